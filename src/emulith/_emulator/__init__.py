@@ -1,0 +1,1 @@
+"""Fitting, the emulator, its predictions and its file."""

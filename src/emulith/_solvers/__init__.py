@@ -1,0 +1,1 @@
+"""All linear algebra and compiled loops."""
