@@ -1,0 +1,5 @@
+"""Choosing where to run a simulator."""
+
+from emulith._analysis.design.first import design
+
+__all__ = ["design"]
