@@ -1,0 +1,118 @@
+"""Cells to columns of numbers or of text, and the refusal of those that are a bit of both."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+
+from emulith._arrays import Array
+from emulith._errors import InputError
+from emulith._tables.reading.body import Body
+from emulith._tables.reading.cells import is_number, parse_cells, to_number, unescape_formula
+
+_DECORATED = re.compile(r"[-+(]?[$€£]? ?(-?[\d.,]+) ?[%$€£)-]?")
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+
+
+def parse_columns(
+    body: Body, names: Mapping[int, str], categorical: Collection[int], decimal: str
+) -> pd.DataFrame:
+    """The columns at the positions in `names`, labelled by those positions."""
+    undecided = np.array([i for i in names if i not in categorical], dtype=int)
+    values, words = _parse_numbers(body, undecided.tolist(), decimal)
+    numbers = ~np.isnan(values)
+    is_text = words.any(axis=0)
+    is_text[_only_none(body, undecided, ~is_text & ~numbers.any(axis=0))] = True
+    textual = [*undecided[is_text].tolist(), *(i for i in names if i in categorical)]
+    cells, texts = body.cells(textual), {}
+    for j, k in enumerate(np.flatnonzero(is_text)):
+        _require_names(body, names[textual[j]], cells[:, j], words[:, k], numbers[:, k], decimal)
+        _refuse_summary(body, names[textual[j]], cells[:, j], values)
+    for j, position in enumerate(textual):
+        texts[position] = _clean_column(cells[:, j])
+    if not textual:
+        return pd.DataFrame(values, columns=undecided, copy=False)
+    numeric = pd.DataFrame(values[:, ~is_text], columns=undecided[~is_text], copy=False)
+    return pd.concat([numeric, pd.DataFrame(texts)], axis=1)[list(names)]
+
+
+def clean_text(cell: str) -> str:
+    return unicodedata.normalize("NFC", unescape_formula(cell.strip()).strip())
+
+
+def _clean_column(cells: Array) -> Array:
+    codes, distinct = pd.factorize(cells)
+    return np.array([clean_text(cell) or np.nan for cell in distinct], dtype=object)[codes]
+
+
+def _parse_numbers(body: Body, columns: list[int], decimal: str) -> tuple[Array, Array]:
+    values = np.empty((len(body.rows), len(columns)))
+    words = np.zeros(values.shape, dtype=bool)
+    wordy = np.zeros(len(columns), dtype=bool)
+    for piece, block in body.blocks(columns):
+        # Columns known to hold words go apart, so that the rest keep the fast path.
+        for group in (wordy, ~wordy):
+            if group.any():
+                values[piece, group], words[piece, group] = parse_cells(block[:, group], decimal)
+        wordy = words[piece].any(axis=0)
+    return values, words
+
+
+def _only_none(body: Body, columns: Array, valueless: Array) -> Array:
+    """Which columns with neither numbers nor words hold `None`, which is then a level."""
+    found = np.zeros(len(columns), dtype=bool)
+    for _, block in body.blocks(columns[valueless].tolist()):
+        found[valueless] |= (np.char.lower(np.char.strip(block.astype(str))) == "none").any(axis=0)
+    return found
+
+
+def _require_names(
+    body: Body, name: str, cells: Array, words: Array, numbers: Array, decimal: str
+) -> None:
+    """Refuse a column of text that is really one of numbers."""
+    if not words.any():
+        return
+    spellings = set(cells[words])
+    if (
+        numbers.sum() < words.sum()
+        and len(set(cells[numbers])) <= len(spellings)
+        and not all(map(_is_nearly_number, spellings))
+    ):
+        return
+    row, count = int(words.argmax()), int(words.sum())
+    cell, other = cells[row].strip(), "," if decimal == "." else "."
+    if to_number(cell, other) is not None:
+        advice = f"The decimal mark is taken to be {decimal!r}: correct the cell or set --decimal"
+    elif row == 0 and count == 1:
+        advice = "Correct it, or put # before the line if it belongs to the header"
+    else:
+        advice = "Correct it, or leave it empty if the run failed"
+    more = f" (nor are {count - 1} more in this column)" if count > 1 else ""
+    raise InputError(
+        f"{body.place(row, name)}: {cell[:60]!r} is not a number{more}. {advice}. "
+        f"If the column holds levels, name it with --categorical."
+    )
+
+
+def _is_nearly_number(cell: str) -> bool:
+    """A percentage, a price, an accountant's negative, or a number with the other decimal mark."""
+    found = _DECORATED.fullmatch(cell.strip())
+    return is_number(found[1] if found else cell)
+
+
+def _refuse_summary(body: Body, name: str, cells: Array, values: Array) -> None:
+    """A last row that sums or averages the others would pass for a run at a new level."""
+    label = cells[-1].strip()
+    if len(cells) < 3 or not _SUMMARY.fullmatch(label) or cells[-1] in set(cells[:-1]):
+        return
+    with np.errstate(all="ignore"):
+        totals = np.nansum(values[:-1], axis=0)
+        means = totals / np.isfinite(values[:-1]).sum(axis=0)
+        agrees = np.isclose(values[-1], [totals, means], rtol=1e-2, atol=0).any()
+    if agrees:
+        raise InputError(
+            f"{body.place(-1, name)}: {label!r} marks a row that sums up the others. Remove it, "
+            "or name the column with --categorical if it is a run."
+        )

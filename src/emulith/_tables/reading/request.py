@@ -1,0 +1,76 @@
+"""What the caller asked for, and what one file gave."""
+
+import fnmatch
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from emulith._errors import InputError, listing
+from emulith._tables.names import Lookup, name_key
+
+_ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)*|\.\.\.1|row\.?names|__index_level_\d+__")
+
+
+@dataclass(frozen=True)
+class Request:
+    categorical: tuple[str, ...]
+    columns: tuple[str, ...] | None
+    header: bool | None
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | int | None
+    offset: int = 0
+    """Columns in the files to the left, after which unnamed columns are numbered."""
+
+    def unnamed(self, position: int) -> str:
+        return f"c{self.offset + position}"
+
+    def choose(self, names: dict[int, str], source: str, *, named: bool) -> dict[int, str]:
+        """The wanted columns' names by position. Unnamed columns are all wanted."""
+        if self.columns is not None and named:
+            present = set(names.values())
+            exact = present.intersection(self.columns)
+            loose = {name_key(name) for name in self.columns if name not in present}
+            globs = [fnmatch.translate(key) for key in loose if re.search(r"[*?\[]", key)]
+            pattern = re.compile("|".join(globs) or "(?!)")
+            names = {
+                i: name
+                for i, name in names.items()
+                if name in exact or name_key(name) in loose or pattern.match(name_key(name))
+            }
+        if twice := [name for name, count in Counter(names.values()).items() if count > 1]:
+            raise InputError(
+                f"{source} has more than one column named {listing(twice)}. Rename one of them, "
+                "or pass --no-header if the first line is a run."
+            )
+        return names
+
+    def levels_at(self, names: dict[int, str]) -> set[int]:
+        """The positions of the columns that were named as categorical."""
+        if not self.categorical:
+            return set()
+        positions, lookup = list(names), Lookup(list(names.values()))
+        return {positions[i] for i in map(lookup.find, self.categorical) if i is not None}
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """One file's table, with what it takes to set it beside another's."""
+
+    name: str
+    frame: pd.DataFrame
+    names: Sequence[str]
+    """All its columns of data, wanted or not."""
+    named: bool
+    row_names: Sequence[str] = ()
+    empty_lines: Sequence[int] = ()
+    notes: list[str] = field(default_factory=list)
+
+
+def is_row_names(name: str) -> bool:
+    """Whether this is a name that R or pandas gives to row names when it reads them as data."""
+    return _ROW_NAMES.fullmatch(name) is not None
