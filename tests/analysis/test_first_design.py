@@ -15,7 +15,7 @@ MIXED = {"x": (-2, 6), "shape": ["sph", "cyl", "par"], "rate": stats.loguniform(
 
 def is_latin(unit):
     bins = np.sort(np.floor(np.asarray(unit) * len(unit)), axis=0)
-    return (len(unit) > 0) and (bins.T == np.arange(len(unit))).all()
+    return (np.arange(len(unit)) == bins.T).all()
 
 
 def fractions(frame):

@@ -11,7 +11,7 @@ import pandas as pd
 from emulith._analysis.design.space import from_unit_cube, levels_of
 from emulith._errors import InputError, listing, require_choice
 
-# Beyond this, the exchange search is slow and stops short of what a Sobol pattern gives at once.
+# Beyond this, the exchange search takes seconds; the ranks of a Sobol sequence do nearly as well.
 _MOST_RUNS_TO_SEARCH = 200
 
 
