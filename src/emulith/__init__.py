@@ -1,0 +1,74 @@
+"""Gaussian-process emulation of slow simulators."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from emulith import kernels, plot, structures
+    from emulith._analysis.calibration import Calibration, calibrate, history_match
+    from emulith._analysis.comparison import Comparison, compare
+    from emulith._analysis.design import design, propose
+    from emulith._analysis.linking import link
+    from emulith._analysis.sensitivity import Sensitivity, propagate, sensitivity
+    from emulith._analysis.validation import Validation
+    from emulith._emulator.emulator import Emulator, load
+    from emulith._emulator.fit import fit
+    from emulith._emulator.prediction import Prediction
+    from emulith._errors import EmulithWarning, InputError
+    from emulith._tables.reading import read_table
+
+__all__ = [
+    "Calibration",
+    "Comparison",
+    "Emulator",
+    "EmulithWarning",
+    "InputError",
+    "Prediction",
+    "Sensitivity",
+    "Validation",
+    "calibrate",
+    "compare",
+    "design",
+    "fit",
+    "history_match",
+    "kernels",
+    "link",
+    "load",
+    "plot",
+    "propagate",
+    "propose",
+    "read_table",
+    "sensitivity",
+    "structures",
+]
+
+# Names load on first use, so that the command line can start without any numerical library.
+_HOMES = {
+    "_analysis.calibration": ("Calibration", "calibrate", "history_match"),
+    "_analysis.comparison": ("Comparison", "compare"),
+    "_analysis.design": ("design", "propose"),
+    "_analysis.linking": ("link",),
+    "_analysis.sensitivity": ("Sensitivity", "propagate", "sensitivity"),
+    "_analysis.validation": ("Validation",),
+    "_emulator.emulator": ("Emulator", "load"),
+    "_emulator.fit": ("fit",),
+    "_emulator.prediction": ("Prediction",),
+    "_errors": ("EmulithWarning", "InputError"),
+    "_tables.reading": ("read_table",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("emulith")
+    if name not in __all__:
+        raise AttributeError(f"module 'emulith' has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"emulith.{home}"), name)
+            return globals()[name]
+    return import_module(f"emulith.{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

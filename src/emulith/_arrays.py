@@ -1,0 +1,40 @@
+"""Array types, and cutting long work into pieces of bounded size."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+"""Doubles, unless a name says otherwise."""
+
+Indices = NDArray[np.intp]
+
+CHUNK_CELLS = 1_000_000
+"""Numbers in the largest temporary array of one piece: 8 MB, which stays in cache."""
+
+
+def chunks(count: int, width: int, cells: int = CHUNK_CELLS) -> Iterator[slice]:
+    """Slices over `count` items, each with about `cells` numbers when an item has `width`."""
+    step = max(1, cells // max(1, width))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> Array:
+    """Apply a function of (inputs, points) piece by piece, stacking its rows."""
+    count = points.shape[1]
+    if count * width <= CHUNK_CELLS:
+        return function(points)
+    result = np.empty(0)
+    for piece in chunks(count, width):
+        part = function(points[:, piece])
+        if piece.start == 0:
+            result = np.empty((count, *part.shape[1:]))
+        result[piece] = part
+    return result
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array

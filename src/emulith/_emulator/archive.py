@@ -1,0 +1,112 @@
+"""The model file: a zip of a versioned JSON manifest and one `.npy` array per number type."""
+
+import json
+import math
+import zipfile
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._errors import InputError
+from emulith._files import FilePath, atomic_write
+from emulith._limits import require_memory
+from emulith._storage import POOL_TYPES, Packer, Unpacker
+
+T = TypeVar("T")
+FORMAT, FORMAT_VERSION = "emulith", 1
+_MANIFEST = "manifest.json"
+_MOST_EXPANSION, _ALWAYS_ALLOWED_BYTES = 100, 50_000_000
+
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+"""For each earlier format version, the function that takes its manifest to the next one."""
+
+
+def write(root: object, path: FilePath) -> None:
+    packer = Packer()
+    manifest = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": version("emulith")}
+    manifest |= {"root": packer.pack(root), "objects": packer.objects}
+    # Members carry no time stamp, so the same model always gives the same bytes.
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False))
+        for name, arrays in packer.pools.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                _write_pool(member, np.dtype(name).newbyteorder("<"), arrays)
+
+
+def _write_pool(member: IO[bytes], dtype: np.dtype[Any], arrays: list[Array]) -> None:
+    size = sum(array.size for array in arrays)
+    header = {"descr": dtype.str, "fortran_order": False, "shape": (size,)}
+    np.lib.format.write_array_header_1_0(member, header)
+    for array in arrays:
+        member.write(np.ascontiguousarray(array, dtype).tobytes())
+
+
+def read(path: FilePath, expected: type[T]) -> T:
+    try:
+        with Path(path).open("rb") as file, np.errstate(all="ignore"):
+            root = _read_open(file, path)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    if not isinstance(root, expected):
+        raise InputError(f"{path} does not hold an emulator.")
+    return root
+
+
+def _read_open(file: IO[bytes], path: FilePath) -> object:
+    if file.read(2) != b"PK":
+        raise InputError(f"{path} is not an emulith model. Make one with `emulith fit` or `save`.")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            _refuse_bombs(archive, path)
+            manifest = _current_manifest(archive, path)
+            pools = {name: _read_pool(archive, name) for name in set(POOL_TYPES.values())}
+        unpacker = Unpacker(manifest["objects"], pools)
+        return unpacker.unpack(manifest["root"])
+    except InputError:
+        raise
+    except Exception as error:  # A damaged file can go wrong in any way at all.
+        raise InputError(
+            f"{path} is cut off or damaged ({error}). Copy it again, or fit and save it again."
+        ) from error
+
+
+def _refuse_bombs(archive: zipfile.ZipFile, path: FilePath) -> None:
+    expanded = sum(member.file_size for member in archive.infolist())
+    if expanded > max(_ALWAYS_ALLOWED_BYTES, _MOST_EXPANSION * Path(path).stat().st_size):
+        raise InputError(
+            f"{path} would expand to {expanded / 1e6:,.0f} MB, which no model of its size does."
+        )
+    require_memory(expanded / 8, f"Loading {path}", "Open it on a larger machine.")
+
+
+def _current_manifest(archive: zipfile.ZipFile, path: FilePath) -> dict[str, Any]:
+    manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise InputError(f"{path} is a zip file, but not an emulith model.")
+    if manifest["version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {manifest['version']}, and this emulith reads up to "
+            f"{FORMAT_VERSION}. Upgrade emulith to open this newer file."
+        )
+    for earlier in range(manifest["version"], FORMAT_VERSION):
+        manifest = MIGRATIONS[earlier](manifest)
+    return manifest
+
+
+def _read_pool(archive: zipfile.ZipFile, name: str) -> Array:
+    """The header is checked first, since NumPy would allocate whatever it claims."""
+    info = archive.getinfo(f"{name}.npy")
+    with archive.open(info) as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        if (
+            dtype.name != name
+            or math.prod(shape) * dtype.itemsize != info.file_size - member.tell()
+        ):
+            raise ValueError(f"{name}.npy does not match its header")
+    with archive.open(info) as member:
+        return np.lib.format.read_array(member, allow_pickle=False).astype(name, copy=False).ravel()

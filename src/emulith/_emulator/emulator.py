@@ -1,0 +1,218 @@
+"""The fitted emulator."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from emulith._arrays import Array
+from emulith._emulator import archive, summary
+from emulith._emulator.posterior import Posterior
+from emulith._emulator.prediction import Prediction
+from emulith._emulator.recipe import Recipe, require_count, require_jobs
+from emulith._emulator.training import Training, train
+from emulith._errors import InputError, listing, warn
+from emulith._estimation.block import Block
+from emulith._files import FilePath
+from emulith._limits import require_memory
+from emulith._storage import stored
+from emulith._tables.encoding import encode, named_columns
+from emulith._tables.frames import Table
+from emulith._tables.outputs import Outputs
+from emulith._tables.ranges import RangeCheck
+from emulith._tables.runs import Runs
+from emulith._tables.schema import Inputs, same_kind
+from emulith.structures._model import Model
+
+if TYPE_CHECKING:
+    from emulith._analysis.validation import Validation
+
+
+@stored("emulator")
+@dataclass(frozen=True, eq=False, repr=False)
+class Emulator:
+    """A fitted stand-in for a simulator. It never changes. Make one with `fit` or `load`."""
+
+    _inputs: Inputs
+    _outputs: Outputs
+    _model: Model
+    _training: Training | None
+    """None for an emulator that was derived from others."""
+
+    @classmethod
+    def _train(
+        cls, runs: Runs, recipe: Recipe, n_jobs: int, warm: Mapping[str, Block] | None = None
+    ) -> "Emulator":
+        return Emulator(*train(runs, recipe, n_jobs, warm))
+
+    def _with_warnings(self) -> "Emulator":
+        for message in self._trained.warnings:
+            warn(message)
+        return self
+
+    @property
+    def _trained(self) -> Training:
+        if self._training is None:
+            raise InputError("This emulator was derived from others, so it has no runs of its own.")
+        return self._training
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return Posterior(self._model, self._outputs)
+
+    @cached_property
+    def _range_check(self) -> RangeCheck:
+        return RangeCheck(self._inputs)
+
+    def _points(self, X: Table) -> Array:
+        """A user's points, encoded, with the warnings that predicting at them calls for."""
+        points = encode(self._inputs, X)
+        self._range_check.warn_if_outside(points)
+        if self._outputs.hopeless:
+            warn(f"Predicted as NaN for want of values: {listing(self._outputs.hopeless)}.")
+        return points
+
+    def __str__(self) -> str:
+        return summary.describe(self._inputs, self._outputs, self._model, self._training)
+
+    def __repr__(self) -> str:
+        return f"<Emulator: {len(self._inputs)} inputs, {len(self._outputs)} outputs, {self.structure}>"
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs, in the order of an array's columns."""
+        return self._inputs.names
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs, in the order of a prediction's columns."""
+        return self._outputs.names
+
+    @property
+    def structure(self) -> str:
+        """What the emulator is made of, in a few words."""
+        return self._model.title
+
+    @property
+    def runs(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Copies of the training inputs and outputs."""
+        runs = self._trained.runs
+        outputs = pd.DataFrame(runs.values, columns=list(self.outputs), copy=True)
+        return named_columns(runs.inputs, runs.settings), outputs
+
+    @property
+    def lengths(self) -> pd.DataFrame:
+        """Correlation lengths in the inputs' units, with a row for each fitted kernel."""
+        return summary.lengths(self._inputs, self._model.parts())
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """The log likelihood of the runs on their transformed scale, restricted unless estimation
+        was "ml". None for a model that is not one Gaussian process for the whole table."""
+        standardised = self._model.log_likelihood
+        if standardised is None or self._training is None:
+            return None
+        return standardised + self._training.log_jacobian
+
+    def output_covariance(self) -> pd.DataFrame:
+        """Sigma: the process's covariance between outputs, on their transformed scale."""
+        outputs, names = self._outputs, list(self.outputs)
+        require_memory(3 * len(names) ** 2, "That covariance", "Use predict(X).linear instead.")
+        sigma = outputs.widen(outputs.widen(self._model.output_covariance()).T)
+        return pd.DataFrame(sigma * np.outer(outputs.scale, outputs.scale), names, names)
+
+    def output_correlation(self) -> pd.DataFrame:
+        """`output_covariance` as correlations. A constant output has none with the others."""
+        sigma = self.output_covariance()
+        sd = np.sqrt(np.diag(sigma))
+        return (sigma + np.diag(sd == 0)) / np.outer(sd + (sd == 0), sd + (sd == 0))
+
+    def level_correlation(self, column: str) -> pd.DataFrame:
+        """The fitted correlation between the levels of an input, averaged over the kernels."""
+        name = self.inputs[self._inputs.position(column)]
+        found = [f for part in self._model.parts() for f in part.facts.levels if f.column == name]
+        if not found:
+            raise InputError(f"{name!r} has no categorical kernel in this emulator.")
+        levels = list(found[0].levels)
+        return pd.DataFrame(np.mean([facts.correlation for facts in found], axis=0), levels, levels)
+
+    def predict(self, X: Table, *, noise: bool = True) -> Prediction:
+        """What new runs at X would give, or with `noise=False` the noise-free function.
+
+        A frame's columns are found by name and an array's by position. A vector is one point,
+        unless there is only one input.
+        """
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        return Prediction(self._posterior, self._points(X), noise, index)
+
+    def sample(self, X: Table, count: int, *, seed: int = 0, noise: bool = True) -> Array:
+        """Draws that are joint over points and outputs, (count, points, outputs)."""
+        require_count("count", count, least=1)
+        require_count("seed", seed, least=0)
+        return self._posterior.sample(self._points(X), count, np.random.default_rng(seed), noise)
+
+    def gradient(self, X: Table) -> Array:
+        """The derivative of the noise-free mean, (points, outputs, inputs). 0 for levels."""
+        points = self._points(X)
+        gradient = np.zeros((points.shape[1], len(self._outputs), len(self._inputs)))
+        for i, column in self._inputs.continuous.items():
+            gradient[..., i] = self._posterior.slope(points, i) / column.span
+        return gradient
+
+    def at(self, coordinates: Table) -> "Emulator":
+        """For a field: the emulator whose outputs are the values at other locations."""
+        model, outputs = self._model.at(coordinates, self._outputs)
+        return Emulator(self._inputs, outputs, model, None)
+
+    def update(self, X: Table, Y: Table, *, noise: Table = None, n_jobs: int = -1) -> "Emulator":
+        """A new emulator with these runs added, its estimation started from this one's.
+
+        If the noise was known, `noise` gives it for the new runs.
+        """
+        require_jobs(n_jobs)
+        training = self._trained
+        runs = training.runs.extended(X, Y, noise)
+        same_layout = all(map(same_kind, runs.inputs, self._inputs))
+        warm = {block.label: block for block in self._model.blocks()} if same_layout else {}
+        return self._train(runs, training.recipe, n_jobs, warm)._with_warnings()
+
+    def validate(
+        self,
+        X: Table = None,
+        Y: Table = None,
+        *,
+        folds: int | str = 5,
+        level: float = 0.95,
+        seed: int = 0,
+        n_jobs: int = -1,
+    ) -> "Validation":
+        """How far to trust the emulator: on held-out runs, or else by cross-validation.
+
+        Each of the `folds` repeats the whole fit, with every choice that it made. `folds="loo"`
+        is leave-one-out in closed form: quick, but it keeps the fitted parameters, and so
+        flatters a model that has many.
+        """
+        from emulith._analysis.validation import validate
+
+        return validate(self, X, Y, folds=folds, level=level, seed=seed, n_jobs=n_jobs)
+
+    def save(self, path: FilePath) -> None:
+        """Write the emulator and its runs to one file, atomically."""
+        archive.write(self, path)
+
+    def check_stored(self) -> None:
+        """Use every part once, so that a damaged file fails when loaded and not later."""
+        centre, count = np.zeros((len(self._inputs), 1)), len(self._outputs.modelled)
+        mean = self._model.mean(centre)
+        if mean.shape != (1, count) or not np.isfinite(mean).all() or not all(self._model.dof > 2):
+            raise ValueError("the model does not predict its outputs")
+        self._posterior.centre(centre)
+        str(self)
+
+
+def load(path: FilePath) -> Emulator:
+    """Open a saved emulator. Nothing in the file is ever run."""
+    return archive.read(path, Emulator)

@@ -1,0 +1,103 @@
+"""From a table of runs to an emulator."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from emulith._emulator.emulator import Emulator
+from emulith._emulator.recipe import Recipe, TransformChoice, require_jobs
+from emulith._errors import InputError
+from emulith._estimation.trend import Mean
+from emulith._tables.coordinates import read_coordinates
+from emulith._tables.frames import Table
+from emulith._tables.inference import warn_of_identifiers
+from emulith._tables.runs import Runs
+from emulith.kernels import Bounds, Kernel
+from emulith.kernels._parameters import Setting, is_number
+from emulith.structures import Structure
+from emulith.structures._names import structure_named
+
+
+def fit(
+    X: Table,
+    Y: Table,
+    *,
+    structure: str | Structure = "auto",
+    kernel: Kernel | None = None,
+    mean: Mean = "constant",
+    noise: Table = "auto",
+    seed: int = 0,
+    n_jobs: int = -1,
+    categorical: Sequence[str] = (),
+    transform: TransformChoice = None,
+    coordinates: Table = None,
+    estimation: str = "posterior",
+    variance: Setting = None,
+    restarts: int | None = None,
+    solver: str = "auto",
+    neighbours: int = 30,
+) -> Emulator:
+    """Fit an emulator to runs of a simulator.
+
+    Args:
+        X: the inputs, (runs, inputs), as a pandas or Polars frame or an array. Text and category
+            columns are categorical.
+        Y: the outputs, (runs, outputs), with NaN where a run failed to give one.
+        structure: how outputs covary. "auto", "independent", "shared", "separable", "lmc",
+            "convolution", "pca", or an object from `emulith.structures`.
+        kernel: the covariance between runs, from `emulith.kernels`. None chooses one.
+        mean: "zero", "constant", "linear", or a list of the inputs to regress on.
+        noise: "auto" estimates it and lets it vanish, and 0 interpolates. Known standard
+            deviations are one number, one per output, or one per cell. `Bounds` limit the
+            estimated standard deviation.
+        seed: for restarts and folds. The same seed gives the same emulator.
+        n_jobs: the cores to use, or -1 for all. It does not change the result.
+        categorical: numeric inputs to treat as levels.
+        transform: "log", "logit", "boxcox" (power chosen), "auto" (any of these or none, chosen),
+            a Box-Cox power, or `Bounds` for a logit between them. One for all outputs, or a
+            mapping from their names or patterns. Predictions stay on the outputs' own scale.
+        coordinates: where each output lies in a field, a row per output.
+        estimation: "posterior" (marginal posterior with weak priors), "reml" or "ml".
+        variance: fixes or bounds the process variance, in the outputs' units squared.
+        restarts: starts of the optimiser beyond the first.
+        solver: "exact", "vecchia", or "auto" for Vecchia above 5,000 runs.
+        neighbours: how many runs each one is conditioned on by the Vecchia solver.
+
+    Raises:
+        InputError: naming what is wrong with the data or the options.
+    """
+    require_jobs(n_jobs)
+    declared = dict.fromkeys([categorical] if isinstance(categorical, str) else categorical, ())
+    if isinstance(kernel, Kernel):
+        declared |= kernel._declared_levels()  # type: ignore[arg-type]
+    unknown_noise, known_noise = _split_noise(noise)
+    runs = Runs.read(X, Y, declared, known_noise)
+    recipe = Recipe(
+        structure=structure_named(structure),
+        kernel=kernel,
+        mean=tuple(mean) if np.ndim(mean) == 1 else mean,
+        noise=unknown_noise,
+        variance=variance,
+        transform=dict(transform) if hasattr(transform, "keys") else transform,  # type: ignore[arg-type]
+        estimation=estimation,
+        restarts=restarts,
+        solver=solver,
+        neighbours=neighbours,
+        coordinates=None
+        if coordinates is None
+        else read_coordinates(coordinates, runs.output_names),
+        seed=seed,
+    )
+    warn_of_identifiers(runs.inputs, runs.settings)
+    return Emulator._train(runs, recipe, n_jobs)._with_warnings()
+
+
+def _split_noise(noise: Table) -> tuple[Setting, Table]:
+    """The setting for the noise that is estimated, and the standard deviations that are known."""
+    if isinstance(noise, Bounds):
+        return noise, None
+    if isinstance(noise, str) and noise == "auto":
+        return None, None
+    if noise is None or isinstance(noise, str | bool):
+        raise InputError(f"noise cannot be {noise!r}. Give 'auto', 0 or standard deviations.")
+    return 0.0, None if is_number(noise) and noise == 0 else noise

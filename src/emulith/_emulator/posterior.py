@@ -1,0 +1,133 @@
+"""A model's predictions on the user's scale, for encoded points and in bounded memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emulith._arrays import Array, chunks
+from emulith._emulator.marginals import Marginals
+from emulith._limits import require_memory
+from emulith._tables.outputs import Outputs
+from emulith.structures._model import Model
+
+_PIECE_CELLS = 3_000_000
+_HERMITE_ORDERS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Points are encoded, (inputs, points). With `noise`, a prediction is of a new run."""
+
+    model: Model
+    outputs: Outputs
+
+    @cached_property
+    def dof(self) -> Array:
+        """Through a transform, Student's t would have no mean, so then all are Gaussian."""
+        if self.outputs.transforms:
+            return np.full(len(self.outputs), np.inf)
+        return self.outputs.widen(self.model.dof, np.inf)
+
+    def _in_pieces(self, function: Callable[[Array], Array], points: Array) -> Array:
+        count, width = points.shape[1], len(self.outputs) + len(points)
+        if count * width <= _PIECE_CELLS:
+            return function(points)
+        require_memory(
+            count * len(self.outputs), "That prediction", "Predict fewer points at a time."
+        )
+        result = np.empty((count, len(self.outputs)))
+        for piece in chunks(count, width, _PIECE_CELLS):
+            result[piece] = function(points[:, piece])
+        return result
+
+    def centre(self, points: Array) -> Array:
+        """The mean on the transformed scale, (points, outputs)."""
+        return self._in_pieces(lambda piece: self.outputs.unscale(self.model.mean(piece)), points)
+
+    def width(self, points: Array, noise: bool) -> Array:
+        """The standard deviation on the transformed scale, (points, outputs)."""
+        return self._in_pieces(lambda piece: self._width(self.model.variance(piece, noise)), points)
+
+    def _width(self, variance: Array) -> Array:
+        # Adding zero times the centre marks the outputs that have none.
+        return self.outputs.widen(np.sqrt(variance)) * self.outputs.scale + 0 * self.outputs.centre
+
+    def marginals(self, points: Array, noise: bool) -> Marginals:
+        return Marginals(self.outputs, self.centre(points), self.width(points, noise), self.dof)
+
+    def mean(self, points: Array, noise: bool = False) -> Array:
+        """(points, outputs). The noise matters only through a transform."""
+        if self.outputs.transforms:
+            return self.marginals(points, noise).moments[0]
+        return self.centre(points)
+
+    def leave_one_out(self) -> Marginals:
+        """For the model's runs, in its order."""
+        mean, variance = self.model.leave_one_out()
+        return Marginals(self.outputs, self.outputs.unscale(mean), self._width(variance), self.dof)
+
+    def gaussian_covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
+        """As `covariance`, but on the transformed scale."""
+        numbers = points.shape[1] * group * weights.shape[1] ** 2
+        require_memory(2 * numbers, "That covariance", "Ask for fewer points at a time.")
+        scaled = (weights * self.outputs.scale[:, None])[self.outputs.modelled]
+        return self.model.covariance(points, group, scaled, noise)
+
+    def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
+        """The joint covariance of `outputs @ weights` within each consecutive group of points.
+
+        For weights (outputs, k), the shape is (groups, group, k, group, k).
+        """
+        if not any(weights[columns].any() for _, columns in self.outputs.transforms):
+            return self.gaussian_covariance(points, group, weights, noise)
+        used = np.flatnonzero(weights.any(axis=1) & (self.outputs.scale > 0))
+        between = self._through_transforms(points, group, used, noise)
+        return np.einsum("gaibj,ik,jl->gakbl", between, weights[used], weights[used], optimize=True)
+
+    def _through_transforms(self, points: Array, group: int, used: Array, noise: bool) -> Array:
+        """By Mehler's expansion, with each variance then set to its exact value."""
+        marginals, size = self.marginals(points, noise), group * len(used)
+        gaussian = self.gaussian_covariance(points, group, self.selector(used), noise)
+        width = np.maximum(marginals.width[:, used].reshape(-1, size), 1e-150)
+        correlation = gaussian.reshape(-1, size, size) / (width[:, :, None] * width[:, None, :])
+        result = np.zeros_like(correlation)
+        for c in marginals.hermite(_HERMITE_ORDERS)[::-1, :, used].reshape(
+            _HERMITE_ORDERS, -1, size
+        ):
+            result = (result + c[:, :, None] * c[:, None, :]) * correlation
+        result[:, range(size), range(size)] = marginals.moments[1][:, used].reshape(-1, size) ** 2
+        return result.reshape(gaussian.shape)
+
+    def selector(self, columns: Array) -> Array:
+        """The weights that pick out some outputs, (outputs, len(columns))."""
+        return (np.arange(len(self.outputs))[:, None] == columns).astype(float)
+
+    def sample(self, points: Array, count: int, rng: np.random.Generator, noise: bool) -> Array:
+        """(count, points, outputs)."""
+        numbers = count * points.shape[1] * len(self.outputs)
+        require_memory(3 * numbers, "That sample", "Ask for fewer draws or points.")
+        if not numbers:
+            return np.empty((count, points.shape[1], len(self.outputs)))
+        draws = self.model.deviations(
+            points, count, rng, noise=noise, tails=not self.outputs.transforms
+        )
+        return self.outputs.inverse(self.outputs.unscale(draws + self.model.mean(points)))
+
+    def slope(self, points: Array, column: int) -> Array:
+        """The derivative of the noise-free mean by one encoded input, (points, outputs)."""
+        slope = self.outputs.widen(self.model.slope(points, column)) * self.outputs.scale
+        slope += 0 * self.outputs.centre
+        if not self.outputs.transforms:
+            return slope
+        # Through a transform the mean also moves with the variance, which has no closed-form
+        # slope. The centre's exact slope and a central difference of the width are combined.
+        step, nudge = 1e-4, 1e-4 * (np.arange(len(points)) == column)[:, None]
+        centre, means = self.centre(points), []
+        for sign in (1, -1):
+            width = self.width(points + sign * nudge, False)
+            means.append(
+                Marginals(self.outputs, centre + sign * step * slope, width, self.dof).moments[0]
+            )
+        return (means[0] - means[1]) / (2 * step)

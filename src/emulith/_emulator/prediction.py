@@ -1,0 +1,155 @@
+"""What an emulator says about some points."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emulith._arrays import Array, chunks
+from emulith._emulator.marginals import Marginals
+from emulith._emulator.posterior import Posterior
+from emulith._emulator.recipe import require_count
+from emulith._errors import InputError, warn
+from emulith._limits import require_memory
+from emulith._tables.outputs import Outputs
+from emulith.kernels._parameters import is_number
+
+Weights = Mapping[str, float] | Array | list[Any]
+OutputFunction = Callable[[pd.DataFrame], Any]
+
+
+class Prediction:
+    """The predictive distribution at some points. Each part is computed when first asked for."""
+
+    def __init__(self, posterior: Posterior, points: Array, noise: bool, index: Any = None) -> None:
+        self._posterior, self._points, self._noise, self._index = posterior, points, noise, index
+
+    def __repr__(self) -> str:
+        return f"<Prediction of {len(self.outputs)} outputs at {self._points.shape[1]} points>"
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the columns."""
+        return self._posterior.outputs.names
+
+    @cached_property
+    def _centre(self) -> Array:
+        return self._posterior.centre(self._points)
+
+    @cached_property
+    def _marginals(self) -> Marginals:
+        width = self._posterior.width(self._points, self._noise)
+        return Marginals(self._posterior.outputs, self._centre, width, self._posterior.dof)
+
+    @property
+    def mean(self) -> Array:
+        """(points, outputs)."""
+        return self._marginals.moments[0] if self._posterior.outputs.transforms else self._centre
+
+    @property
+    def sd(self) -> Array:
+        """(points, outputs)."""
+        return self._marginals.moments[1]
+
+    def quantile(self, probability: float) -> Array:
+        """(points, outputs)."""
+        return self._marginals.quantile(require_probability("probability", probability))
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of the central interval, each (points, outputs)."""
+        tail = (1 - require_probability("level", level)) / 2
+        return self.quantile(tail), self.quantile(1 - tail)
+
+    def cov(self) -> Array:
+        """The covariance between the outputs at each point, (points, outputs, outputs)."""
+        posterior, count = self._posterior, len(self.outputs)
+        require_memory(count**2, "That covariance", "Use `linear` or `sample` for so many outputs.")
+        covariance = posterior.covariance(self._points, 1, np.eye(count), self._noise)[:, 0, :, 0]
+        unknown = np.isnan(posterior.outputs.centre)
+        covariance[:, unknown, :] = covariance[:, :, unknown] = np.nan
+        return covariance
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per point, with NAME_mean, NAME_sd, NAME_lower and NAME_upper for each output."""
+        cells = np.stack([self.mean, self.sd, *self.interval(level)], axis=-1)
+        ends = ("mean", "sd", "lower", "upper")
+        names = [f"{name}_{end}" for name in self.outputs for end in ends]
+        return pd.DataFrame(cells.reshape(len(cells), len(names)), self._index, names)
+
+    def linear(self, weights: Weights, level: float = 0.95) -> pd.DataFrame:
+        """A weighted sum of the outputs: a row per point with mean, sd, lower and upper.
+
+        `weights` maps output names to numbers, or has a number for each output. The mean and sd
+        are exact. So is the interval, unless a transformed output takes part: then it comes from
+        joint draws.
+        """
+        posterior, vector = self._posterior, self._weight_vector(weights)
+        used = vector != 0
+        mean = self.mean[:, used] @ vector[used]
+        variance = posterior.covariance(self._points, 1, vector[:, None], self._noise)
+        sd, tail = (
+            np.sqrt(np.maximum(variance.ravel(), 0)),
+            (1 - require_probability("level", level)) / 2,
+        )
+        if any(used[columns].any() for _, columns in posterior.outputs.transforms):
+            draws = self.apply(lambda outputs: outputs.to_numpy()[:, used] @ vector[used])
+            ends = list(np.quantile(draws, [tail, 1 - tail], axis=0))
+        else:
+            dof = posterior.dof[used].min(keepdims=True)
+            total = Marginals(
+                Outputs(("sum",), np.zeros(1), np.ones(1)), mean[:, None], sd[:, None], dof
+            )
+            ends = [total.quantile(probability)[:, 0] for probability in (tail, 1 - tail)]
+        return pd.DataFrame(
+            {"mean": mean, "sd": sd, "lower": ends[0], "upper": ends[1]}, self._index
+        )
+
+    def _weight_vector(self, weights: Weights) -> Array:
+        vector = np.zeros(len(self.outputs))
+        try:
+            if hasattr(weights, "items"):
+                for name, weight in weights.items():
+                    vector[self._posterior.outputs.position(name)] = weight
+            else:
+                vector[:] = np.asarray(weights, dtype=float).reshape(len(vector))
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            vector[:] = np.nan
+        if not np.isfinite(vector).all() or not vector.any():
+            raise InputError(
+                f"Give finite weights by output name, or {len(vector)} in order, not all 0."
+            )
+        return vector
+
+    def apply(self, function: OutputFunction, draws: int = 4000, *, seed: int = 0) -> Array:
+        """Draws of any function of the outputs at each point, (draws, points).
+
+        `function` takes a frame with a column per output and gives a value for each row.
+        """
+        require_count("draws", draws, least=1)
+        rng, count = np.random.default_rng(seed), self._points.shape[1]
+        result = np.empty((draws, count))
+        for piece in chunks(count, max(draws * len(self.outputs), 4000), cells=4_000_000):
+            sample = self._posterior.sample(self._points[:, piece], draws, rng, self._noise)
+            frame = pd.DataFrame(sample.reshape(-1, len(self.outputs)), columns=list(self.outputs))
+            values = np.asarray(function(frame), dtype=float)
+            if values.shape != (len(frame),):
+                raise InputError(f"The function gave shape {values.shape} for {len(frame)} rows.")
+            result[:, piece] = values.reshape(draws, -1)
+        if np.isnan(result).any():
+            warn(f"The function gave NaN for {np.isnan(result).mean():.1%} of the draws.")
+        return result
+
+    def probability(self, event: OutputFunction, draws: int = 4000, *, seed: int = 0) -> Array:
+        """The chance at each point, (points,), of an event such as
+        `lambda y: (y["a"] > 1) & (y["b"] > 2)`."""
+        return self.apply(event, draws, seed=seed).mean(axis=0)
+
+
+def require_probability(what: str, value: float) -> float:
+    if not (is_number(value) and 0 < value < 1):
+        raise InputError(f"{what} must lie between 0 and 1, such as 0.95, not {value!r}.")
+    return value

@@ -1,0 +1,203 @@
+"""An emulator in words and tables, in the user's units."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from emulith._emulator.training import Training
+from emulith._errors import listing
+from emulith._estimation.trend import Trend
+from emulith._tables.outputs import Outputs
+from emulith._tables.schema import Categorical, Column, Inputs
+from emulith.kernels import Bounds
+from emulith.kernels._covariance import LevelFacts
+from emulith.structures._model import Model, Part
+
+_MOST_ROWS, _MOST_KERNELS, _WIDTH = 24, 6, 100
+_ESTIMATION = {
+    "posterior": "mode of the marginal posterior",
+    "reml": "restricted maximum likelihood",
+    "ml": "maximum likelihood",
+}
+
+
+def lengths(inputs: Inputs, parts: Sequence[Part]) -> pd.DataFrame:
+    """A row per kernel. An input that a kernel does not depend on has an infinite length."""
+    names = [column.name for column in inputs.continuous.values()]
+    rows = [[part.facts.lengths.get(name, np.inf) for name in names] for part in parts]
+    return pd.DataFrame(rows, [part.label for part in parts], names, dtype=float)
+
+
+def describe(inputs: Inputs, outputs: Outputs, model: Model, training: Training | None) -> str:
+    parts = model.parts()
+    notes = [*model.notes(), *(training.notes + training.warnings if training else ())]
+    sections = [
+        _heading(inputs, outputs, training),
+        _settings(inputs, outputs, model, parts, training),
+        _input_table(inputs, parts),
+        _output_table(outputs, parts),
+        _correlations(outputs, model),
+        _other_parameters(parts),
+        "\n".join(_wrap(note, "- ") for note in notes),
+    ]
+    return "\n\n".join(section for section in sections if section)
+
+
+def _wrap(text: str, lead: str) -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _heading(inputs: Inputs, outputs: Outputs, training: Training | None) -> str:
+    heading = f"Emulator of {_count(len(outputs), 'output')} on {_count(len(inputs), 'input')}"
+    if training is None:
+        return heading
+    gaps = int(np.isnan(training.runs.values).sum())
+    missing = f" with {_count(gaps, 'missing value')}" if gaps else ""
+    return f"{heading}, from {_count(len(training.runs), 'run')}{missing}"
+
+
+def _settings(
+    inputs: Inputs, outputs: Outputs, model: Model, parts: Sequence[Part], training: Training | None
+) -> str:
+    lines = {"structure": model.title}
+    if parts:
+        lines["kernel"] = "; ".join(
+            textwrap.shorten(k, 240) for k in dict.fromkeys(p.kernel for p in parts)
+        )
+        jitter = max(part.jitter for part in parts)
+        solvers = ", ".join(dict.fromkeys(part.solver for part in parts))
+        lines["solver"] = f"{solvers}, " + (
+            f"jitter {jitter:.1g} of the variance" if jitter else "no jitter"
+        )
+    if training is not None:
+        lines["mean"] = Trend.of(training.recipe.mean, inputs).describe(inputs)
+        lines["noise"] = _noise(training)
+        lines["estimation"] = _ESTIMATION[training.recipe.estimation]
+    lines["predictions"] = _distribution(outputs, model)
+    return "\n".join(_wrap(text, f"{name:<13}") for name, text in lines.items())
+
+
+def _noise(training: Training) -> str:
+    noise = training.recipe.noise
+    if isinstance(noise, Bounds):
+        return f"estimated, with a standard deviation from {max(noise.low, 0):g} to {noise.high:g}"
+    if training.runs.noise_sd is not None:
+        return "known"
+    return "estimated" if noise is None else "none, so the emulator interpolates"
+
+
+def _distribution(outputs: Outputs, model: Model) -> str:
+    if outputs.transforms:
+        each = [f"{t} for {listing(outputs.names[i] for i in at)}" for t, at in outputs.transforms]
+        return "Gaussian after transforming: " + "; ".join(each)
+    dof = model.dof[np.isfinite(model.dof)]
+    if not len(dof):
+        return "Gaussian"
+    span = " to ".join(dict.fromkeys(f"{value:.0f}" for value in (dof.min(), dof.max())))
+    return f"Student t with {span} degrees of freedom"
+
+
+def _table(frame: pd.DataFrame) -> str:
+    """Text to the left and numbers to the right, with the middle of a long table left out."""
+    shown = frame if len(frame) <= _MOST_ROWS else frame.iloc[: _MOST_ROWS // 2]
+    columns = []
+    for name, cells in shown.items():
+        numeric = cells.dtype.kind == "f"
+        texts = [str(name), *(_number(cell) if numeric else str(cell) for cell in cells)]
+        width = max(map(len, texts))
+        columns.append([text.rjust(width) if numeric else text.ljust(width) for text in texts])
+    lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+    return "\n".join(
+        lines + [f"... and {len(frame) - len(shown):,} more"] * (len(shown) < len(frame))
+    )
+
+
+def _number(value: float) -> str:
+    if not np.isfinite(value):
+        return "-"
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def _extent(column: Column) -> str:
+    if isinstance(column, Categorical):
+        return _count(len(column.levels), "ordered level" if column.ordered else "level")
+    return f"{column.low:.4g} to {column.high:.4g}"
+
+
+def _input_table(inputs: Inputs, parts: Sequence[Part]) -> str:
+    table = pd.DataFrame({"input": inputs.names, "range": [_extent(column) for column in inputs]})
+    fitted = lengths(inputs, parts).reindex(columns=list(inputs.names))
+    if not parts or not inputs.continuous:
+        return _table(table)
+    if len(parts) > _MOST_KERNELS:
+        fitted = fitted.quantile([0, 0.5, 1], interpolation="nearest").set_axis(
+            ["least", "median", "most"]
+        )
+    caption = f"Correlation lengths in the inputs' units, for {_count(len(parts), 'kernel')}:\n"
+    return caption + _table(pd.concat([table, fitted.T.reset_index(drop=True)], axis=1))
+
+
+def _output_table(outputs: Outputs, parts: Sequence[Part]) -> str:
+    """Where several kernels model an output, the root mean square of their estimates."""
+    squares, counts = np.zeros((2, len(outputs.modelled))), np.zeros(len(outputs.modelled))
+    for part in parts:
+        if part.outputs is not None:
+            squares[:, part.outputs] += np.array([part.sd, part.noise_sd]) ** 2
+            counts[part.outputs] += 1
+    if not counts.any():
+        latents = [(part.label, part.sd[0], part.noise_sd[0]) for part in parts]
+        return (
+            _table(pd.DataFrame(latents, columns=["latent", "process sd", "noise sd"]))
+            if parts
+            else ""
+        )
+    sd, noise = outputs.widen(np.sqrt(squares / np.maximum(counts, 1))) * outputs.scale
+    return _table(pd.DataFrame({"output": outputs.names, "process sd": sd, "noise sd": noise}))
+
+
+def _correlations(outputs: Outputs, model: Model) -> str:
+    names = [outputs.names[i] for i in outputs.modelled]
+    if not 2 <= len(names) <= 8:
+        return ""
+    sigma = model.output_covariance()
+    if not np.triu(sigma, 1).any():
+        return ""
+    sd = np.sqrt(sigma.diagonal())
+    table = pd.DataFrame(np.round(sigma / np.outer(sd, sd), 3), columns=names)
+    table.insert(0, "correlation", names, allow_duplicates=True)
+    return _table(table)
+
+
+def _other_parameters(parts: Sequence[Part]) -> str:
+    values: dict[str, list[float]] = {}
+    for part in parts:
+        for label, value in (*part.facts.others.items(), *_level_summaries(part.facts.levels)):
+            values.setdefault(textwrap.shorten(label, 70), []).append(value)
+    if not values:
+        return ""
+    title = "estimate" if max(map(len, values.values())) == 1 else "median"
+    return _table(
+        pd.DataFrame({"parameter": list(values), title: [np.median(v) for v in values.values()]})
+    )
+
+
+def _level_summaries(levels: Sequence[LevelFacts]) -> Iterator[tuple[str, float]]:
+    for facts in levels:
+        group = {level: g for g, members in enumerate(facts.groups) for level in members}
+        labels = np.array([group.get(level, 0) for level in facts.levels])
+        same, correlation = labels[:, None] == labels, facts.correlation
+        within = same & ~np.eye(len(labels), dtype=bool)
+        where = "within groups" if len(facts.groups) > 1 else "between levels"
+        if within.any():
+            yield f"mean correlation {where} of {facts.column}", float(correlation[within].mean())
+        if not same.all():
+            yield (
+                f"mean correlation between groups of {facts.column}",
+                float(correlation[~same].mean()),
+            )

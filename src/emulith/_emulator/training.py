@@ -1,0 +1,196 @@
+"""The steps between the user's runs and a fitted model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._emulator.recipe import Recipe
+from emulith._emulator.transforms import settle_transforms
+from emulith._errors import InputError, listing
+from emulith._estimation.block import Block
+from emulith._estimation.discovery import discover, needs_discovery, plain_kernel
+from emulith._estimation.search import Search
+from emulith._estimation.trend import Trend
+from emulith._limits import require_memory
+from emulith._parallel import one_blas_thread
+from emulith._storage import stored
+from emulith._tables.inference import neutral_layout
+from emulith._tables.outputs import Outputs, Transforms
+from emulith._tables.runs import Runs
+from emulith._tables.schema import Inputs
+from emulith.structures._fixed import NothingToModel
+from emulith.structures._model import Model
+from emulith.structures._problem import Problem
+from emulith.structures._span import representative_task
+
+
+@stored("training")
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What an emulator was made from."""
+
+    runs: Runs
+    recipe: Recipe
+    rows: Indices
+    """The runs that the model has, in its order. Wholly failed runs and copies are not among them."""
+    log_jacobian: float
+    """What standardising the outputs took from the log likelihood."""
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def train(
+    runs: Runs, recipe: Recipe, n_jobs: int, warm: Mapping[str, Block] | None = None
+) -> tuple[Inputs, Outputs, Model, Training]:
+    with one_blas_thread():
+        problem, rows, copies = pose(runs, recipe, n_jobs, warm or {})
+        problem, found = _with_kernel(problem)
+        model = recipe.structure._fit(problem) if len(problem.values) else NothingToModel(len(rows))
+    notes = (*found, *_notes(runs, problem, copies))
+    training = Training(runs, recipe, rows, _log_jacobian(problem), notes, _warnings(runs, problem))
+    return problem.inputs, problem.outputs, model, training
+
+
+def pose(
+    runs: Runs, recipe: Recipe, n_jobs: int, warm: Mapping[str, Block]
+) -> tuple[Problem, Indices, int]:
+    """The problem, the runs that it has in its order, and the number of copies left out."""
+    rows, copies = _distinct_rows(runs, interpolate=recipe.noise == 0 and runs.noise_sd is None)
+    if len(rows) < 2:
+        raise InputError("Fewer than 2 distinct runs have any output, so there is nothing to fit.")
+    kept = runs if len(rows) == len(runs) else runs.take(rows)
+    standard = Outputs.of(kept.output_names, kept.values).standardise(kept.values)
+    inputs, order = neutral_layout(runs.inputs, kept.points, standard)
+    if warm:  # Parameters are laid out by these orders, so a warm start must keep them.
+        inputs = _laid_out_like(inputs, next(iter(warm.values())).inputs)
+    if standard.shape[1]:
+        order = order[~np.isnan(standard).all(axis=1)[order]]
+    del standard
+    rows = rows[np.random.default_rng(recipe.seed).permutation(order)]
+    kept = replace(runs.take(rows), inputs=inputs)
+
+    def under(transforms: Transforms) -> Problem:
+        return _problem(kept, recipe, transforms, Search(recipe.seed, recipe.restarts, n_jobs))
+
+    return replace(under(settle_transforms(recipe.transform, kept, under)), warm=warm), rows, copies
+
+
+def _problem(runs: Runs, recipe: Recipe, transforms: Transforms, search: Search) -> Problem:
+    trend, neighbours = Trend.of(recipe.mean, runs.inputs), recipe.neighbours_for(len(runs))
+    if not neighbours:
+        require_memory(
+            3 * len(runs) ** 2, f"An exact fit to {len(runs):,} runs", "Use solver='vecchia'."
+        )
+    require_memory(8 * runs.values.size, "A fit to so many values", "Fit the outputs in parts.")
+    outputs = Outputs.of(runs.output_names, runs.values, transforms, centred=trend.intercept)
+    return Problem(
+        runs.inputs,
+        outputs,
+        np.ascontiguousarray(runs.points),
+        np.ascontiguousarray(outputs.standardise(runs.values).T),
+        tuple(outputs.names[i] for i in outputs.modelled),
+        kernel=recipe.kernel or plain_kernel(runs.inputs),
+        kernel_given=recipe.kernel is not None,
+        trend=trend,
+        search=search,
+        method=recipe.estimation,
+        noise=recipe.noise,
+        known=_known_variances(runs, outputs),
+        variance=recipe.variance,
+        neighbours=neighbours,
+        coordinates=recipe.coordinates,
+    )
+
+
+def _known_variances(runs: Runs, outputs: Outputs) -> Array | None:
+    if runs.noise_sd is None:
+        return None
+    # The slope of a power is infinite at zero, so take it one standard deviation in.
+    at = np.where(runs.values == 0, np.fmax(runs.noise_sd, 1e-300), runs.values)
+    sd = (runs.noise_sd * outputs.slope(at))[:, outputs.modelled]
+    return np.ascontiguousarray((sd / outputs.scale[outputs.modelled]).T ** 2)
+
+
+def _log_jacobian(problem: Problem) -> float:
+    terms = len(problem.trend.supported(problem.points)) * (problem.method != "ml")
+    scales = problem.outputs.scale[problem.outputs.modelled]
+    return -float((problem.seen.sum(axis=1) - terms) @ np.log(scales))
+
+
+def _with_kernel(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
+    given = problem.kernel_given
+    if not len(problem.values) or not needs_discovery(problem.kernel, problem.inputs, given=given):
+        return problem, ()
+    found = discover(representative_task(problem), problem.search, given=given)
+    return replace(problem, kernel=found.kernel), found.notes
+
+
+def _distinct_rows(runs: Runs, *, interpolate: bool) -> tuple[Indices, int]:
+    """The runs with some output, and how many exact copies were left out.
+
+    Where every repeat agrees, the simulator is deterministic and a copy is no new evidence:
+    counting it would drive the noise to zero and flatter cross-validation.
+    """
+    rows = np.flatnonzero(~np.isnan(runs.values).all(axis=1))
+    places = np.round(runs.points.T[rows], 10) + 0.0
+    _, first, place = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    later = np.flatnonzero(first[place] != np.arange(len(rows)))
+    if not len(later) or runs.noise_sd is not None:
+        return rows, 0
+    copy, original = runs.values[rows[later]], runs.values[rows[first[place[later]]]]
+    ranges = np.fmax.reduce(runs.values) - np.fmin.reduce(runs.values)
+    differs = np.abs(copy - original) > 1e-8 * ranges
+    if not differs.any():
+        redundant = later[~(np.isnan(original) & ~np.isnan(copy)).any(axis=1)]
+        return np.delete(rows, redundant), len(redundant)
+    if interpolate:
+        i, column = np.argwhere(differs)[0]
+        raise InputError(
+            f"{runs.labels[rows[first[place[later[i]]]]].capitalize()} and "
+            f"{runs.labels[rows[later[i]]]} have the same inputs but differ in "
+            f"{runs.output_names[column]!r}, so no emulator can interpolate both. Use noise='auto'."
+        )
+    return rows, 0
+
+
+def _laid_out_like(inputs: Inputs, earlier: Inputs) -> Inputs:
+    columns = list(inputs.columns)
+    for i, column in inputs.categorical.items():
+        columns[i] = replace(column, neutral_order=earlier.categorical[i].neutral_order)
+    return Inputs(tuple(columns), earlier.neutral_order)
+
+
+def _notes(runs: Runs, problem: Problem, copies: int) -> list[str]:
+    notes, outputs = [], problem.outputs
+    if copies:
+        notes.append(f"Runs that exactly repeat another count once: {copies} left out.")
+    if fixed := [column.name for column in problem.inputs if column.constant]:
+        notes.append(f"Constant in the runs, so taken to have no effect: {listing(fixed)}.")
+    if flat := np.flatnonzero((outputs.scale == 0) & ~np.isnan(outputs.centre)).tolist():
+        notes.append(f"Constant, and predicted so: {listing(outputs.names[i] for i in flat)}.")
+    for column in problem.inputs.categorical.values():
+        if unseen := [
+            level for level, n in zip(column.levels, column.counts, strict=True) if not n
+        ]:
+            notes.append(f"Levels of {column.name!r} with no runs: {listing(unseen)}.")
+    return notes
+
+
+def _warnings(runs: Runs, problem: Problem) -> tuple[str, ...]:
+    warnings, inputs, trend = [], problem.inputs, problem.trend
+    if failed := [runs.labels[i] for i in np.flatnonzero(np.isnan(runs.values).all(axis=1))]:
+        warnings.append(f"Runs with no output at all were left out: {listing(failed)}.")
+    if hopeless := problem.outputs.hopeless:
+        warnings.append(
+            f"Outputs with fewer than 2 values are predicted as NaN: {listing(hopeless)}."
+        )
+    used = problem.kernel._positions(inputs) | {*trend.slopes, *(i for i, _ in trend.offsets)}
+    if unused := [name for i, name in enumerate(inputs.names) if i not in used]:
+        warnings.append(
+            f"Inputs that are in neither kernel nor mean are ignored: {listing(unused)}."
+        )
+    if len(trend) > 1 and len(trend.supported(problem.points)) == 1:
+        warnings.append(f"{problem.runs} runs cannot support that mean, so it is constant instead.")
+    return tuple(warnings)

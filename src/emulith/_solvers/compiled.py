@@ -1,0 +1,72 @@
+"""How loops are compiled, and an `exp` and a `log` that LLVM can vectorise inside them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        except RuntimeError:  # Nowhere to write a cache: compile on every run.
+            return numba.njit(nogil=True, error_model="numpy", **options)(function)
+
+    return decorate
+
+
+compiled = _compiler(fastmath={"contract"})
+"""For elementwise loops, which keep their order of operations."""
+
+compiled_sum = _compiler(fastmath={"contract", "reassoc", "nsz"})
+"""For loops that accumulate, which vectorise only if they may reorder the sum."""
+
+inlined = _compiler(fastmath={"contract"}, forceinline=True)
+
+
+def _bit_cast(source: Any, target: Any) -> Any:
+    def typed(typing_context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(target))
+
+        return target(source), generate
+
+    return intrinsic(typed)
+
+
+_from_bits = _bit_cast(numba.int64, numba.float64)
+_to_bits = _bit_cast(numba.float64, numba.int64)
+_LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+_ATANH_SERIES = tuple(2 / power for power in range(19, 0, -2))
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+@inlined
+def exp(x: float) -> float:
+    """`exp(x)` to two units in the last place. Held above 1e-100, as denormals are slow."""
+    x = min(max(x, -230.0), 700.0)
+    twos = np.floor(x * (1 / math.log(2)) + 0.5)
+    rest = x - twos * _LN2_HIGH - twos * _LN2_LOW
+    series = 0.0
+    for coefficient in _EXP_SERIES:
+        series = series * rest + coefficient
+    # Adding 2^52 leaves the integer in the low bits, where a shift makes it an exponent.
+    return series * _from_bits(_to_bits(twos + (2.0**52 + 1023)) << 52)
+
+
+@inlined
+def log(x: float) -> float:
+    """`log(x)` for a positive normal number."""
+    bits = _to_bits(x)
+    twos = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = _from_bits(bits - (twos << 52))
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = 0.0
+    for coefficient in _ATANH_SERIES:
+        series = series * (ratio * ratio) + coefficient
+    return series * ratio + float(np.int32(twos)) * math.log(2)

@@ -1,0 +1,123 @@
+"""One covariance matrix, many right-hand sides: Cholesky factors and generalised least squares.
+
+Runs lie along the last axis: a basis is (q, n) and values are (r, n).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._solvers import lapack, pairs
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def rounding_floor(n: int) -> float:
+    """The smallest eigenvalue that rounding leaves meaningful in an n x n correlation matrix."""
+    return 4 * max(n, 25) * EPSILON
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """The diagonal of a contiguous square matrix, as a writeable view."""
+    return matrix.reshape(-1)[:: len(matrix) + 1]
+
+
+def factorise(matrix: Array, extra: Array | float, out: Array) -> float:
+    """Factor `matrix + diag(extra)` into `out`. Returns the least jitter that was needed."""
+    floor = rounding_floor(len(matrix)) * float(matrix.diagonal().max())
+    for jitter in (0.0, *(floor * 10.0**power for power in range(12))):
+        pairs.copy_upper(matrix, out)
+        diagonal_of(out)[:] += extra + jitter
+        # A factorisation can finish on pivots that are all rounding error.
+        if lapack.cholesky(out) and out.diagonal().min() ** 2 > floor / 2:
+            return jitter
+    raise np.linalg.LinAlgError("the covariance matrix is not positive semidefinite")
+
+
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """Solves with `K = L L'`, allowing for a regression on the basis H."""
+
+    factor: Array
+    basis: Array
+
+    @cached_property
+    def _frame(self) -> tuple[Array, Array]:
+        """Orthonormal rows that span `L^-1 H`, and the matrix that takes H to them."""
+        white = self.whiten(self.basis)
+        if len(white) == 1:  # The usual case, where a QR call would cost more than the rest.
+            scale = 1 / np.sqrt(white @ white.T)
+            return white * scale, scale
+        directions, triangle = np.linalg.qr(white.T)
+        return np.ascontiguousarray(directions.T), np.linalg.inv(triangle).T
+
+    @property
+    def log_determinant(self) -> float:
+        """`log |K|`."""
+        return 2 * float(np.log(self.factor.diagonal()).sum())
+
+    @property
+    def basis_log_determinant(self) -> float:
+        """`log |H' K^-1 H|`."""
+        return -2 * float(np.log(np.abs(self._frame[1].diagonal())).sum())
+
+    def whiten(self, rows: Array) -> Array:
+        """`L^-1 b` for each row b."""
+        return lapack.solve_triangle(self.factor, np.array(rows, float, order="C"))
+
+    def unwhiten(self, rows: Array) -> Array:
+        """`L'^-1 b` for each row b, which completes a solve with K."""
+        copy = np.array(rows, float, order="C")
+        return lapack.solve_triangle(self.factor, copy, transposed=True)
+
+    def regress(self, values: Array) -> tuple[Array, Array]:
+        """The coefficients (r, q) on the basis, and the whitened residuals (r, n)."""
+        directions, to_directions = self._frame
+        white = self.whiten(values)
+        along = white @ directions.T
+        white -= along @ directions
+        return along @ to_directions, white
+
+    def basis_correction(self) -> Array:
+        """Rows U such that `P = K^-1 - U'U` is the precision of the regression's residuals."""
+        return self.unwhiten(self._frame[0])
+
+    def residual_precision(self) -> Array:
+        """The diagonal of P."""
+        inverse = self.factor.copy()
+        lapack.invert(inverse)
+        return inverse.diagonal() - (self.basis_correction() ** 2).sum(axis=0)
+
+    def kriging_terms(self, cross: Array, basis: Array) -> tuple[Array, Array]:
+        """Rows E and U for new points, whose posterior covariance is `prior - E E' + U U'`.
+
+        `cross` (m, n) is overwritten. `basis` is (q, m).
+        """
+        directions, to_directions = self._frame
+        explained = lapack.solve_triangle(self.factor, cross)
+        return explained, (to_directions @ basis).T - explained @ directions.T
+
+
+def covariance_root(covariance: Array) -> Array:
+    """R with `R R' = covariance`, also where the matrix is singular or negative by rounding."""
+    from scipy.linalg.lapack import dpstrf
+
+    factor, pivots, rank, _ = dpstrf(covariance, lower=1)
+    root = np.empty((len(covariance), rank))
+    root[pivots - 1] = np.tril(factor)[:, :rank]
+    return root
+
+
+def independent_rows(rows: Array, tolerance: float = 1e-7) -> list[int]:
+    """The rows that are not linear combinations of earlier ones."""
+    kept: list[int] = []
+    frame = np.empty((0, rows.shape[1]))
+    for index, row in enumerate(rows):
+        rest = row - (frame @ row) @ frame
+        rest -= (frame @ rest) @ frame
+        if (size := np.linalg.norm(rest)) > tolerance * np.linalg.norm(row):
+            kept.append(index)
+            frame = np.vstack([frame, rest / size])
+    return kept

@@ -1,0 +1,72 @@
+"""Correlation as a function of squared scaled distance, in place.
+
+Each loop turns `values` from squared distances into correlations, and writes the derivative
+with respect to the squared distance into `slopes`. With `upper`, only the upper triangle is
+touched. A `slopes` of one row is scratch space, for callers that want no derivative.
+"""
+
+import math
+
+from emulith._arrays import Array
+from emulith._solvers.compiled import compiled, exp, inlined, log
+
+_TINY = 1e-200
+"""Stands in for a distance of zero where a slope is infinite, and is then multiplied by zero."""
+
+
+@inlined
+def _rows(values: Array, slopes: Array, i: int, upper: bool) -> tuple[Array, Array]:
+    first = i if upper else 0
+    return values[i, first:], slopes[i % len(slopes), first:]
+
+
+@compiled
+def matern12(values: Array, slopes: Array, upper: bool) -> None:
+    for i in range(len(values)):
+        value, slope = _rows(values, slopes, i, upper)
+        for j in range(len(value)):
+            distance = math.sqrt(value[j] + _TINY)
+            value[j] = exp(-distance)
+            slope[j] = -0.5 * value[j] / distance
+
+
+@compiled
+def matern32(values: Array, slopes: Array, upper: bool) -> None:
+    for i in range(len(values)):
+        value, slope = _rows(values, slopes, i, upper)
+        for j in range(len(value)):
+            distance = math.sqrt(3 * value[j])
+            decay = exp(-distance)
+            value[j] = (1 + distance) * decay
+            slope[j] = -1.5 * decay
+
+
+@compiled
+def matern52(values: Array, slopes: Array, upper: bool) -> None:
+    for i in range(len(values)):
+        value, slope = _rows(values, slopes, i, upper)
+        for j in range(len(value)):
+            distance = math.sqrt(5 * value[j])
+            decay = exp(-distance)
+            value[j] = (1 + distance + (5 / 3) * value[j]) * decay
+            slope[j] = (-5 / 6) * (1 + distance) * decay
+
+
+@compiled
+def gaussian(values: Array, slopes: Array, upper: bool) -> None:
+    for i in range(len(values)):
+        value, slope = _rows(values, slopes, i, upper)
+        for j in range(len(value)):
+            value[j] = exp(-0.5 * value[j])
+            slope[j] = -0.5 * value[j]
+
+
+@compiled
+def power_exponential(values: Array, slopes: Array, upper: bool, exponent: float) -> None:
+    for i in range(len(values)):
+        value, slope = _rows(values, slopes, i, upper)
+        for j in range(len(value)):
+            square = value[j] + _TINY
+            power = exp(0.5 * exponent * log(square))
+            value[j] = exp(-power)
+            slope[j] = -0.5 * exponent * power / square * value[j]

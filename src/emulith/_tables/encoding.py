@@ -1,0 +1,101 @@
+"""Points in the user's terms to the arrays that kernels see, and back."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from emulith._arrays import Array
+from emulith._errors import InputError, listing, suggestion
+from emulith._tables.frames import Table, as_frame, has_names, place, source, to_numbers
+from emulith._tables.names import Lookup
+from emulith._tables.schema import Categorical, Inputs
+
+
+def encode(inputs: Inputs, table: Table, what: str = "X") -> Array:
+    """Encoded points, (inputs, points). Named columns are found by name, others by position."""
+    origin, span = inputs.scaling
+    if _is_plain_array(inputs, table):
+        points = (table.reshape(-1, len(inputs)).T - origin) / span
+        if np.isfinite(points).all():
+            return points
+    points = numeric_columns(inputs, select_columns(table, inputs.names, what, "x"), what)
+    points -= origin
+    points /= span
+    return points
+
+
+def numeric_columns(inputs: Inputs, frame: pd.DataFrame, what: str) -> Array:
+    """A frame of just the inputs as (inputs, points), in its own units and with level codes."""
+    settings, numeric = np.empty((len(inputs), len(frame))), list(inputs.continuous)
+    settings[numeric] = to_numbers(frame.iloc[:, numeric], what, gaps=False).T
+    for i, column in inputs.categorical.items():
+        settings[i] = level_codes(column, frame.iloc[:, i], what)
+    return settings
+
+
+def _is_plain_array(inputs: Inputs, table: Table) -> bool:
+    """Whether pandas can be bypassed, which matters to those who predict one point at a time."""
+    return (
+        type(table) is np.ndarray
+        and table.dtype.kind == "f"
+        and table.ndim in (1, 2)
+        and table.shape[-1] == len(inputs)
+        and not inputs.categorical
+    )
+
+
+def select_columns(table: Table, names: Sequence[str], what: str, prefix: str) -> pd.DataFrame:
+    """The table's columns for these names, in their order and under their exact spelling."""
+    if isinstance(table, pd.Series) and len(names) > 1 and set(names) <= set(table.index):
+        table = table.to_frame().T  # One row of a frame.
+    frame = as_frame(table, what, prefix)
+    lookup = Lookup(list(frame.columns))
+    found = [lookup.find(name) for name in names]
+    fitted_unnamed = list(names) == [f"{prefix}{i}" for i in range(len(names))]
+    if not has_names(table) or (fitted_unnamed and all(i is None for i in found)):
+        if np.ndim(table) == 1 and len(names) > 1:
+            frame = frame.T.reset_index(drop=True)  # A lone vector is one row.
+        if frame.shape[1] != len(names):
+            raise InputError(
+                f"{source(frame, what)} has {frame.shape[1]} columns where {len(names)} are "
+                f"expected: {listing(names)}."
+            )
+        return frame.set_axis(list(names), axis=1)
+    if missing := [name for name, i in zip(names, found, strict=True) if i is None]:
+        unused = [name for i, name in enumerate(frame.columns) if i not in set(found)]
+        hint = f" {suggestion(missing[0], unused)}" if unused else ""
+        raise InputError(f"{source(frame, what)} has no column {listing(missing)}.{hint}")
+    return frame.iloc[:, found].set_axis(list(names), axis=1)
+
+
+def level_codes(column: Categorical, cells: pd.Series, what: str) -> Array:
+    kinds, values = pd.factorize(cells)
+    require_filled(cells, what)
+    first_rows = np.unique(kinds, return_index=True)[1]
+    codes = [
+        column.code(value, f"{place(cells, what, row, column.name)}: ")
+        for value, row in zip(values, first_rows, strict=True)
+    ]
+    return np.array(codes, dtype=float)[kinds]
+
+
+def require_filled(cells: pd.Series, what: str) -> None:
+    if (empty := cells.isna().to_numpy()).any():
+        where = place(cells, what, int(empty.argmax()), cells.name)
+        raise InputError(f"{where} is missing. Fill it in or remove the row.")
+
+
+def decode(inputs: Inputs, points: Array) -> pd.DataFrame:
+    """Encoded points as a frame in the user's units and level names."""
+    origin, span = inputs.scaling
+    return named_columns(inputs, points * span + origin)
+
+
+def named_columns(inputs: Inputs, settings: Array) -> pd.DataFrame:
+    """The inverse of `numeric_columns`."""
+    frame = pd.DataFrame(settings.T, columns=list(inputs.names), copy=True)
+    for i, column in inputs.categorical.items():
+        codes = settings[i].astype(int)
+        frame[column.name] = pd.Categorical.from_codes(codes, column.levels, column.ordered)
+    return frame

@@ -1,0 +1,154 @@
+"""Whatever users pass as a table, to a pandas frame and clean numbers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emulith._arrays import Array
+from emulith._errors import InputError, listing
+
+Table = Any
+"""A pandas or Polars frame or series, a mapping of columns, or an array."""
+
+
+def as_frame(table: Table, what: str, prefix: str) -> pd.DataFrame:
+    """A frame with distinct text names. Unnamed columns become `prefix0`, `prefix1`, ..."""
+    frame = _any_frame(table, what)
+    if not has_names(frame):
+        names = [f"{prefix}{i}" for i in range(frame.shape[1])]
+    else:
+        names = [str(name).strip() for name in frame.columns]
+    frame = frame.set_axis(names, axis=1)
+    if frame.columns.has_duplicates:
+        twice = frame.columns[frame.columns.duplicated()].unique()
+        raise InputError(f"{source(frame, what)} has more than one column named {listing(twice)}.")
+    return frame
+
+
+def has_names(table: Table) -> bool:
+    """Whether the columns go by name rather than by position."""
+    if isinstance(table, pd.DataFrame):
+        return not table.columns.equals(pd.RangeIndex(table.shape[1]))
+    if isinstance(table, np.ndarray):
+        return table.dtype.names is not None
+    if isinstance(table, list):
+        return bool(table) and isinstance(table[0], Mapping)
+    return isinstance(table, Mapping) or hasattr(table, "columns") or _series_name(table) != 0
+
+
+def _series_name(series: Any) -> object:
+    name = getattr(series, "name", None)
+    return name if isinstance(name, str) and name else 0
+
+
+def _any_frame(table: Table, what: str) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table
+    if isinstance(table, pd.Series):
+        return table.to_frame(_series_name(table))
+    if type(table).__module__.startswith("polars"):
+        return _from_polars(table)
+    if isinstance(table, str | bytes) or hasattr(table, "__fspath__"):
+        raise InputError(f"{what} must be a table, not a file name: use em.read_table first.")
+    if isinstance(table, np.ma.MaskedArray):
+        table = table.astype(float).filled(np.nan)
+    if isinstance(table, Mapping) and all(np.ndim(value) == 0 for value in table.values()):
+        table = [dict(table)]
+    try:
+        if table is None:
+            raise TypeError("it is None")
+        return pd.DataFrame(table, copy=False).infer_objects()
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"{what} must be a table with a row per run and a column per variable ({error})."
+        ) from error
+
+
+def _from_polars(table: Any) -> pd.DataFrame:
+    """Polars' own conversion needs pyarrow, which is optional here."""
+    import polars
+
+    def column(series: Any) -> Any:
+        if isinstance(series.dtype, polars.Enum):
+            return pd.Categorical(series.to_list(), series.dtype.categories.to_list())
+        return series.to_numpy() if series.dtype.is_numeric() else series.to_list()
+
+    if isinstance(table, polars.Series):
+        return pd.DataFrame({_series_name(table): column(table)})
+    return pd.DataFrame({series.name: column(series) for series in table.lazy().collect()})
+
+
+def source(frame: pd.DataFrame | pd.Series, what: str) -> str:
+    """The file that a frame was read from, or else what it was passed as."""
+    return str(frame.attrs.get("source", what))
+
+
+def place(frame: pd.DataFrame | pd.Series, what: str, row: int, column: object) -> str:
+    """Where a cell is, as its owner would look for it."""
+    return f"{source(frame, what)}, {row_labels(frame.iloc[[row]])[0]}, column {column!r}"
+
+
+def row_labels(frame: pd.DataFrame | pd.Series) -> tuple[str, ...]:
+    unit = "line" if frame.index.name == "line" else "row"
+    return tuple(f"{unit} {label}" for label in frame.index)
+
+
+def to_numbers(frame: pd.DataFrame, what: str, *, gaps: bool) -> Array:
+    """A new array (rows, columns) of finite doubles, with NaN for empty cells if `gaps`."""
+    if all(dtype.kind in "fiub" for dtype in set(frame.dtypes)):
+        values = np.array(frame.to_numpy(dtype=float, na_value=np.nan), order="C")
+    else:
+        values = np.column_stack([_parse(frame[name], what) for name in frame.columns])
+    bad = np.isinf(values) if gaps else ~np.isfinite(values)
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        found = "missing" if np.isnan(values[row, column]) else "infinite"
+        advice = "Leave a failed value empty, or NaN." if gaps else "Fill it in or remove the row."
+        others = f" ({bad.sum()} cells are not finite)" if bad.sum() > 1 else ""
+        where = place(frame, what, row, frame.columns[column])
+        raise InputError(f"{where} is {found}{others}. {advice}")
+    return values
+
+
+def _parse(column: pd.Series, what: str) -> Array:
+    if column.dtype.kind in "cmM":
+        raise InputError(
+            f"{source(column, what)}, column {column.name!r} holds {column.dtype} values. "
+            "Convert them to real numbers first."
+        )
+    words = not_numbers(column)
+    if words.any():
+        row = int(words.argmax())
+        raise InputError(
+            f"{place(column, what, row, column.name)}: {column.iloc[row]!r} is not a number. "
+            "Correct it, or leave it empty if the run failed."
+        )
+    return column.astype(object).where(column.notna(), np.nan).to_numpy().astype(float)
+
+
+def not_numbers(column: pd.Series) -> Array:
+    """Which cells hold something that is not a number."""
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    return (numbers.isna() & column.notna()).to_numpy()
+
+
+def require_same_rows(inputs: pd.DataFrame, outputs: pd.DataFrame) -> None:
+    """Rows are paired by position, so refuse tables that evidently do not line up."""
+    left, right = source(inputs, "X"), source(outputs, "Y")
+    if len(inputs) != len(outputs):
+        raise InputError(
+            f"{left} has {len(inputs)} rows and {right} has {len(outputs)}. "
+            "Both need one row per run."
+        )
+    labelled = not any(frame.index.equals(pd.RangeIndex(len(frame))) for frame in (inputs, outputs))
+    if (
+        labelled
+        and not inputs.index.equals(outputs.index)
+        and set(inputs.index) == set(outputs.index)
+    ):
+        raise InputError(
+            f"{left} and {right} have the same row labels in different orders. "
+            "Put them in one order, for instance with Y.loc[X.index]."
+        )

@@ -1,0 +1,126 @@
+"""The output columns, and the way from their values to the scale that models work on.
+
+A value is transformed, then centred and scaled. Outputs lie along the last axis.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._errors import InputError, suggestion
+from emulith._storage import expect_shape, stored
+from emulith._tables.names import Lookup
+from emulith._tables.transforms import Transform
+
+Transforms = tuple[tuple[Transform, Indices], ...]
+"""Each transform with the outputs that it applies to."""
+
+
+@stored("outputs")
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """An output with a scale of zero is not modelled. It is its centre: a constant, or NaN if
+    it had too few values to learn from."""
+
+    names: tuple[str, ...]
+    centre: Array
+    scale: Array
+    transforms: Transforms = ()
+
+    @classmethod
+    def of(
+        cls, names: Sequence[str], values: Array, transforms: Transforms = (), centred: bool = True
+    ) -> "Outputs":
+        """From the training values, (runs, outputs)."""
+        gaussian = _forward(transforms, values)
+        seen = ~np.isnan(gaussian)
+        counts = np.maximum(seen.sum(axis=0), 1)
+        low, high = np.fmin.reduce(gaussian), np.fmax.reduce(gaussian)
+        size = np.fmax(np.fmax(np.abs(low), np.abs(high)), 1e-300)  # Keeps squares in range.
+        gaussian /= size
+        centre = np.sum(gaussian, axis=0, where=seen) / counts * centred
+        gaussian -= centre
+        spread = np.sqrt(np.sum(gaussian**2, axis=0, where=seen) / counts)
+        constant, hopeless = high / size - low / size <= 1e-15, counts < 2
+        return cls(
+            tuple(names),
+            np.select([hopeless, constant], [np.nan, low], centre * size),
+            np.where(constant | hopeless, 0.0, spread * size),
+            transforms,
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def check_stored(self) -> None:
+        expect_shape(self.centre, len(self))
+        expect_shape(self.scale, len(self))
+
+    @cached_property
+    def modelled(self) -> Indices:
+        """The outputs that a model sees, in its order."""
+        return np.flatnonzero(self.scale)
+
+    @cached_property
+    def hopeless(self) -> tuple[str, ...]:
+        return tuple(self.names[i] for i in np.flatnonzero(np.isnan(self.centre)))
+
+    @cached_property
+    def _lookup(self) -> Lookup:
+        return Lookup(self.names)
+
+    def position(self, name: object) -> int:
+        position = self._lookup.find(name)
+        if position is None:
+            raise InputError(f"There is no output {name!r}. {suggestion(str(name), self.names)}")
+        return position
+
+    def standardise(self, values: Array) -> Array:
+        """Users' values to the model's scale, for the modelled outputs alone."""
+        standard = self.forward(values)
+        standard -= self.centre
+        standard /= np.where(self.scale > 0, self.scale, 1.0)
+        return standard if len(self.modelled) == len(self) else standard[..., self.modelled]
+
+    def widen(self, standard: Array, fill: float = 0.0) -> Array:
+        """A model's columns, with a column of `fill` for each output that it does not see."""
+        if len(self.modelled) == len(self):
+            return standard
+        wide = np.full((*standard.shape[:-1], len(self)), fill)
+        wide[..., self.modelled] = standard
+        return wide
+
+    def unscale(self, standard: Array) -> Array:
+        """A model's values to the transformed scale."""
+        return self.widen(standard) * self.scale + self.centre
+
+    def forward(self, values: Array) -> Array:
+        """A new array of users' values on the transformed scale."""
+        return _forward(self.transforms, values)
+
+    def inverse(self, gaussian: Array) -> Array:
+        """The transformed scale back to the user's, in place."""
+        for transform, columns in self.transforms:
+            gaussian[..., columns] = transform.inverse(gaussian[..., columns])
+        return gaussian
+
+    def slope(self, values: Array) -> Array:
+        """The derivative of `forward`."""
+        slopes = np.ones(values.shape)
+        for transform, columns in self.transforms:
+            slopes[..., columns] = transform.slope(values[..., columns])
+        return slopes
+
+    def transformed(self) -> Iterator[tuple[str, Transform]]:
+        for transform, columns in self.transforms:
+            yield from ((self.names[i], transform) for i in columns)
+
+
+def _forward(transforms: Transforms, values: Array) -> Array:
+    gaussian = np.array(values, dtype=float)
+    for transform, columns in transforms:
+        gaussian[..., columns] = transform.forward(gaussian[..., columns])
+    return gaussian

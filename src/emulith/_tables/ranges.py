@@ -1,0 +1,35 @@
+"""Telling when points lie well outside the training runs."""
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._errors import warn
+from emulith._tables.schema import Inputs
+
+_MARGIN = 0.25
+"""How far beyond its training range an input may go unremarked, as a share of that range."""
+
+
+class RangeCheck:
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self._middle, self._reach = np.zeros((len(inputs), 1)), np.full((len(inputs), 1), np.inf)
+        for i, column in inputs.continuous.items():
+            self._middle[i], self._reach[i] = (0, 1e-9) if column.constant else (0.5, 0.5 + _MARGIN)
+
+    def warn_if_outside(self, points: Array) -> None:
+        outside = np.abs(points - self._middle) > self._reach
+        if not outside.any():
+            return
+        first = int(outside.any(axis=1).argmax())
+        column = self._inputs.continuous[first]
+        value = column.low + column.span * points[first, outside[first].argmax()]
+        trained = (
+            f"was always {column.low:g}, so its effect is unknown and left out"
+            if column.constant
+            else f"ranged from {column.low:g} to {column.high:g}"
+        )
+        warn(
+            f"{outside.any(axis=0).sum()} of {points.shape[1]} points lie well outside the training "
+            f"range. For one, {column.name!r} is {value:g}, and in the runs it {trained}."
+        )

@@ -1,0 +1,126 @@
+"""The training runs, as the user gave them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from emulith._arrays import Array, Indices
+from emulith._errors import InputError
+from emulith._storage import expect_shape, stored
+from emulith._tables.encoding import numeric_columns, select_columns
+from emulith._tables.frames import (
+    Table,
+    as_frame,
+    has_names,
+    require_same_rows,
+    row_labels,
+    source,
+    to_numbers,
+)
+from emulith._tables.inference import infer_inputs, widened_inputs
+from emulith._tables.schema import Inputs
+
+
+@stored("runs")
+@dataclass(frozen=True, eq=False)
+class Runs:
+    inputs: Inputs
+    output_names: tuple[str, ...]
+    settings: Array
+    """(inputs, runs) in the user's units, with codes for levels."""
+    values: Array
+    """(runs, outputs), with NaN for a gap."""
+    noise_sd: Array | None
+    """Known noise, shaped like `values`."""
+    labels: tuple[str, ...]
+    """What messages call each run, such as `line 7`."""
+
+    @classmethod
+    def read(
+        cls, X: Table, Y: Table, declared: Mapping[str, Sequence[object]], noise_sd: Table = None
+    ) -> "Runs":
+        """`declared` names categorical inputs, with any levels known in advance."""
+        x, y = as_frame(X, "X", "x"), as_frame(Y, "Y", "y")
+        require_same_rows(x, y)
+        if not x.shape[1] or not y.shape[1]:
+            raise InputError(f"There is no {'output' if x.shape[1] else 'input'} column.")
+        if len(x) < 2:
+            raise InputError(f"{source(x, 'X')} has {len(x)} runs. An emulator needs at least 2.")
+        if both := x.columns.intersection(y.columns).tolist():
+            raise InputError(f"{both[0]!r} is both an input and an output. Keep it on one side.")
+        inputs, names = infer_inputs(x, declared), tuple(y.columns)
+        values = to_numbers(y, "Y", gaps=True)
+        labels = row_labels(x)
+        noise = None if noise_sd is None else _known_noise(noise_sd, names, values, labels)
+        return cls(inputs, names, numeric_columns(inputs, x, "X"), values, noise, labels)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def check_stored(self) -> None:
+        expect_shape(self.settings, len(self.inputs), len(self.labels))
+        expect_shape(self.values, len(self.labels), len(self.output_names))
+
+    @property
+    def points(self) -> Array:
+        origin, span = self.inputs.scaling
+        return (self.settings - origin) / span
+
+    def take(self, rows: Indices) -> "Runs":
+        """Some of the runs, under the schema of them all."""
+        noise = None if self.noise_sd is None else self.noise_sd[rows]
+        labels = tuple(self.labels[row] for row in rows)
+        return Runs(
+            self.inputs, self.output_names, self.settings[:, rows], self.values[rows], noise, labels
+        )
+
+    def extended(self, X: Table, Y: Table, noise_sd: Table) -> "Runs":
+        """These runs and some more, under a schema that covers them all."""
+        x = select_columns(X, self.inputs.names, "X", "x")
+        y = select_columns(Y, self.output_names, "Y", "y")
+        require_same_rows(x, y)
+        inputs = widened_inputs(self.inputs, x)
+        values = to_numbers(y, "Y", gaps=True)
+        labels = tuple(f"added {label}" for label in row_labels(x))
+        return Runs(
+            inputs,
+            self.output_names,
+            np.hstack([self.settings, numeric_columns(inputs, x, "X")]),
+            np.vstack([self.values, values]),
+            self._noise_with(noise_sd, values, labels),
+            self.labels + labels,
+        )
+
+    def _noise_with(self, given: Table, values: Array, labels: Sequence[str]) -> Array | None:
+        if self.noise_sd is None:
+            if given is not None:
+                raise InputError("The earlier runs have no known noise, so the new ones cannot.")
+            return None
+        if given is None:
+            if not (self.noise_sd == self.noise_sd[0]).all():
+                raise InputError("The noise was known for each cell: give it for the new runs too.")
+            given = self.noise_sd[:1]
+        return np.vstack([self.noise_sd, _known_noise(given, self.output_names, values, labels)])
+
+
+def _known_noise(given: Table, names: Sequence[str], values: Array, labels: Sequence[str]) -> Array:
+    if isinstance(given, pd.Series) and len(given) == len(names) and set(given.index) == set(names):
+        given = given.to_dict()
+    if not has_names(given) and np.ndim(given) == 0:
+        given = np.full((1, len(names)), given)
+    sd = to_numbers(select_columns(given, names, "noise", "y"), "noise", gaps=True)
+    if len(sd) not in (1, len(values)):
+        raise InputError(
+            f"noise has {len(sd)} rows for {len(values)} runs. Give one standard deviation, "
+            "one for each output, or one for each cell."
+        )
+    sd = np.array(np.broadcast_to(sd, values.shape))
+    if (bad := ~(sd >= 0) & ~np.isnan(values)).any():
+        row, column = np.argwhere(bad)[0]
+        raise InputError(
+            f"The noise for {labels[row]}, column {names[column]!r} is {sd[row, column]:g}. "
+            "A standard deviation must be zero or positive."
+        )
+    return sd

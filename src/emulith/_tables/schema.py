@@ -1,0 +1,118 @@
+"""What the columns are: names, ranges and levels."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._errors import InputError, suggestion
+from emulith._storage import stored
+from emulith._tables.names import Lookup
+
+
+@stored("continuous")
+@dataclass(frozen=True)
+class Continuous:
+    """A numeric input. Its training range is encoded as 0 to 1."""
+
+    name: str
+    low: float
+    high: float
+
+    @property
+    def constant(self) -> bool:
+        """Whether the runs differ in this input by no more than rounding."""
+        return self.high - self.low <= 1e-15 * max(abs(self.low), abs(self.high))
+
+    @property
+    def span(self) -> float:
+        return (abs(self.low) or 1.0) if self.constant else self.high - self.low
+
+
+@stored("categorical")
+@dataclass(frozen=True)
+class Categorical:
+    """An input with named levels, encoded by their position."""
+
+    name: str
+    levels: tuple[str, ...]
+    ordered: bool
+    counts: tuple[int, ...]
+    """Training runs at each level. A level may be declared and have none."""
+    neutral_order: tuple[int, ...]
+    """The level codes in an order that depends on the runs alone, never on the levels' names."""
+
+    @property
+    def constant(self) -> bool:
+        return len(self.levels) == 1
+
+    @cached_property
+    def _lookup(self) -> Lookup:
+        return Lookup(self.levels, levels=True)
+
+    def code(self, level: object, where: str = "") -> int:
+        code = self._lookup.find(level)
+        if code is None:
+            raise InputError(
+                f"{where}{str(level)!r} is not a known level of {self.name!r}. "
+                + suggestion(str(level), self.levels)
+            )
+        return code
+
+
+Column = Continuous | Categorical
+
+
+@stored("inputs")
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The input columns. Encoded points are an array (inputs, points) in this order."""
+
+    columns: tuple[Column, ...]
+    neutral_order: tuple[int, ...]
+    """The positions in an order that depends on the runs alone, never on the table's layout."""
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __iter__(self) -> Iterator[Column]:
+        return iter(self.columns)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.columns)
+
+    @cached_property
+    def continuous(self) -> dict[int, Continuous]:
+        """The numeric columns by position."""
+        return {i: c for i, c in enumerate(self.columns) if isinstance(c, Continuous)}
+
+    @cached_property
+    def categorical(self) -> dict[int, Categorical]:
+        """The categorical columns by position."""
+        return {i: c for i, c in enumerate(self.columns) if isinstance(c, Categorical)}
+
+    @cached_property
+    def scaling(self) -> tuple[Array, Array]:
+        """Origins and spans, each (inputs, 1). Level codes are left as they are."""
+        origin, span = np.zeros((len(self), 1)), np.ones((len(self), 1))
+        for i, column in self.continuous.items():
+            origin[i], span[i] = column.low, column.span
+        return origin, span
+
+    @cached_property
+    def _lookup(self) -> Lookup:
+        return Lookup(self.names)
+
+    def position(self, name: object) -> int:
+        position = self._lookup.find(name)
+        if position is None:
+            raise InputError(f"There is no input {name!r}. {suggestion(str(name), self.names)}")
+        return position
+
+
+def same_kind(a: Column, b: Column) -> bool:
+    """Whether a kernel has the same parameters on both columns."""
+    return a.constant == b.constant and getattr(a, "levels", ()) == getattr(b, "levels", ())

@@ -1,0 +1,154 @@
+"""Kernels as users write them: small immutable descriptions, combined by `*`, `+` and ANOVA."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+from emulith._errors import InputError
+from emulith._storage import stored
+from emulith._tables.schema import Inputs
+from emulith.kernels._combined import ProductCovariance, SumCovariance
+from emulith.kernels._covariance import Constant, Covariance
+from emulith.kernels._parameters import Setting, check_setting
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Kernel(ABC):
+    """The covariance between runs, in terms of named input columns."""
+
+    _defaults: ClassVar[dict[str, object]] = {}
+    """Options that `repr` leaves out when they have these values, as it does None."""
+
+    def __init_subclass__(cls) -> None:
+        ours = cls.__module__.startswith("emulith.")
+        stored(f"{'kernel' if ours else 'custom kernel'} {cls.__name__}")(cls)
+
+    def __mul__(self, other: "Kernel") -> "Kernel":
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        return Product(*_flatten(self, Product), *_flatten(other, Product))
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        return Sum(*_flatten(self, Sum), *_flatten(other, Sum))
+
+    def __repr__(self) -> str:
+        first, *options = ((f.name, getattr(self, f.name)) for f in fields(self))
+        arguments = [*map(repr, first[1] if isinstance(first[1], tuple) else [first[1]])]
+        arguments += [f"{k}={v!r}" for k, v in options if v != self._defaults.get(k)]
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    @abstractmethod
+    def _bind(self, inputs: Inputs) -> Covariance:
+        """This kernel on the columns of a table."""
+
+    @abstractmethod
+    def _positions(self, inputs: Inputs) -> set[int]:
+        """The inputs that this kernel reads."""
+
+    def _declared_levels(self) -> dict[str, tuple[object, ...]]:
+        """The columns that this kernel makes categorical, with any levels that it names."""
+        return {}
+
+    def _leaves(self) -> Iterator["Kernel"]:
+        yield self
+
+    def _map_leaves(self, change: Callable[["Kernel"], "Kernel"]) -> "Kernel":
+        return change(self)
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _with(self, **changes: Any) -> Self:
+        copy = object.__new__(type(self))
+        copy._set(**(vars(self) | changes))
+        return copy
+
+
+def _flatten(kernel: Kernel, kind: type["_Combination"]) -> tuple[Kernel, ...]:
+    plain = isinstance(kernel, kind) and kernel.weights is None
+    return kernel.terms if plain else (kernel,)  # type: ignore[attr-defined]
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class _Combination(Kernel):
+    terms: tuple[Kernel, ...]
+    weights: tuple[Setting, ...] | None
+
+    def __init__(self, *terms: Kernel, weights: Sequence[Setting] | None = None) -> None:
+        name = type(self).__name__
+        if not terms or not all(isinstance(term, Kernel) for term in terms):
+            raise InputError(f"{name} takes one or more kernels, such as k.Matern52('x').")
+        if weights is not None:
+            if not isinstance(weights, Sequence) or len(weights) != len(terms):
+                raise InputError(f"{name} needs a list of {len(terms)} weights, one per kernel.")
+            for weight in weights:
+                check_setting(f"A weight of {name}", weight)
+        self._set(terms=terms, weights=None if weights is None else tuple(weights))
+
+    @property
+    def _weights(self) -> tuple[Setting, ...]:
+        return self.weights or (None,) * len(self.terms)
+
+    def _positions(self, inputs: Inputs) -> set[int]:
+        return set().union(*(term._positions(inputs) for term in self.terms))
+
+    def _declared_levels(self) -> dict[str, tuple[object, ...]]:
+        declared: dict[str, tuple[object, ...]] = {}
+        for term in self.terms:
+            for name, levels in term._declared_levels().items():
+                declared[name] = declared.get(name, ()) + levels
+        return declared
+
+    def _leaves(self) -> Iterator[Kernel]:
+        for term in self.terms:
+            yield from term._leaves()
+
+    def _map_leaves(self, change: Callable[[Kernel], Kernel]) -> Kernel:
+        return self._with(terms=tuple(term._map_leaves(change) for term in self.terms))
+
+
+class Product(_Combination):
+    """`a * b * ...`: runs are alike where they are alike under every factor."""
+
+    def __init__(self, *terms: Kernel) -> None:
+        super().__init__(*terms)
+
+    def __repr__(self) -> str:
+        return " * ".join(f"({t!r})" if isinstance(t, Sum) else repr(t) for t in self.terms)
+
+    def _bind(self, inputs: Inputs) -> Covariance:
+        return ProductCovariance.of([term._bind(inputs) for term in self.terms])
+
+
+class Sum(_Combination):
+    """`a + b + ...`: effects that add, each with its share of the variance.
+
+    `weights` fixes or bounds the terms' variances relative to one another. Unless one of them
+    is a number, the first is held at 1, as only their ratios matter.
+    """
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms)) if self.weights is None else super().__repr__()
+
+    def _bind(self, inputs: Inputs) -> Covariance:
+        terms = [term._bind(inputs) for term in self.terms]
+        return SumCovariance(terms, self._weights, [repr(term) for term in self.terms])
+
+
+class ANOVA(_Combination):
+    """`(1 + w1 a) * (1 + w2 b) * ...`: every main effect and every interaction.
+
+    `weights` fixes or bounds the w.
+    """
+
+    def _bind(self, inputs: Inputs) -> Covariance:
+        return ProductCovariance.of(
+            [
+                SumCovariance([Constant(), term._bind(inputs)], (1.0, weight), [None, repr(term)])
+                for term, weight in zip(self.terms, self._weights, strict=True)
+            ]
+        )

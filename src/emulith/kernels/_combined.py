@@ -1,0 +1,168 @@
+"""Products and sums of covariances."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from itertools import accumulate, pairwise
+from operator import or_
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._solvers import pairs
+from emulith.kernels._covariance import Constant, Covariance, Facts, Gram
+from emulith.kernels._parameters import Parameters, Setting, is_number
+
+
+class _Composite(Covariance):
+    """Its parameters are those of its parts in turn, then any of its own."""
+
+    def __init__(self, parts: Sequence[Covariance], own: Sequence[Parameters] = ()) -> None:
+        self.parts = tuple(parts)
+        self.parameters = Parameters.join([*(part.parameters for part in parts), *own])
+        ends = accumulate((len(part.parameters) for part in parts), initial=0)
+        self.slices = [slice(*bounds) for bounds in pairwise(ends)]
+
+    def split(self, theta: Array) -> Iterator[tuple[Covariance, Array]]:
+        return zip(self.parts, (theta[own] for own in self.slices), strict=True)
+
+    def facts(self, theta: Array) -> Facts:
+        return reduce(or_, (part.facts(own) for part, own in self.split(theta)))
+
+
+class ProductCovariance(_Composite):
+    @staticmethod
+    def of(parts: Sequence[Covariance]) -> Covariance:
+        parts = [part for part in parts if not isinstance(part, Constant)] or [Constant()]
+        return parts[0] if len(parts) == 1 else ProductCovariance(parts)
+
+    def matrix(self, theta: Array, a: Array, b: Array) -> Array:
+        factors = (part.matrix(own, a, b) for part, own in self.split(theta))
+        return reduce(lambda product, factor: np.multiply(product, factor, out=product), factors)
+
+    def diagonal(self, theta: Array, points: Array) -> Array:
+        return reduce(np.multiply, (part.diagonal(own, points) for part, own in self.split(theta)))
+
+    def slope(self, theta: Array, a: Array, b: Array, column: int) -> Array:
+        product, slope = np.ones(1), np.zeros(1)
+        for part, own in self.split(theta):
+            factor = part.matrix(own, a, b)
+            product, slope = (
+                product * factor,
+                slope * factor + product * part.slope(own, a, b, column),
+            )
+        return slope
+
+    def gram(self, points: Array) -> Gram:
+        return _ProductGram(self, points)
+
+
+class _ProductGram(Gram):
+    def __init__(self, covariance: ProductCovariance, points: Array) -> None:
+        self._slices = covariance.slices
+        self._grams = [part.gram(points) for part in covariance.parts]
+        self._product, self._scratch = np.zeros((2, points.shape[1], points.shape[1]))
+
+    def build(self, theta: Array) -> Array:
+        own = (theta[piece] for piece in self._slices)
+        self._factors = [gram.build(part) for gram, part in zip(self._grams, own, strict=True)]
+        return _multiply(self._factors, self._product)
+
+    def _others(self, index: int, extra: Array | None) -> Array:
+        others = [factor for i, factor in enumerate(self._factors) if i != index]
+        return _multiply(others if extra is None else [*others, extra], self._scratch)
+
+    def pullback(self, weights: Array) -> Array:
+        parts = [gram.pullback(self._others(i, weights)) for i, gram in enumerate(self._grams)]
+        return np.concatenate(parts)
+
+    def push(self, vector: Array, factor: Array | None = None) -> Array | None:
+        parts = []
+        for i, gram in enumerate(self._grams):
+            if (part := gram.push(vector, self._others(i, factor))) is None:
+                return None
+            parts.append(part)
+        return np.concatenate(parts)
+
+
+def _multiply(factors: Sequence[Array], out: Array) -> Array:
+    if len(factors) == 1:
+        return factors[0]
+    pairs.multiply_upper(factors[0], factors[1], out)
+    for factor in factors[2:]:
+        pairs.scale_upper(out, factor)
+    return out
+
+
+class SumCovariance(_Composite):
+    """A mixture whose shares are the softmax of one log weight per term."""
+
+    def __init__(
+        self, parts: Sequence[Covariance], weights: Sequence[Setting], labels: Sequence[str | None]
+    ) -> None:
+        if not any(is_number(weight) for weight in weights) and None in weights:
+            anchor = weights.index(None)
+            weights = [1.0 if i == anchor else weight for i, weight in enumerate(weights)]
+        weight = Parameters.of([0.0], lower=-18, upper=18, prior_sd=3)
+        super().__init__(parts, [weight.restricted(setting, np.log) for setting in weights])
+        self._labels = labels
+
+    def shares(self, theta: Array) -> Array:
+        weights = np.exp(theta[-len(self.parts) :])
+        return weights / weights.sum()
+
+    def _weighted(self, theta: Array) -> Iterator[tuple[float, tuple[Covariance, Array]]]:
+        return zip(self.shares(theta), self.split(theta), strict=True)
+
+    def matrix(self, theta: Array, a: Array, b: Array) -> Array:
+        return reduce(
+            np.add, (w * part.matrix(own, a, b) for w, (part, own) in self._weighted(theta))
+        )
+
+    def diagonal(self, theta: Array, points: Array) -> Array:
+        terms = (w * part.diagonal(own, points) for w, (part, own) in self._weighted(theta))
+        return reduce(np.add, terms)
+
+    def slope(self, theta: Array, a: Array, b: Array, column: int) -> Array:
+        terms = (w * part.slope(own, a, b, column) for w, (part, own) in self._weighted(theta))
+        return reduce(np.add, terms)
+
+    def gram(self, points: Array) -> Gram:
+        return _SumGram(self, points)
+
+    def facts(self, theta: Array) -> Facts:
+        shares = zip(self._labels, self.shares(theta).tolist(), strict=True)
+        named = {f"share of {label}": share for label, share in shares if label}
+        return super().facts(theta) | Facts(others=named)
+
+
+class _SumGram(Gram):
+    def __init__(self, covariance: SumCovariance, points: Array) -> None:
+        self._covariance = covariance
+        self._grams = [part.gram(points) for part in covariance.parts]
+        self._sum, self._scratch = np.zeros((2, points.shape[1], points.shape[1]))
+
+    def build(self, theta: Array) -> Array:
+        own = (theta[piece] for piece in self._covariance.slices)
+        self._terms = [gram.build(part) for gram, part in zip(self._grams, own, strict=True)]
+        self._shares = self._covariance.shares(theta)
+        for i, (share, term) in enumerate(zip(self._shares, self._terms, strict=True)):
+            pairs.blend_upper(self._sum, float(i > 0), term, share)
+        return self._sum
+
+    def pullback(self, weights: Array) -> Array:
+        parts = [
+            w * gram.pullback(weights) for w, gram in zip(self._shares, self._grams, strict=True)
+        ]
+        totals = np.array([pairs.inner_upper(weights, term) for term in self._terms])
+        return np.concatenate([*parts, self._shares * (totals - self._shares @ totals)])
+
+    def push(self, vector: Array, factor: Array | None = None) -> Array | None:
+        parts, applied = [], []
+        for share, gram, term in zip(self._shares, self._grams, self._terms, strict=True):
+            if (part := gram.push(vector, factor)) is None:
+                return None
+            parts.append(share * part)
+            weighted = _multiply([term] if factor is None else [term, factor], self._scratch)
+            applied.append(pairs.apply_symmetric(weighted, vector))
+        totals = np.array(applied)
+        return np.concatenate([*parts, self._shares[:, None] * (totals - self._shares @ totals)])

@@ -1,0 +1,87 @@
+"""The coordinates in which a stationary kernel measures distance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._tables.schema import Inputs
+from emulith.kernels._covariance import Facts
+from emulith.kernels._parameters import Parameters, Setting
+
+
+class Features:
+    """Each input over its length, after an optional warping. Parameters: log lengths, bends."""
+
+    def __init__(
+        self, inputs: Inputs, positions: Sequence[int], lengths: Sequence[Setting], warp: bool
+    ) -> None:
+        self.positions = np.array(positions, dtype=np.intp)
+        self.columns = [inputs.continuous[position] for position in positions]
+        self.count, self.warp = len(positions), warp
+        length = _log_length(self.count)
+        parts = [
+            length.restricted(setting, lambda value, span=column.span: np.log(value / span))  # type: ignore[misc]
+            for column, setting in zip(self.columns, lengths, strict=True)
+        ]
+        bends = Parameters.of(
+            np.zeros(self.count * warp), lower=-8, upper=8, prior_sd=BEND_SD, scatter=0.3
+        )
+        self.parameters = Parameters.join([*parts, bends])
+        self.owners: Indices = np.arange(len(self.parameters)) % self.count
+        """The feature that each parameter moves."""
+
+    def __call__(self, theta: Array, points: Array) -> Array:
+        """(features, points)."""
+        offsets = np.ascontiguousarray(points[self.positions]) - 0.5
+        if self.warp:
+            offsets = _bend(offsets, self._bends(theta))[0]
+        return offsets * np.exp(-theta[: self.count, None])
+
+    def _bends(self, theta: Array) -> Array:
+        return theta[self.count : 2 * self.count, None]
+
+    def tangents(self, theta: Array, points: Array) -> Array:
+        """The derivative of its feature with respect to each parameter, (parameters, points)."""
+        by_length = -self(theta, points)
+        if not self.warp:
+            return by_length
+        by_bend = _bend(points[self.positions] - 0.5, self._bends(theta))[1]
+        return np.concatenate([by_length, by_bend * np.exp(-theta[: self.count, None])])
+
+    def stretch(self, theta: Array, points: Array) -> Array:
+        """The derivative of each feature with respect to its input, (features, points)."""
+        inside = np.clip(points[self.positions] - 0.5, -0.5, 0.5)
+        return np.exp((self._bends(theta) if self.warp else 0) * inside - theta[: self.count, None])
+
+    def facts(self, theta: Array) -> Facts:
+        order = np.argsort(self.positions)
+        named = [(i, self.columns[i]) for i in order]
+        lengths = {column.name: float(np.exp(theta[i])) * column.span for i, column in named}
+        bends = {f"warp of {c.name}": float(theta[self.count + i]) for i, c in named if self.warp}
+        return Facts(lengths, others=bends)
+
+
+import os
+
+BEND_SD = float(os.environ.get("BSD", 1.0))
+LM = float(os.environ.get("LM", 0.0))
+LS = float(os.environ.get("LS", 1.75))
+
+
+def _log_length(count: int) -> Parameters:
+    """Distances between runs grow with the root of the number of inputs, so lengths do too."""
+    typical = 0.5 * np.log(count)
+    return Parameters.of([typical - 0.7], lower=-9, upper=9, prior_mean=typical + LM, prior_sd=LS)
+
+
+def _bend(offsets: Array, bends: Array) -> tuple[Array, Array]:
+    """`(exp(b x) - 1) / b` within the training range and straight beyond it, and its b-derivative."""
+    inside = np.clip(offsets, -0.5, 0.5)
+    t = bends * inside
+    small = np.abs(t) < 1e-4
+    safe, growth = np.where(small, 1.0, t), np.exp(t)
+    ratio = np.where(small, 1 + t / 2 + t * t / 6, np.expm1(t) / safe)
+    ratio_slope = np.where(small, 0.5 + t / 3, (growth - ratio) / safe)
+    beyond = (offsets - inside) * growth
+    return inside * ratio + beyond, inside * (inside * ratio_slope + beyond)

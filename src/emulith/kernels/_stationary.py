@@ -1,0 +1,151 @@
+"""Covariances that depend on the distance between points."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._solvers import pairs
+from emulith.kernels._covariance import Covariance, Facts, Gram
+from emulith.kernels._features import Features
+from emulith.kernels._parameters import Parameters
+
+Profile = Callable[..., None]
+"""`profile(values, slopes, upper, *exponents)`, as in `_solvers.profiles`."""
+
+
+class Factor(NamedTuple):
+    """Features that share one distance, and where the exponent, if any, is in theta."""
+
+    features: slice
+    exponent: slice
+
+
+class StationaryCovariance(Covariance):
+    """A product of profiles: one of the whole distance (radial form), or one for each input.
+
+    Its parameters are those of the features, then any exponents, one for each factor.
+    """
+
+    def __init__(
+        self, features: Features, profile: Profile, radial: bool, exponents: Sequence[Parameters]
+    ) -> None:
+        self.features, self.profile = features, profile
+        self.parameters = Parameters.join([features.parameters, *exponents])
+        spans = [slice(None)] if radial else [slice(i, i + 1) for i in range(features.count)]
+        first = len(features.parameters)
+        self.factors = [
+            Factor(span, slice(first + i, first + i + 1)) for i, span in enumerate(spans)
+        ]
+
+    def fill(
+        self,
+        factor: Factor,
+        theta: Array,
+        a: Array,
+        b: Array,
+        out: Array,
+        slopes: Array,
+        upper: bool,
+    ) -> Array:
+        """One factor's matrix and slopes, from the features of two sets of points."""
+        pairs.squared_distances(a[factor.features], b[factor.features], out, upper)
+        self.profile(out, slopes, upper, *theta[factor.exponent])
+        return out
+
+    def matrix(self, theta: Array, a: Array, b: Array) -> Array:
+        return self.between(theta, self.features(theta, a), self.features(theta, b))
+
+    def between(self, theta: Array, a: Array, b: Array) -> Array:
+        shape, unwanted = (a.shape[1], b.shape[1]), np.empty((1, b.shape[1]))
+        product = self.fill(self.factors[0], theta, a, b, np.empty(shape), unwanted, False)
+        for factor in self.factors[1:]:
+            product *= self.fill(factor, theta, a, b, np.empty(shape), unwanted, False)
+        return product
+
+    def against(self, theta: Array, b: Array) -> Callable[[Array], Array]:
+        known = self.features(theta, b)
+        return lambda a: self.between(theta, self.features(theta, a), known)
+
+    def slope(self, theta: Array, a: Array, b: Array, column: int) -> Array:
+        if column not in self.features.positions:
+            return super().slope(theta, a, b, column)
+        index = list(self.features.positions).index(column)
+        here, there = self.features(theta, a), self.features(theta, b)
+        result = 2 * np.subtract.outer(here[index], there[index])
+        result *= self.features.stretch(theta, a)[index, :, None]
+        values, slopes = np.empty_like(result), np.empty_like(result)
+        for factor in self.factors:
+            self.fill(factor, theta, here, there, values, slopes, False)
+            result *= slopes if index in range(len(here))[factor.features] else values
+        return result
+
+    def gram(self, points: Array) -> Gram:
+        return _StationaryGram(self, points)
+
+    def facts(self, theta: Array) -> Facts:
+        exponents = {
+            f"exponent for {', '.join(c.name for c in self.features.columns[factor.features])}": value
+            for factor in self.factors
+            for value in theta[factor.exponent].tolist()
+        }
+        return self.features.facts(theta) | Facts(others=exponents)
+
+
+class _StationaryGram(Gram):
+    """The radial form keeps its slopes from the build. The product form makes them again one
+    input at a time, so that memory does not grow with the number of inputs."""
+
+    def __init__(self, covariance: StationaryCovariance, points: Array) -> None:
+        self._covariance, self._points = covariance, points
+        # Pages of the scratch buffer cost nothing until they are written.
+        self._matrix, self._slopes, self._scratch = np.zeros((3, *[points.shape[1]] * 2))
+
+    def _fill(self, factor: Factor, out: Array) -> Array:
+        here = self._features
+        return self._covariance.fill(factor, self._theta, here, here, out, self._slopes, True)
+
+    def build(self, theta: Array) -> Array:
+        self._theta, self._features = theta, self._covariance.features(theta, self._points)
+        self._tangents = self._covariance.features.tangents(theta, self._points)
+        first, *rest = self._covariance.factors
+        self._fill(first, self._matrix)
+        for factor in rest:
+            pairs.scale_upper(self._matrix, self._fill(factor, self._scratch))
+        return self._matrix
+
+    def _slopes_of(self, factor: Factor) -> Array:
+        """The derivative of the whole matrix with respect to this factor's squared distances."""
+        if len(self._covariance.factors) > 1:
+            pairs.replace_factor(self._slopes, self._fill(factor, self._scratch), self._matrix)
+        return self._slopes
+
+    def pullback(self, weights: Array) -> Array:
+        covariance, gradient = self._covariance, np.zeros(len(self._theta))
+        by_feature = np.empty_like(self._features)
+        for factor in covariance.factors:
+            slopes, features = self._slopes_of(factor), self._features[factor.features]
+            by_feature[factor.features] = pairs.pull_to_features(weights, slopes, features)
+            if covariance.parameters.free[factor.exponent].any():
+                total = pairs.pull_to_exponent(weights, slopes, features)
+                gradient[factor.exponent] = total / self._theta[factor.exponent]
+        moved = by_feature[covariance.features.owners]
+        gradient[: len(moved)] = np.einsum("ij,ij->i", moved, self._tangents)
+        return gradient
+
+    def push(self, vector: Array, factor: Array | None = None) -> Array | None:
+        covariance, owners = self._covariance, self._covariance.features.owners
+        if covariance.parameters.free[len(owners) :].any():
+            return None
+        pushed = np.zeros((len(self._theta), len(vector)))
+        for part in covariance.factors:
+            slopes = self._slopes_of(part)
+            if factor is not None:
+                pairs.multiply_upper(slopes, factor, self._scratch)
+                slopes = self._scratch
+            rows = np.arange(len(owners)).reshape(-1, len(self._features))[:, part.features].ravel()
+            pushed[rows] = pairs.push_from_features(
+                slopes, self._features, owners[rows], self._tangents[rows], vector
+            )
+        return pushed

@@ -1,0 +1,8 @@
+"""Covariance between outputs. Pass one of these, or its name, to `fit`."""
+
+from emulith.structures._auto import Auto
+from emulith.structures._independent import Independent
+from emulith.structures._model import Structure
+from emulith.structures._shared import Shared
+
+__all__ = ["Auto", "Independent", "Shared", "Structure"]

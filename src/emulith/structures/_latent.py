@@ -1,0 +1,154 @@
+"""`Y = Z A`, with independent latent columns Z in blocks: what most structures come to."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._estimation.block import Block
+from emulith._storage import stored
+from emulith.structures._model import Model, Part
+
+
+@stored("latent model")
+@dataclass(frozen=True, eq=False)
+class LatentModel(Model):
+    name: str
+    members: tuple[Block, ...]
+    columns: tuple[Indices, ...]
+    """The latent columns of each block."""
+    loadings: Array | None = None
+    """A, (latents, outputs). None if the latents are the outputs."""
+    seen: Array | None = None
+    """Which runs each block has, (blocks, runs). None if all."""
+    log_jacobian: float | None = 0.0
+    """What the mixing adds to the blocks' log likelihoods. None if no likelihood results."""
+    remarks: tuple[str, ...] = ()
+
+    def check_stored(self) -> None:
+        if not np.array_equal(np.sort(np.concatenate(self.columns)), np.arange(self._latents)):
+            raise ValueError("the blocks do not cover the latent columns")
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    @cached_property
+    def _latents(self) -> int:
+        return sum(len(block.variance) for block in self.members)
+
+    def _gather(self, function: Callable[[Block], Array]) -> Array:
+        """The blocks' results side by side along the last axis."""
+        first = function(self.members[0])
+        if len(self.members) == 1:
+            return first
+        latent = np.empty((*first.shape[:-1], self._latents))
+        latent[..., self.columns[0]] = first
+        for block, columns in zip(self.members[1:], self.columns[1:], strict=True):
+            latent[..., columns] = function(block)
+        return latent
+
+    def _mix(self, latent: Array) -> Array:
+        return latent if self.loadings is None else latent @ self.loadings
+
+    def _mix_variances(self, latent: Array) -> Array:
+        return latent if self.loadings is None else latent @ self.loadings**2
+
+    @cached_property
+    def dof(self) -> Array:
+        latent = self._gather(lambda block: np.full(len(block.variance), block.dof))
+        return latent if self.loadings is None else np.full(self.loadings.shape[1], latent.min())
+
+    @property
+    def log_likelihood(self) -> float | None:
+        if self.log_jacobian is None:
+            return None
+        return self.log_jacobian + sum(block.log_likelihood for block in self.members)
+
+    def mean(self, points: Array) -> Array:
+        return self._mix(self._gather(lambda block: block.mean(points)))
+
+    def slope(self, points: Array, column: int) -> Array:
+        return self._mix(self._gather(lambda block: block.slope(points, column)))
+
+    def variance(self, points: Array, noise: bool) -> Array:
+        def latent(block: Block) -> Array:
+            return (block.spread(points) + block.new_nugget * noise)[:, None] * block.variance
+
+        return self._mix_variances(self._gather(latent))
+
+    def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
+        on_latents = weights if self.loadings is None else self.loadings @ weights
+        spreads, rows = [], []
+        for block, columns in zip(self.members, self.columns, strict=True):
+            if on_latents[columns].any():
+                spread = block.joint_spread(points, group)
+                spreads.append(spread + block.new_nugget * noise * np.eye(group))
+                rows.append(on_latents[columns] * np.sqrt(block.variance)[:, None])
+        k = weights.shape[1]
+        if not rows:
+            return np.zeros((points.shape[1] // group, group, k, group, k))
+        return _sum_of_products(np.stack(spreads, axis=-1), rows).transpose(0, 1, 3, 2, 4)
+
+    def deviations(
+        self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
+    ) -> Array:
+        return self._mix(
+            self._gather(
+                lambda block: block.deviations(points, count, rng, noise=noise, tails=tails)
+            )
+        )
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        runs = self.members[0].points.shape[1] if self.seen is None else self.seen.shape[1]
+        mean, variance = np.zeros((runs, self._latents)), np.ones((runs, self._latents))
+        for i, (block, columns) in enumerate(zip(self.members, self.columns, strict=True)):
+            cells = np.ix_(np.arange(runs) if self.seen is None else self.seen[i], columns)
+            mean[cells], spread = block.leave_one_out()
+            variance[cells] = spread[:, None] * block.variance
+        return self._mix(mean), self._mix_variances(variance)
+
+    def output_covariance(self) -> Array:
+        variance = self._gather(lambda block: block.variance)
+        if self.loadings is None:
+            return np.diag(variance)
+        return self.loadings.T @ (variance[:, None] * self.loadings)
+
+    def parts(self) -> list[Part]:
+        return [self._part(*pair) for pair in zip(self.members, self.columns, strict=True)]
+
+    def _part(self, block: Block, columns: Indices) -> Part:
+        outputs, variance = (columns if self.loadings is None else None), block.variance
+        if self.loadings is not None and len(self.members) == 1:
+            outputs, variance = np.arange(self.loadings.shape[1]), self._mix_variances(variance)
+        return Part(
+            block.label,
+            repr(block.kernel),
+            block.covariance.facts(block.kernel_theta),
+            outputs,
+            sd=np.sqrt(variance),
+            noise_sd=np.sqrt(variance * block.new_nugget),
+            jitter=block.jitter,
+            solver=block.solver_name,
+        )
+
+    def notes(self) -> tuple[str, ...]:
+        return self.remarks
+
+    def blocks(self) -> Iterator[Block]:
+        return iter(self.members)
+
+
+def _sum_of_products(spreads: Array, rows: list[Array]) -> Array:
+    """`sum_b spreads[..., b] * rows[b]' rows[b]`, with the last two axes for the k weights."""
+    k = rows[0].shape[1]
+    if len(rows) * k * k <= 4_000_000:
+        return np.tensordot(spreads, np.array([row.T @ row for row in rows]), axes=1)
+    stacked, counts = np.concatenate(rows), [len(row) for row in rows]
+    flat = spreads.reshape(-1, len(rows))
+    products = np.empty((len(flat), k, k))
+    for product, spread in zip(products, flat, strict=True):
+        np.matmul(stacked.T * np.repeat(spread, counts), stacked, out=product)
+    return products.reshape(*spreads.shape[:-1], k, k)

@@ -1,0 +1,114 @@
+"""What a structure is, and what every fitted one can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._errors import InputError
+from emulith._estimation.block import Block
+from emulith._tables.outputs import Outputs
+from emulith.kernels._covariance import Facts
+from emulith.structures._problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One fitted kernel of a model, for summaries and plots."""
+
+    label: str
+    kernel: str
+    facts: Facts
+    outputs: Indices | None
+    """The outputs that it models directly. None for a latent process."""
+    sd: Array
+    """The process's standard deviation in each of its columns, on the model's scale."""
+    noise_sd: Array
+    jitter: float = 0.0
+    solver: str = "exact"
+
+
+class Model(ABC):
+    """A posterior over the modelled outputs, on their standardised scale.
+
+    Points are encoded, (inputs, points). With `noise`, a prediction is of a new run.
+    """
+
+    @property
+    @abstractmethod
+    def title(self) -> str:
+        """The structure in a few words."""
+
+    @property
+    @abstractmethod
+    def dof(self) -> Array:
+        """Degrees of freedom of each output's Student t, above 2. Infinite for a Gaussian."""
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """At the estimate, restricted unless it is plain maximum likelihood. None if undefined."""
+        return None
+
+    @abstractmethod
+    def mean(self, points: Array) -> Array:
+        """A new array (points, outputs)."""
+
+    @abstractmethod
+    def variance(self, points: Array, noise: bool) -> Array:
+        """A new array (points, outputs), never negative."""
+
+    @abstractmethod
+    def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
+        """The joint covariance of `outputs @ weights` within each consecutive group of points.
+
+        For weights (outputs, k), the shape is (groups, group, k, group, k).
+        """
+
+    @abstractmethod
+    def deviations(
+        self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
+    ) -> Array:
+        """Joint draws less the mean, (count, points, outputs). Gaussian unless `tails`."""
+
+    @abstractmethod
+    def slope(self, points: Array, column: int) -> Array:
+        """The derivative of the mean with respect to one encoded input, (points, outputs)."""
+
+    @abstractmethod
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Means and noisy variances (runs, outputs) of each run from the others, with the
+        parameters held. Cells that were gaps may hold anything."""
+
+    @abstractmethod
+    def output_covariance(self) -> Array:
+        """The prior covariance between the outputs at one point, without noise."""
+
+    @abstractmethod
+    def parts(self) -> list[Part]: ...
+
+    def notes(self) -> tuple[str, ...]:
+        """What else the summary should say, in sentences."""
+        return ()
+
+    def blocks(self) -> Iterator[Block]:
+        """The blocks within, whose parameters can start a later fit."""
+        return iter(())
+
+    def at(self, coordinates: Any, outputs: Outputs) -> tuple["Model", Outputs]:
+        """The same field at other locations, with the outputs that they stand for."""
+        raise InputError(
+            "Only an emulator of a field can predict at new locations. "
+            "Fit it with structure=OuterProduct(coordinates)."
+        )
+
+
+class Structure(ABC):
+    """How outputs covary: a small immutable description. Subclasses are frozen dataclasses."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def _fit(self, problem: Problem) -> Model: ...

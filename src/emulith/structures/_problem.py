@@ -1,0 +1,122 @@
+"""The standardised runs and options that a structure is fitted to."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._estimation.block import Block
+from emulith._estimation.search import Search, estimate
+from emulith._estimation.solvers import condition
+from emulith._estimation.task import Task
+from emulith._estimation.trend import Trend
+from emulith._tables.outputs import Outputs
+from emulith._tables.schema import Inputs
+from emulith.kernels._base import Kernel
+from emulith.kernels._parameters import Bounds, Parameters, Setting
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Runs lie along the last axis, in an order that makes any leading part a fair sample."""
+
+    inputs: Inputs
+    outputs: Outputs
+    """All the user's outputs. The rows of `values` are its modelled ones."""
+    points: Array
+    values: Array
+    """(outputs, runs), standardised, with NaN for a gap. Every run has some value."""
+    labels: tuple[str, ...]
+    """A name for each row of `values`."""
+    kernel: Kernel
+    trend: Trend
+    search: Search
+    method: str = "posterior"
+    kernel_given: bool = True
+    noise: Setting = None
+    """The standard deviation of the noise that is not `known`, in the user's units. 0 for none."""
+    known: Array | None = None
+    """Known noise variances on the standardised scale, shaped like `values`."""
+    variance: Setting = None
+    """The process variance, in the user's units."""
+    neighbours: int = 0
+    coordinates: Array | None = None
+    """Where each of the user's outputs lies in a field, (outputs, axes)."""
+    warm: Mapping[str, Block] = field(default_factory=dict)
+    """Blocks of an earlier fit by label, to start from."""
+
+    @property
+    def runs(self) -> int:
+        return self.points.shape[1]
+
+    @cached_property
+    def seen(self) -> Array:
+        return ~np.isnan(self.values)
+
+    @property
+    def complete(self) -> bool:
+        return bool(self.seen.all())
+
+    @property
+    def profiled(self) -> bool:
+        """Whether outputs can share a factorisation, as they do unless a scale is given."""
+        return self.variance is None and self.known is None and self.noise in (None, 0)
+
+    def task(self, outputs: Indices | Sequence[int]) -> Task:
+        """The task of outputs that have the same gaps. Only one, unless `profiled`."""
+        first, everything = outputs[0], len(outputs) == len(self.values)
+        runs = slice(None) if self.seen[first].all() else self.seen[first]
+        scale = 1.0 if self.profiled else self.outputs.scale[self.outputs.modelled[first]]
+        return Task(
+            self.kernel,
+            self.inputs,
+            self.trend,
+            self.points if isinstance(runs, slice) else self.points[:, runs],
+            (self.values if everything else self.values[outputs])[:, runs],
+            method=self.method,
+            noise=_standardised(self.noise, scale, power=2),
+            known=None if self.known is None else self.known[first, runs],
+            variance=_standardised(self.variance, scale**2, power=1),
+            neighbours=self.neighbours,
+        )
+
+    def groups(self) -> list[Indices]:
+        """The outputs in sets that can each be one task."""
+        if not self.profiled:
+            return list(np.arange(len(self.values))[:, None])
+        by_gaps: dict[bytes, list[int]] = {}
+        for output, seen in enumerate(np.packbits(self.seen, axis=1)):
+            by_gaps.setdefault(seen.tobytes(), []).append(output)
+        return [np.array(outputs) for outputs in by_gaps.values()]
+
+    def of_latents(self, values: Array, name: str, known: Array | None = None) -> "Problem":
+        """The same problem for latent columns, which have no units of their own."""
+        labels = tuple(f"{name} {i + 1}" for i in range(len(values)))
+        outputs = Outputs(labels, np.zeros(len(labels)), np.ones(len(labels)))
+        return replace(
+            self, outputs=outputs, values=values, labels=labels, known=known, coordinates=None
+        )
+
+    def warm_start(self, task: Task, label: str) -> Array | None:
+        earlier = self.warm.get(label)
+        return earlier.theta if earlier is not None and earlier.kernel == task.kernel else None
+
+    def fit_block(
+        self,
+        task: Task,
+        label: str,
+        start: Array | None = None,
+        parameters: Parameters | None = None,
+    ) -> Block:
+        earlier = self.warm_start(task, label)
+        start = start if earlier is None else earlier
+        best = estimate([task], self.search, start=start, parameters=parameters)
+        return condition(task, best.theta, label)
+
+
+def _standardised(setting: Setting, scale: float, power: int) -> Setting:
+    if isinstance(setting, Bounds):
+        return Bounds((max(setting.low, 0) / scale) ** power, (setting.high / scale) ** power)
+    return None if setting is None else (setting / scale) ** power

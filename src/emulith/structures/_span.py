@@ -1,0 +1,53 @@
+"""Outputs as combinations of a few orthogonal directions."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._estimation.discovery import plain_kernel
+from emulith._estimation.task import Task
+from emulith.structures._problem import Problem
+
+
+class Span(NamedTuple):
+    """`values = directions' scores`, largest component first."""
+
+    scores: Array
+    """(components, runs)."""
+    directions: Array
+    """Orthonormal rows, (components, outputs)."""
+
+    @property
+    def shares(self) -> Array:
+        """Each component's share of the sum of squares."""
+        squares = (self.scores**2).sum(axis=1)
+        return squares / squares.sum()
+
+
+def principal_components(values: Array) -> Span:
+    """Every component of (outputs, runs) values that is more than rounding error."""
+    left, sizes, right = np.linalg.svd(values, full_matrices=False)
+    rank = int((sizes > 1e-9 * sizes[0]).sum())
+    signs = np.where((right[:rank] ** 3).sum(axis=1) < 0, -1.0, 1.0)[:, None]
+    return Span(signs * sizes[:rank, None] * right[:rank], signs * left.T[:rank])
+
+
+def representative_task(problem: Problem, most: int = 4) -> Task:
+    """One profiled task with no gaps that stands for all the outputs, to choose a kernel on."""
+    noise = 0.0 if problem.noise == 0 and problem.known is None else None
+    plain = replace(problem, noise=noise, known=None, variance=None)
+    group = max(
+        plain.groups(), key=lambda outputs: plain.seen[outputs[0]].sum() * len(outputs) ** 0.25
+    )
+    task = plain.task(group)
+    if len(group) <= most:
+        return task
+    span = principal_components(task.values)
+    return replace(task, values=span.scores[:most][span.shares[:most] > 0.01 * span.shares[0]])
+
+
+def with_plain_kernel(problem: Problem) -> Problem:
+    """For trial fits made before the kernel is settled."""
+    return replace(problem, kernel=plain_kernel(problem.inputs))
