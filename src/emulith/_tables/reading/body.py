@@ -26,9 +26,20 @@ class Body:
     def blocks(self, columns: Sequence[int]) -> Iterator[tuple[slice, Array]]:
         """Slices of the rows, each with its cells as strings, (rows, columns)."""
         chosen = np.array(columns, dtype=int)
-        for piece in chunks(len(self.rows) if len(chosen) else 0, self.width, _BLOCK_CELLS):
-            cells = SEPARATOR.join(self.rows[piece]).split(SEPARATOR)
-            yield piece, np.array(cells, dtype=object).reshape(-1, self.width)[:, chosen]
+        for piece in self.pieces() if len(chosen) else ():
+            yield piece, self.block(piece, chosen)
+
+    def pieces(self) -> Iterator[slice]:
+        return chunks(len(self.rows), self.width, _BLOCK_CELLS)
+
+    def block(self, piece: slice, columns: Array) -> Array:
+        rows, width = self.rows[piece], self.width
+        if (needed := int(columns.max()) + 1) < width / 2:  # Names mostly stand at the left.
+            cells = [cell for row in rows for cell in row.split(SEPARATOR, needed)]
+            width = needed + 1
+        else:
+            cells = SEPARATOR.join(rows).split(SEPARATOR)
+        return np.array(cells, dtype=object).reshape(-1, width)[:, columns]
 
     def cells(self, columns: Sequence[int]) -> Array:
         cells = np.empty((len(self.rows), len(columns)), dtype=object)
@@ -46,8 +57,7 @@ def collect_body(grid: Grid, layout: Layout, notes: list[str]) -> tuple[Body, li
     names, rows, numbers, skipped = layout.names, [], [], []
     needed = max((i + 1 for i, name in enumerate(names or ()) if name), default=0)
     needed = needed or _used_width(grid, layout)
-    header = grid.rows[layout.header] if layout.header is not None else None
-    is_header_wordy = names is not None and not all(is_number(name) for name in names if name)
+    header = _repeatable_header(grid, layout)
     numbers_first = any(is_number(grid.rows[row].partition(SEPARATOR)[0]) for row in grid.sample())
     for row in range(layout.start, len(grid.rows)):
         text = grid.rows[row]
@@ -56,7 +66,7 @@ def collect_body(grid: Grid, layout: Layout, notes: list[str]) -> tuple[Body, li
             if grid.is_empty(row) and not (layout.width == 1 and fits):
                 continue
             is_remark = grid.is_comment(row) and (numbers_first or not fits or text[:2] == "# ")
-            if is_remark or (text == header and is_header_wordy and numbers_first):
+            if is_remark or text == header:
                 skipped.append(grid.numbers[row])
                 continue
         rows.append(text if fits else _refit(grid, row, layout.width, needed))
@@ -66,11 +76,20 @@ def collect_body(grid: Grid, layout: Layout, notes: list[str]) -> tuple[Body, li
     if skipped:
         notes.append(f"Skipped the comments or repeated header on {name_lines(skipped)}.")
     first = grid.numbers[layout.start - 1] + 1 if layout.start else 1
-    empty = np.setdiff1d(np.arange(first, len(grid.lines) + 1), numbers + skipped).tolist()
-    empty = [line for line in empty if not grid.lines[line - 1].strip(f'{grid.delimiter}" \t')]
+    filler = f'{grid.delimiter}" \t'
+    others = np.setdiff1d(np.arange(first, len(grid.lines) + 1), numbers, assume_unique=True)
+    empty = [line for line in others.tolist() if not grid.lines[line - 1].strip(filler)]
     if within := [line for line in empty if numbers[0] < line < numbers[-1]]:
         notes.append(f"Skipped the empty {name_lines(within)}.")
     return Body(grid.name, rows, numbers, layout.width), empty
+
+
+def _repeatable_header(grid: Grid, layout: Layout) -> str | None:
+    """The header as it recurs where files were joined, unless a run could look the same."""
+    if layout.header is None or any(map(is_number, grid.cells(layout.header))):
+        return None
+    has_numbers = any(map(is_number, grid.cells(len(grid.rows) - 1)))
+    return grid.rows[layout.header] if has_numbers else None
 
 
 def _used_width(grid: Grid, layout: Layout) -> int:

@@ -2,19 +2,12 @@
 
 import math
 import re
-from collections.abc import Sequence
-
-import numpy as np
-import pandas as pd
-
-from emulith._arrays import Array
 
 _FAILURE = re.compile(
     r"|(?-i:NA|na)|n/a|n\.a\.|<na>|null|none|missing|\*+|[+-]?nan(\(\w*\)|q)?"
     r"|[+-]?1[.,]#(ind|qnan|snan)0*|#(n/a|na|nv|div/0!|value!|num!|ref!|name\?|null!)",
     re.IGNORECASE,
 )
-_COMMON_FAILURES = ["", "NA", "N/A", "#N/A", "None", *("*" * count for count in range(1, 26))]
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 
 
@@ -57,48 +50,6 @@ def is_number(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     return not is_failure(cell) and not is_number(cell)
-
-
-def parse_cells(cells: Array, decimal: str) -> tuple[Array, Array]:
-    """The values of an array of strings, and which of them are words, both in its shape."""
-    flat = cells.ravel()
-    try:
-        values, words = _parse_plain(flat.tolist(), decimal), np.zeros(flat.size, dtype=bool)
-    except ValueError:
-        codes, distinct = pd.factorize(flat)
-        parsed = [_parse_one(cell, decimal) for cell in distinct]
-        values = np.array(parsed, dtype=float)[codes]
-        words = np.array([value is None for value in parsed])[codes]
-    return values.reshape(cells.shape), words.reshape(cells.shape)
-
-
-def _parse_plain(cells: Sequence[str], decimal: str) -> Array:
-    """All cells in one compiled loop. Raises ValueError if any needs a closer look."""
-    text = "\0".join(cells)
-    if _misleads_float(text, decimal):
-        raise ValueError
-    if "D" in text or "d" in text or decimal == ",":
-        cells = text.replace("D", "e").replace("d", "e").replace(decimal, ".").split("\0")
-    strings = np.array(cells, dtype=object)
-    try:
-        return strings.astype(float)
-    except ValueError:
-        strings[pd.Series(strings, dtype=object).isin(_COMMON_FAILURES).to_numpy()] = "nan"
-        return strings.astype(float)
-
-
-def _parse_one(cell: str, decimal: str) -> float | None:
-    if not _misleads_float(cell, decimal):
-        try:
-            return float(cell.replace(decimal, "."))
-        except ValueError:
-            pass
-    return to_number(cell, decimal)
-
-
-def _misleads_float(text: str, decimal: str) -> bool:
-    """Python reads 1_0 as ten, and knows nothing of points between thousands."""
-    return "_" in text or (decimal == "," and "." in text)
 
 
 def escape_formula(text: str) -> str:

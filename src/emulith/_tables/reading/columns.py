@@ -10,7 +10,8 @@ import pandas as pd
 from emulith._arrays import Array
 from emulith._errors import InputError
 from emulith._tables.reading.body import Body
-from emulith._tables.reading.cells import is_number, parse_cells, to_number, unescape_formula
+from emulith._tables.reading.cells import is_number, to_number, unescape_formula
+from emulith._tables.reading.numbers import parse_numbers
 
 _DECORATED = re.compile(r"[-+(]?[$€£]? ?(-?[\d.,]+) ?[%$€£)-]?")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
@@ -21,9 +22,9 @@ def parse_columns(
 ) -> pd.DataFrame:
     """The columns at the positions in `names`, labelled by those positions."""
     undecided = np.array([i for i in names if i not in categorical], dtype=int)
-    values, words = _parse_numbers(body, undecided.tolist(), decimal)
+    values, words = parse_numbers(body, undecided, decimal)
     numbers = ~np.isnan(values)
-    is_text = words.any(axis=0)
+    is_text = np.asarray(words.any(axis=0))
     is_text[_only_none(body, undecided, ~is_text & ~numbers.any(axis=0))] = True
     textual = [*undecided[is_text].tolist(), *(i for i in names if i in categorical)]
     cells, texts = body.cells(textual), {}
@@ -45,19 +46,6 @@ def clean_text(cell: str) -> str:
 def _clean_column(cells: Array) -> Array:
     codes, distinct = pd.factorize(cells)
     return np.array([clean_text(cell) or np.nan for cell in distinct], dtype=object)[codes]
-
-
-def _parse_numbers(body: Body, columns: list[int], decimal: str) -> tuple[Array, Array]:
-    values = np.empty((len(body.rows), len(columns)))
-    words = np.zeros(values.shape, dtype=bool)
-    wordy = np.zeros(len(columns), dtype=bool)
-    for piece, block in body.blocks(columns):
-        # Columns known to hold words go apart, so that the rest keep the fast path.
-        for group in (wordy, ~wordy):
-            if group.any():
-                values[piece, group], words[piece, group] = parse_cells(block[:, group], decimal)
-        wordy = words[piece].any(axis=0)
-    return values, words
 
 
 def _only_none(body: Body, columns: Array, valueless: Array) -> Array:
@@ -86,13 +74,13 @@ def _require_names(
     if to_number(cell, other) is not None:
         advice = f"The decimal mark is taken to be {decimal!r}: correct the cell or set --decimal"
     elif row == 0 and count == 1:
-        advice = "Correct it, or put # before the line if it belongs to the header"
+        advice = "Correct it, or if two lines look like headers, put # before the wrong one"
     else:
         advice = "Correct it, or leave it empty if the run failed"
     more = f" (nor are {count - 1} more in this column)" if count > 1 else ""
     raise InputError(
         f"{body.place(row, name)}: {cell[:60]!r} is not a number{more}. {advice}. "
-        f"If the column holds levels, name it with --categorical."
+        "If the column holds levels, name it with --categorical."
     )
 
 

@@ -64,7 +64,8 @@ def _has_values(sheet: Any) -> bool:
 
 def _read_rows(sheet: Any, name: str, decimal: str) -> tuple[list[list[str]], set[str]]:
     """The cells as CSV spells them, and the addresses of those that are stored with no value."""
-    rows, unsaved, count = [], set(), 0
+    rows, count = [], 0
+    unsaved: set[str] = set()
     for cells in sheet.iter_rows(max_row=_MOST_ROWS):
         count += len(cells)
         require_size(name, cells=count)
@@ -82,7 +83,8 @@ def _as_csv(value: object, decimal: str) -> str:
         return ""
     if type(value) in (int, float):
         return repr(value) if decimal == "." else quote(repr(value).replace(".", ","))
-    return quote(escape_formula(" ".join(str(value).splitlines())))
+    text = " ".join(str(value).splitlines())
+    return text if text == "NaN" else quote(escape_formula(text))
 
 
 def _refuse_formulas(sheet: Any, unsaved: set[str], name: str) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from emulith._errors import InputError
-from emulith._tables.reading.cells import is_failure, is_number, is_word
+from emulith._tables.reading.cells import is_failure, is_number, is_word, quote
 
 SEPARATOR = "\0"
 """Between the cells of a row. One string a row takes a tenth of the memory of one a cell."""
@@ -156,21 +156,25 @@ def _is_one_column_with_commas(sample: Sequence[str]) -> bool:
 
 def _score(sample: Sequence[str], delimiter: str) -> float:
     """Up to 1 for rows of equal width, plus up to 1 for cells that are not several in one."""
+    handicap = 0.3 if delimiter == SPACES else 0.0  # Spaces also occur within cells.
     try:
         grid = _split(sample, "", delimiter)
-    except InputError:  # The sample may end inside a quote.
+    except InputError:  # Either the wrong delimiter, or the sample ends inside a quote.
         grid = _split([line.replace('"', "") for line in sample], "", delimiter)
+        handicap += 0.5
     rows = grid.sample()
     widths = [grid.width(row) for row in rows]
     if not rows or (width := usual_width(widths)) == 1:
         return 0.0
-    first = widths.index(width)
+    first = next(i for i, n in enumerate(widths) if n == width or (n > 1 and delimiter != SPACES))
     even = widths.count(width) / (len(widths) - first)
-    cells = [cell for row in rows[first:][-10:] for cell in grid.cells(row)[:SAMPLE_COLUMNS]]
-    if delimiter == SPACES and (even < 0.5 or (first > 0 and not any(map(is_number, cells)))):
+    last = rows[first:][-10:]
+    cells = [(cell, grid.line(row)) for row in last for cell in grid.cells(row)[:SAMPLE_COLUMNS]]
+    has_numbers = any(is_number(cell) for cell, _ in cells)
+    if delimiter == SPACES and (even < 0.5 or (first > 0 and not has_numbers)):
         return 0.0  # One column of names with spaces in them.
-    single = sum(not _is_several(cell) for cell in cells) / len(cells)
-    return even + single - 0.3 * (delimiter == SPACES)  # Spaces also occur within cells.
+    single = sum(not _is_several(cell) or quote(cell) in line for cell, line in cells) / len(cells)
+    return even + single - handicap
 
 
 def _is_several(cell: str) -> bool:

@@ -12,6 +12,7 @@ from emulith._tables.reading.cells import is_number, is_word, to_number
 from emulith._tables.reading.grid import SAMPLE_COLUMNS, SPACES, Grid, split_spaces, usual_width
 from emulith._tables.reading.units import are_units
 
+_QUOTED = re.compile(r'(?:"[^"]*")+')
 _SETTLE = "Pass --header if it names the columns, or --no-header if it does not."
 
 
@@ -77,7 +78,8 @@ class _Top:
         """How many of the row's words come again further down their columns."""
         below = [self.cells[other] for other in self.rows if other > row and self.spans(other)]
         below = [cells for cells in below if cells != self.cells[row] or not self.numeric]
-        words = [(i, self.cells[row][i]) for i in self.judged if is_word(self.cells[row][i])]
+        placed = zip(self.judged, self.at(row, self.judged), strict=True)
+        words = [(i, cell) for i, cell in placed if is_word(cell)]
         return sum(any(cells[i] == word for cells in below) for i, word in words)
 
     def is_units(self, row: int) -> bool:
@@ -117,6 +119,9 @@ def _with_header(top: _Top, certain: bool, expected: Collection[str], notes: lis
     row = _wordy_header(top)
     if row is None and (layout := _header_above(top, first, notes)):
         return layout
+    is_bracketed = row is not None and all(x[:1] in "[(" for x in top.at(row, top.judged))
+    if row and is_bracketed and (layout := _header_above(top, row, notes)):
+        return layout
     if row is None:
         row = next((row for row in top.rows if row >= first and top.is_filled(row)), first)
         if not certain and not _names_columns(top, row, expected):
@@ -138,7 +143,10 @@ def _first_row(top: _Top) -> int:
             return row
         if top.is_filled(row) or (top.spans(row) and any(map(is_number, filled))):
             return row
-        if top.spans(row) and (top.recurring(row) or not any(map(is_word, filled))):
+        could_be_level = bool(top.numeric) and 0 not in top.numeric
+        if top.spans(row) and (
+            could_be_level or top.recurring(row) or not any(map(is_word, filled))
+        ):
             return row
     return top.rows[0]
 
@@ -181,14 +189,15 @@ def _header_above(top: _Top, first: int, notes: list[str]) -> Layout | None:
     if not above or (not top.numeric and not top.recurring(first)):
         return None
     fitting = [(row, names) for row in above if (names := _fitting_names(top, row))]
+    start = 0
     if len(fitting) > 1 and are_units(fitting[-1][1][:SAMPLE_COLUMNS]):
-        fitting.pop()
+        start = fitting.pop()[0] + 1
     if fitting:
         row, names = fitting[-1]
         if grid.is_comment(row):
             notes.append(f"Took the names from the comment on line {grid.numbers[row]}.")
         names += [""] * (top.width - len(names))
-        return Layout(names, top.width, _after_units(top, row, notes), row)
+        return Layout(names, top.width, max(start, _after_units(top, row, notes)), row)
     plain = [row for row in above if not grid.is_comment(row)]
     if plain and top.is_data(first) and (count := sum(map(bool, top.cells[plain[-1]]))) > 1:
         raise InputError(
@@ -212,21 +221,26 @@ def _fitting_names(top: _Top, row: int) -> list[str] | None:
         is_prose = any(name.endswith(":") or name == "=" for name in names)
         if len(names) == count and all(names) and is_word(names[0]) and not is_prose:
             return names
-    if not comment and len(cells) == count - 1 == len(top.cells[row]) and _has_row_names(top, row):
-        return ["", *cells]
-    return None
+    if comment or not len(cells) == len(top.cells[row]) == count - 1:
+        return None
+    return ["", *cells] if _has_row_names(top, row) else None
 
 
 def _has_row_names(top: _Top, header: int) -> bool:
+    """Whether the first column counts the rows, or labels them as R and pandas would."""
     labels = [top.cells[row][0] for row in top.rows if row > header]
-    return len(set(labels)) == len(labels) and all(x.isdigit() or is_word(x) for x in labels)
+    if any(labels == [str(i + origin) for i in range(len(labels))] for origin in (0, 1)):
+        return True
+    is_printed = top.grid.line(header).startswith(('"', " ", top.grid.delimiter))
+    are_labels = all(label.isdigit() or is_word(label) for label in labels)
+    return is_printed and are_labels and len(set(labels)) == len(labels)
 
 
 def _names_columns(top: _Top, row: int, expected: Collection[str]) -> bool:
     """Whether a first row is the header, though it is not words above numbers."""
     cells, known = top.cells[row], set(map(name_key, expected))
-    quotes = [top.grid.line(other).count('"') for other in top.rows if other >= row]
-    if len(quotes) > 1 and quotes[0] >= 2 * len(cells) and quotes[0] > max(quotes[1:]):
+    quotes = [len(_QUOTED.findall(top.grid.line(other))) for other in top.rows if other >= row]
+    if len(quotes) > 1 and quotes[0] >= len(cells) and quotes[0] > max(quotes[1:]):
         return True
     if any(is_word(cell) and name_key(cell) in known for cell in top.at(row, top.judged)):
         return True

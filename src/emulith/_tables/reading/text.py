@@ -17,8 +17,9 @@ def read_lines(lines: list[str], name: str, request: Request, notes: list[str]) 
     layout = find_layout(grid, request.header, expected, notes)
     body, empty_lines = collect_body(grid, layout, notes)
     named = layout.names is not None
+    row_names: list[str] = []
     if layout.names is None:
-        names, row_names = _number_columns(body, request), []
+        names = _number_columns(body, request)
         notes.append(f"There is no header, so the columns are named from {request.unnamed(0)} on.")
     else:
         names, row_names = _name_columns(body, layout.names, request, notes)
