@@ -18,7 +18,7 @@ def workbook(path, **sheets):
 
 
 def test_a_worksheet_obeys_the_rules_of_text(tmp_path):
-    rows = [["Runs"], [], [None, "k", "x"], [None, None, "mm"], [None, "Na", 1.234]]
+    rows = [["Runs"], [], [None, "k", "x"], [None, "-", "mm"], [None, "Na", 1.234]]
     rows += [[None, 2, "#N/A"], [None, "Fe", " 2.5"]]
     frame = read_table(workbook(tmp_path / "a.xlsx", runs=rows))
     assert frame.index.tolist() == [5, 6, 7]

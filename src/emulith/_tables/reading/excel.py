@@ -84,7 +84,9 @@ def _as_csv(value: object, decimal: str) -> str:
     if type(value) in (int, float):
         return repr(value) if decimal == "." else quote(repr(value).replace(".", ","))
     text = " ".join(str(value).splitlines())
-    return text if text == "NaN" else quote(escape_formula(text))
+    if text.startswith("'"):  # The cell's own apostrophe, which the reader must not take off.
+        text = escape_formula(text)
+    return text if text == "NaN" else quote(text)
 
 
 def _refuse_formulas(sheet: Any, unsaved: set[str], name: str) -> None:

@@ -12,6 +12,7 @@ from emulith._tables.reading.cells import is_number, is_word, to_number
 from emulith._tables.reading.grid import SAMPLE_COLUMNS, SPACES, Grid, split_spaces, usual_width
 from emulith._tables.reading.units import are_units
 
+_FAILED_RUN = re.compile(r"fail|err|crash|abort|diverg|time.?out", re.IGNORECASE)
 _QUOTED = re.compile(r'(?:"[^"]*")+')
 _SETTLE = "Pass --header if it names the columns, or --no-header if it does not."
 
@@ -167,7 +168,8 @@ def _wordy_header(top: _Top) -> int | None:
     # Export details can look like names, but a gap parts them from the table.
     chosen, numbers = complete[0], top.grid.numbers
     for row in complete[1:]:
-        if numbers[row] > numbers[row - 1] + 1 or top.grid.is_empty(row - 1):
+        follows_gap = numbers[row] > numbers[row - 1] + 1 or top.grid.is_empty(row - 1)
+        if follows_gap and not any(map(_FAILED_RUN.match, top.at(row, top.numeric))):
             chosen = row
     return chosen
 
