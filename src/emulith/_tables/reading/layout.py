@@ -100,14 +100,14 @@ def find_layout(
     grid: Grid, header: bool | None, expected: Collection[str], notes: list[str]
 ) -> Layout:
     """`expected` are names that the caller knows of, which give a doubtful header away."""
-    top = _Top(grid)
+    top, known = _Top(grid), len(notes)
     if header is False:
         layout = Layout(None, top.width, _first_row(top))
     else:
         layout = _with_header(top, bool(header), expected, notes)
     first = layout.start if layout.header is None else layout.header
     if titles := [grid.numbers[row] for row in range(first) if not grid.is_empty(row)]:
-        notes.append(f"Skipped the title or comments on {name_lines(titles)}.")
+        notes.insert(known, f"Skipped the title or comments on {name_lines(titles)}.")
     return layout
 
 
