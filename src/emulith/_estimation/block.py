@@ -87,6 +87,10 @@ class Block(ABC):
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run predicted from the others: means (runs, columns), noisy spreads (runs,)."""
 
+    @abstractmethod
+    def whitened_residuals(self, values: Array) -> Array:
+        """For any values (columns, runs), rows whose inner products are `S = Y' P Y`."""
+
     def deviations(
         self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
     ) -> Array:

@@ -124,6 +124,9 @@ class ExactBlock(Block):
         spread[:, within, within] = np.maximum(spread[:, within, within], EPSILON)
         return spread + unsure @ unsure.mT
 
+    def whitened_residuals(self, values: Array) -> Array:
+        return self.solver().regress(values)[1]
+
     def leave_one_out(self) -> tuple[Array, Array]:
         solver = _solvers.get(self) or self._new_solver()
         spread = 1 / np.maximum(solver.residual_precision(), 1e-12)

@@ -97,6 +97,15 @@ class Model(ABC):
         """The blocks within, whose parameters can start a later fit."""
         return iter(())
 
+    @property
+    def coordinates(self) -> Any:
+        """Where the outputs lie, if this is a model of a field."""
+        return None
+
+    def field_terms(self, coordinates: Any, outputs: Outputs) -> Any:
+        """The `FieldTerms` for calibrating at these locations, if this is a model of a field."""
+        return None
+
     def at(self, coordinates: Any, outputs: Outputs) -> tuple["Model", Outputs]:
         """The same field at other locations, with the outputs that they stand for."""
         raise InputError(
