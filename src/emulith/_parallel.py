@@ -1,14 +1,21 @@
 """Spreading independent jobs over cores, or over whatever backend joblib was given."""
 
+import pickle
 import threading
+import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from emulith._arrays import Array, chunks
+from emulith._errors import InputError
 from emulith._progress import track
 
 Shared = TypeVar("Shared")
@@ -20,6 +27,20 @@ _WORTH_THREADS = 150
 
 _WORTH_PROCESSES = 600
 """So many small jobs repay starting worker processes."""
+
+_MOST_CLUSTER_TASKS = 256
+"""More jobs than this travel in batches."""
+
+_CONNECT_SECONDS, _WORKER_SECONDS = 10, 600
+
+
+class _State(threading.local):
+    busy = False
+    """Whether this thread is one of several workers, so that it must start no more."""
+    n_jobs: int | None = None
+
+
+_state = _State()
 
 
 def parallel_map(
@@ -34,39 +55,142 @@ def parallel_map(
     """`[function(shared, item) for item in items]`, the same on any number of workers.
 
     Large data belongs in `shared`. `runs` is the side of the matrices that one job works on.
+    A lone job stays here, which leaves the workers to the jobs that it starts in turn.
     """
-    small = runs < _WORTH_THREADS
-    alone = n_jobs == 1 or len(items) < 2 or _worker.busy
-    if alone or (small and len(items) < _WORTH_PROCESSES and not _backend_chosen()):
-        with one_blas_thread():
-            return [function(shared, item) for item in track(items, label, len(items))]
-    pool = joblib.Parallel(
-        n_jobs, prefer="processes" if small else "threads", return_as="generator"
-    )
-    with one_blas_thread():
-        results = pool(joblib.delayed(_run_job)(function, shared, item) for item in items)
+    with one_blas_thread(), using_cores(n_jobs):
+        results = _results(partial(function, shared), items, n_jobs, small=runs < _WORTH_THREADS)
         return list(track(results, label, len(items)))
 
 
-class _Worker(threading.local):
-    busy = False
+def stack_pieces(
+    function: Callable[[Array], Array], points: Array, pieces: Sequence[slice], width: int
+) -> Array:
+    """The rows (points, width) of a function of (inputs, points), with each piece as one job."""
+    result = np.empty((points.shape[1], width))
+    with one_blas_thread():
+        parts = _results(function, [points[:, piece] for piece in pieces], cores(), small=False)
+        for piece, part in zip(pieces, parts, strict=True):
+            result[piece] = part
+    return result
 
 
-_worker = _Worker()
+def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """For compiled pieces of one job, which share memory and so never leave this machine."""
+    if len(items) < 2:
+        return [function(item) for item in items]
+    with one_blas_thread():
+        if (threads := min(cores(), len(items))) == 1:
+            return [function(item) for item in items]
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(partial(_run_job, function), items))
 
 
-def _run_job(function: Callable[[Shared, Item], Result], shared: Shared, item: Item) -> Result:
-    was_busy, _worker.busy = _worker.busy, True
+@contextmanager
+def using_cores(n_jobs: int) -> Iterator[None]:
+    """Set what `cores` answers in this thread. As in joblib, -1 is all and -2 all but one."""
+    before, _state.n_jobs = _state.n_jobs, n_jobs
+    try:
+        yield
+    finally:
+        _state.n_jobs = before
+
+
+def cores() -> int:
+    """The threads that the present job may use: by `using_cores`, else by joblib's
+    `parallel_config`, else all."""
+    if _state.busy:
+        return 1
+    n_jobs = _state.n_jobs or joblib.parallel.get_active_backend()[1] or -1
+    return int(n_jobs if n_jobs > 0 else max(1, _all_cores() + 1 + n_jobs))
+
+
+_all_cores = cache(joblib.cpu_count)
+
+
+def _results(
+    job: Callable[[Item], Result], items: Sequence[Item], n_jobs: int, *, small: bool
+) -> Iterator[Result]:
+    if len(items) < 2 or _state.busy:
+        return map(job, items)
+    backend, _ = joblib.parallel.get_active_backend(prefer="threads")
+    if type(backend).__name__ == "DaskDistributedBackend":
+        return _cluster_results(backend, job, items)
+    chosen = not getattr(backend, "uses_threads", False)
+    if n_jobs == 1 or (small and len(items) < _WORTH_PROCESSES and not chosen):
+        return map(job, items)
+    pool = joblib.Parallel(
+        n_jobs, prefer="processes" if small else "threads", return_as="generator"
+    )
+    return pool(joblib.delayed(_run_job)(job, item) for item in items)
+
+
+def _run_job(job: Callable[[Item], Result], item: Item) -> Result:
+    was_busy, _state.busy = _state.busy, True
     try:
         with one_blas_thread():
-            return function(shared, item)
+            return job(item)
     finally:
-        _worker.busy = was_busy
+        _state.busy = was_busy
 
 
-def _backend_chosen() -> bool:
-    backend, _ = joblib.parallel.get_active_backend(prefer="threads")
-    return not getattr(backend, "uses_threads", False)
+def _cluster_results(
+    backend: Any, job: Callable[[Item], Result], items: Sequence[Item]
+) -> Iterator[Result]:
+    """Through the backend's client, since joblib scatters data, and that dies with its worker.
+
+    Here the job is the result of a task. It is sent once, the workers pass it among themselves,
+    and the scheduler can make it again.
+    """
+    import cloudpickle
+
+    try:
+        backend.effective_n_jobs(-1)  # Waits for a first worker.
+    except TimeoutError:
+        raise InputError(
+            f"The Dask cluster has no workers after {backend.wait_for_workers_timeout} seconds. "
+            "Start some, or wait for them with client.wait_for_workers(1)."
+        ) from None
+
+    def submit(name: str, *call: Any) -> Any:
+        key = f"emulith_{name}-{uuid.uuid4().hex}"
+        return backend.client.submit(*call, key=key, **backend.submit_kwargs)
+
+    batches = chunks(len(items), 1, cells=-(-len(items) // _MOST_CLUSTER_TASKS))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        sent = submit("data", bytes, cloudpickle.dumps(job))
+        futures = [submit("job", _run_batch, sent, cloudpickle.dumps(items[b])) for b in batches]
+    try:
+        while futures:
+            yield from futures.pop(0).result()
+    finally:
+        backend.client.cancel([sent, *futures])
+
+
+def _run_batch(job: bytes, items: bytes) -> list[Any]:
+    function = pickle.loads(job)
+    return [_run_job(function, item) for item in pickle.loads(items)]
+
+
+@contextmanager
+def on_cluster(address: str) -> Iterator[None]:
+    """Send the jobs of this thread to the Dask scheduler at an address."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A cluster needs Dask: pip install 'emulith[dask]'.") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address!r}: {error}. "
+            "Give the address that it printed when it started, such as tcp://HOST:8786."
+        ) from None
+    with (
+        client,
+        joblib.parallel_config("dask", client=client, wait_for_workers_timeout=_WORKER_SECONDS),
+    ):
+        yield
 
 
 @cache
