@@ -1,0 +1,137 @@
+"""Where things are measured or predicted: a setting of the controlled inputs, and an output."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from emulith._arrays import Array, Indices
+from emulith._emulator.emulator import Emulator
+from emulith._errors import InputError
+from emulith._tables.encoding import decode, encode
+from emulith._tables.frames import Table, as_frame, to_numbers
+from emulith._tables.ranges import RangeCheck
+from emulith._tables.schema import Inputs
+
+OFF_GRID = -1
+"""Stands for the output at a location where the simulator has none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    settings: Array
+    """The controlled inputs, encoded, (cells, inputs)."""
+    outputs: Indices
+    locations: Array
+    """(cells, axes), with no axes unless the outputs are a field."""
+
+    @classmethod
+    def crossed(cls, settings: Array, outputs: Indices, locations: Array) -> "Cells":
+        """Every output at the first setting, then at the second, and so on."""
+        row, column = np.indices((len(settings), len(outputs))).reshape(2, -1)
+        return cls(settings[row], outputs[column], locations[column])
+
+    def __len__(self) -> int:
+        return len(self.outputs)
+
+    def __getitem__(self, chosen: Array | slice) -> "Cells":
+        return Cells(self.settings[chosen], self.outputs[chosen], self.locations[chosen])
+
+    def __add__(self, other: "Cells") -> "Cells":
+        return Cells(
+            np.vstack([self.settings, other.settings]),
+            np.append(self.outputs, other.outputs),
+            np.vstack([self.locations, other.locations]),
+        )
+
+
+def distinct(*columns: Array) -> tuple[Indices, Indices]:
+    """Where each distinct row first occurs, in order, and which of them each row is."""
+    table = np.column_stack([np.zeros(len(columns[0])), *columns]) + 0.0
+    _, first, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[which.ravel()]
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """An emulator, and which of its inputs the experimenter sets."""
+
+    emulator: Emulator
+    controlled: tuple[int, ...]
+    axis_names: tuple[str, ...] = ()
+    """What the user calls the axes of a field, if anything."""
+
+    @cached_property
+    def calibrated(self) -> list[int]:
+        return [i for i in range(len(self.emulator.inputs)) if i not in self.controlled]
+
+    @cached_property
+    def controls(self) -> Inputs:
+        columns = tuple(self.emulator._inputs.columns[i] for i in self.controlled)
+        return Inputs(columns, tuple(range(len(columns))))
+
+    @cached_property
+    def grid(self) -> Array:
+        """The outputs' own locations, (outputs, axes)."""
+        emulator = self.emulator
+        grid = emulator._model.coordinates
+        if grid is None and emulator._training is not None:
+            grid = emulator._training.recipe.coordinates
+        return np.zeros((len(emulator.outputs), 0)) if grid is None else np.asarray(grid)
+
+    @property
+    def is_field(self) -> bool:
+        return bool(self.grid.shape[1])
+
+    @cached_property
+    def axes(self) -> tuple[str, ...]:
+        return self.axis_names or tuple(f"axis{i}" for i in range(self.grid.shape[1]))
+
+    def settings(self, table: Table, what: str) -> Array:
+        """The controlled inputs of a table, encoded, (rows, inputs)."""
+        if not self.controlled:
+            return np.zeros((len(table), 0))
+        points = encode(self.controls, table, what)
+        RangeCheck(self.controls).warn_if_outside(points)
+        return points.T
+
+    def points(self, theta: Array, settings: Array) -> Array:
+        """Every setting with each row of encoded calibrated inputs, as an emulator takes them."""
+        points = np.empty((len(self.emulator.inputs), len(theta), len(settings)))
+        points[self.calibrated] = theta.T[:, :, None]
+        points[list(self.controlled)] = settings.T[:, None, :]
+        return points.reshape(len(points), -1)
+
+    def locate(self, at: Table) -> tuple[Indices, Array]:
+        """The output at each of a user's locations, or `OFF_GRID`, and the locations."""
+        from scipy.spatial import KDTree
+
+        if not self.is_field:
+            raise InputError(
+                "`at` needs an emulator of a field, and this one does not know where its outputs "
+                "lie. Fit it with coordinates=, or name the measured outputs instead."
+            )
+        frame = as_frame(at, "at", "axis")
+        if set(self.axes) <= set(frame.columns):
+            frame = frame[list(self.axes)]
+        if frame.shape[1] != len(self.axes) or not len(frame):
+            raise InputError(
+                f"`at` has {len(frame)} rows and {frame.shape[1]} columns. It needs a row for "
+                f"each location and a column for each of the field's {len(self.axes)} axes."
+            )
+        locations = to_numbers(frame, "at", gaps=False)
+        extent = np.ptp(self.grid, axis=0)
+        extent[extent == 0] = 1.0
+        apart, nearest = KDTree(self.grid / extent).query(locations / extent)
+        return np.where(apart < 1e-7, nearest, OFF_GRID), locations
+
+    def describe(self, cells: Cells) -> pd.DataFrame:
+        """A row per cell: its controlled inputs, then its location or else its output's name."""
+        parts = [decode(self.controls, cells.settings.T)]
+        if self.is_field:
+            parts.append(pd.DataFrame(cells.locations, columns=list(self.axes)))
+        else:
+            parts.append(pd.DataFrame({"output": np.array(self.emulator.outputs)[cells.outputs]}))
+        return pd.concat(parts, axis=1)

@@ -1,0 +1,87 @@
+"""From an emulator and measurements to a posterior."""
+
+from typing import Any
+
+import numpy as np
+
+from emulith._analysis.calibration.checks import notes_for, warnings_for
+from emulith._analysis.calibration.inference import draw, find_mode
+from emulith._analysis.calibration.measurements import read_measurements
+from emulith._analysis.calibration.nodes import require_room
+from emulith._analysis.calibration.priors import Priors
+from emulith._analysis.calibration.problem import pose
+from emulith._analysis.calibration.result import Calibration
+from emulith._analysis.calibration.sampler import Sampler
+from emulith._emulator.emulator import Emulator
+from emulith._emulator.recipe import require_count, require_jobs
+from emulith._errors import InputError, warn
+from emulith._parallel import one_blas_thread
+from emulith._tables.frames import Table
+
+
+def calibrate(
+    emulator: Emulator,
+    observed: Table,
+    *,
+    noise_sd: Table = None,
+    discrepancy: bool = True,
+    seed: int = 0,
+    at: Table = None,
+    priors: Priors | None = None,
+    noise_cov: Table = None,
+    scale: Any = False,
+    joint: bool = False,
+    ess: int = 1000,
+    chains: int = 4,
+    max_steps: int = 4000,
+    n_jobs: int = -1,
+) -> Calibration:
+    """Learn a simulator's unknown inputs from measurements of the real system.
+
+    The model is `measurement = scale * simulator(x, theta) + discrepancy(x) + noise`, with the
+    emulator's own uncertainty about the simulator.
+
+    Args:
+        emulator: from `fit`, with any structure.
+        observed: a frame with a column for each measured output, and NaN for gaps. Its columns
+            that name inputs are the controlled ones, x. The other inputs, theta, are calibrated.
+            With `at`: a vector, or an array (samples, locations).
+        noise_sd: one number, one for each output, or one for each measurement. None infers it.
+        discrepancy: whether the simulator may be systematically off.
+        seed: the same seed gives the same draws.
+        at: where a field was measured, (locations, axes).
+        priors: by the name of an input or a nuisance parameter: a frozen `scipy.stats`
+            distribution or its description, `{"dist": "norm", "loc": 0, "scale": 1}`; a range; or
+            a value to hold it at. For a categorical input: a level, a list of levels, or their
+            weights. An input's default is uniform over what the runs covered.
+        noise_cov: instead of `noise_sd`, the noise's covariance between the measurements of one
+            row, or between all the cells of `observed`, row by row.
+        scale: True for an unknown positive factor on the simulator, or its prior.
+        joint: for an outer-product emulator, let the measurements inform its parameters too.
+        ess: the effective sample size to reach for every parameter.
+        chains: independent ensembles of walkers.
+        max_steps: when to give up, with a warning.
+        n_jobs: the cores to use, or -1 for all. It does not change the result.
+
+    Raises:
+        InputError: naming what is wrong with the measurements or the options.
+    """
+    require_count("seed", seed, least=0)
+    require_count("ess", ess, least=1)
+    require_count("chains", chains, least=2)
+    require_count("max_steps", max_steps, least=8)
+    require_jobs(n_jobs)
+    for name, switch in (("discrepancy", discrepancy), ("joint", joint)):
+        if not isinstance(switch, bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {switch!r}.")
+    experiment, measurements = read_measurements(emulator, observed, at, noise_sd, noise_cov)
+    require_room(experiment, measurements)
+    sampler, rng = Sampler(chains, max_steps, n_jobs), np.random.default_rng(seed)
+    with one_blas_thread():
+        problem = pose(experiment, measurements, priors, discrepancy=discrepancy, scale=scale)
+        sample = draw(problem, sampler, ess, rng)
+        mode = find_mode(sample)
+        result = Calibration(sample, mode, warnings_for(sample, mode), notes_for(sample))
+    for message in result.warnings:
+        warn(message)
+    return result

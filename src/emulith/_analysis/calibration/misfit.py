@@ -1,0 +1,168 @@
+"""What separates measurements from the simulator: a discrepancy, and noise.
+
+The discrepancy is a Gaussian process with a Matérn 5/2 kernel over the controlled inputs and a
+field's axes. Outputs that are not a field have independent discrepancies.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emulith._analysis.calibration.cells import Cells, Experiment
+from emulith._analysis.calibration.measurements import Measurements
+from emulith._analysis.calibration.priors import Priors, for_positive
+from emulith._analysis.calibration.space import LogNormal, Parameter, Space
+from emulith._arrays import Array
+from emulith._tables.schema import Categorical
+
+_MOST_OWN_SIZES = 4
+"""So many outputs get a standard deviation each. More share one, relative to their spreads."""
+
+# Weak priors, as a median and a log sd: of sizes, relative to how much the simulator's output
+# varies, and of lengths, relative to the input's range.
+_DISCREPANCY, _NOISE, _LENGTH = (0.15, 1.25), (0.05, 1.5), (0.5, 0.8)
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """How a few standard deviations give one for every output."""
+
+    spreads: Array
+    """How much each output varies."""
+    group: Array
+    """The parameter of each output. -1 is their geometric mean."""
+    units: dict[str, float]
+    """The spread that each parameter is a multiple of, by the ending of its name."""
+
+    @classmethod
+    def of(cls, experiment: Experiment, cells: Cells, spreads: Array) -> "Sizes":
+        one_group, measured = np.zeros(len(spreads), dtype=int), np.unique(cells.outputs)
+        if experiment.is_field:
+            return cls(spreads, one_group, {"sd": spreads[0]})
+        if len(measured) == 1:
+            return cls(spreads, one_group, {"sd": spreads[measured[0]]})
+        if len(measured) > _MOST_OWN_SIZES or not experiment.controlled:
+            return cls(spreads, one_group, {"share": 1.0})
+        group, names = one_group - 1, experiment.emulator.outputs
+        group[measured] = np.arange(len(measured))
+        return cls(spreads, group, {f"sd[{names[i]}]": spreads[i] for i in measured})
+
+    def parameters(self, what: str, median: float, log_sd: float) -> list[Parameter]:
+        return [
+            LogNormal(f"{what}_{end}", median * unit, log_sd) for end, unit in self.units.items()
+        ]
+
+    def at(self, cells: Cells, values: Array) -> Array:
+        """From the parameters' values, (states, cells)."""
+        shares = values / list(self.units.values())
+        shares = np.column_stack([shares, np.exp(np.log(shares).mean(axis=1))])
+        return shares[:, self.group[cells.outputs]] * self.spreads[cells.outputs]
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """Values of its parameters are (states, parameters): the discrepancy's sizes and lengths if
+    there is one, then the sizes of the noise if they are unknown."""
+
+    experiment: Experiment
+    measurements: Measurements
+    sizes: Sizes
+    has_discrepancy: bool
+    priors: Priors
+
+    @cached_property
+    def _extents(self) -> dict[str, float]:
+        """Of each direction in which the discrepancy varies: 1 for levels."""
+        experiment = self.experiment
+        extents = [getattr(column, "span", 1.0) for column in experiment.controls]
+        extents += [extent or 1.0 for extent in np.ptp(experiment.grid, axis=0)]
+        names = list(experiment.controls.names)
+        names += [axis + "'" * (axis in names) for axis in experiment.axes]
+        return dict(zip(names, extents, strict=True))
+
+    @cached_property
+    def space(self) -> Space:
+        parameters: list[Parameter] = []
+        if self.has_discrepancy:
+            parameters += self.sizes.parameters("discrepancy", *_DISCREPANCY)
+            parameters += [
+                LogNormal(f"discrepancy_length[{name}]", _LENGTH[0] * extent, _LENGTH[1])
+                for name, extent in self._extents.items()
+            ]
+        if self.measurements.noise is None:
+            parameters += self.sizes.parameters("noise", *_NOISE)
+        given = self.priors
+        return Space(
+            tuple(for_positive(p.name, given[p.name]) if p.name in given else p for p in parameters)
+        )
+
+    def separations(self, cells: Cells) -> Array:
+        """Squared, as shares of each direction's extent, (directions, cells, cells)."""
+        extents, controls = list(self._extents.values()), self.experiment.controls.columns
+        places = np.vstack([cells.settings.T, (cells.locations / extents[len(controls) :]).T])
+        squared = (places[:, :, None] - places[:, None, :]) ** 2
+        for i, column in enumerate(controls):
+            if isinstance(column, Categorical):
+                steps = max(len(column.levels) - 1, 1)
+                squared[i] = squared[i] / steps**2 if column.ordered else squared[i] > 0
+        return squared
+
+    @cached_property
+    def _measured_separations(self) -> Array:
+        return self.separations(self.measurements.cells)
+
+    def discrepancy(self, values: Array, cells: Cells, separations: Array) -> Array:
+        """Its covariance, (states, cells, cells)."""
+        if not self.has_discrepancy:
+            return np.zeros((len(values), len(cells), len(cells)))
+        count = len(self.sizes.units)
+        lengths = values[:, count : count + len(separations)] / list(self._extents.values())
+        covariance = _matern(np.tensordot(5 / lengths**2, separations, axes=1))
+        if not self.experiment.is_field:
+            covariance *= cells.outputs[:, None] == cells.outputs
+        sd = self.sizes.at(cells, values[:, :count])
+        covariance *= sd[:, :, None]
+        covariance *= sd[:, None, :]
+        return covariance
+
+    def covariance(self, values: Array) -> Array:
+        """Of the discrepancy and noise together in the measurements, (states, cells, cells)."""
+        measured, within = self.measurements, np.arange(len(self.measurements))
+        covariance = self.discrepancy(values, measured.cells, self._measured_separations)
+        if measured.noise is None:
+            covariance[:, within, within] += self._noise_variances(values) / self._repeats[0]
+        elif measured.noise.ndim == 1:
+            covariance[:, within, within] += measured.noise
+        else:
+            covariance += measured.noise
+        # Keeps the matrix invertible for a constant output that is measured without noise.
+        covariance[:, within, within] += (1e-7 * self.sizes.spreads[measured.cells.outputs]) ** 2
+        return covariance
+
+    def log_scatter(self, values: Array) -> Array:
+        """What the scatter of repeats about their means adds to the log likelihood, (states,)."""
+        if self.measurements.noise is not None:
+            return np.zeros(len(values))
+        (counts, squares), variances = self._repeats, self._noise_variances(values)
+        return -0.5 * np.sum((counts - 1) * np.log(variances) + squares / variances, axis=1)
+
+    def _noise_variances(self, values: Array) -> Array:
+        return self.sizes.at(self.measurements.cells, values[:, -len(self.sizes.units) :]) ** 2
+
+    @cached_property
+    def _repeats(self) -> tuple[Array, Array]:
+        """Each cell's number of readings, and their sum of squares about the mean."""
+        measured = self.measurements
+        apart = measured.readings - measured.values[measured.cell_of]
+        return np.bincount(measured.cell_of), np.bincount(measured.cell_of, apart**2)
+
+
+def _matern(squared: Array) -> Array:
+    """Of five times the squared distance, in place."""
+    distance = np.sqrt(squared)
+    squared /= 3
+    squared += distance
+    squared += 1
+    squared *= np.exp(np.negative(distance, out=distance), out=distance)
+    return squared

@@ -1,0 +1,243 @@
+"""The result of a calibration."""
+
+import textwrap
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emulith._analysis.calibration.cells import Cells
+from emulith._analysis.calibration.inference import Sample, level_probabilities
+from emulith._analysis.calibration.problem import Problem
+from emulith._analysis.calibration.space import Held
+from emulith._analysis.calibration.system import SystemPrediction, predict_system
+from emulith._arrays import Array
+from emulith._emulator.prediction import require_probability
+from emulith._errors import InputError, listing
+from emulith._files import FilePath
+from emulith._parallel import one_blas_thread
+from emulith._tables.frames import Table
+
+_LEVELS_SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The posterior of a simulator's unknown inputs. Make one with `calibrate`."""
+
+    _sample: Sample
+    _mode: Array
+    warnings: tuple[str, ...]
+    """Those that `calibrate` raised."""
+    notes: tuple[str, ...]
+    """How the posterior was computed, where that is not simply exact."""
+
+    @property
+    def _problem(self) -> Problem:
+        return self._sample.likelihood.problem
+
+    @cached_property
+    def _draws(self) -> pd.DataFrame:
+        with one_blas_thread():
+            return self._problem.parameters(self._sample.states)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column for each calibrated input, and `scale` for an unknown scale factor."""
+        return self._draws.copy()
+
+    @property
+    def nuisance(self) -> pd.DataFrame:
+        """The matching draws of the discrepancy's and the noise's parameters."""
+        return self._problem.nuisance_parameters(self._sample.states)
+
+    @property
+    def mode(self) -> pd.Series:
+        """The parameters at the joint posterior mode."""
+        return self._problem.parameters(self._mode).iloc[0].rename("mode")
+
+    @property
+    def r_hat(self) -> pd.Series:
+        """Rank-normalised split R-hat of every parameter, nuisance ones included."""
+        return self._sample.quality["r_hat"].copy()
+
+    @property
+    def ess(self) -> pd.Series:
+        """Effective sample sizes: the smaller of those for the bulk and for the tails."""
+        return self._sample.quality["ess"].copy()
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is under 1.01, and every effective size is as large as asked."""
+        return self._sample.converged
+
+    @cached_property
+    def _probabilities(self) -> dict[str, pd.Series]:
+        unknowns, found = self._problem.unknowns, {}
+        for i, chances in level_probabilities(self._sample).items():
+            parameter = unknowns.space.levels[i]
+            levels = self._draws[parameter.name].cat.categories[parameter.codes]
+            series = pd.Series(chances, levels.rename(parameter.name), name="probability")
+            found[parameter.name] = series.sort_values(ascending=False, kind="stable")
+        return found
+
+    @property
+    def probabilities(self) -> dict[str, pd.Series]:
+        """For each categorical parameter, the probabilities of its levels, the likeliest first."""
+        return {name: series.copy() for name, series in self._probabilities.items()}
+
+    def summary(self, level: float = 0.9) -> pd.DataFrame:
+        """A row for each numeric parameter, then each nuisance one: `mean`, `sd`, `median`, the
+        central interval `lower` to `upper`, `mode`, `r_hat` and `ess`."""
+        tail = (1 - require_probability("level", level)) / 2
+        draws = self._draws.select_dtypes("number").join(self.nuisance)
+        mode = pd.concat([self.mode, self._problem.nuisance_parameters(self._mode).iloc[0]])
+        values = draws.to_numpy(dtype=float)
+        median, lower, upper = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
+        columns = {"mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=1), "median": median}
+        columns |= {"lower": lower, "upper": upper, "mode": mode[draws.columns].to_numpy(float)}
+        return pd.DataFrame(columns, draws.columns).join(self._sample.quality)
+
+    def predict(self, X: Table = None, *, at: Table = None) -> SystemPrediction:
+        """The real system, with the simulator and the discrepancy apart.
+
+        `X` holds the controlled inputs, by default their measured settings. The columns of the
+        result are the emulator's outputs, or for a field the locations `at`.
+        """
+        experiment = self._problem.experiment
+        if X is None:
+            settings = self._problem.measurements.settings
+        elif experiment.controlled:
+            settings = experiment.settings(X, "X")
+        else:
+            raise InputError(
+                "This calibration has no controlled inputs, so predict takes no X. "
+                "For the locations of a field, use at=."
+            )
+        if not len(settings):
+            raise InputError(f"X has no rows. Give values of {listing(experiment.controls.names)}.")
+        own = np.arange(len(experiment.grid)), experiment.grid
+        cells = Cells.crossed(settings, *(own if at is None else experiment.locate(at)))
+        return predict_system(self._problem, self._sample.states, cells, len(settings))
+
+    @cached_property
+    def _fitted(self) -> SystemPrediction:
+        cells = self._problem.measurements.cells
+        return predict_system(self._problem, self._sample.states, cells, 1)
+
+    def fitted(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each measurement: the columns of `predict(...).to_frame()`, and `measured`."""
+        measurements = self._problem.measurements
+        frame = self._fitted.to_frame(level).iloc[measurements.cell_of].reset_index(drop=True)
+        return pd.concat([frame, pd.Series(measurements.readings, name="measured")], axis=1)
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ, with a chain for each ensemble. Levels become their codes."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise InputError("This needs ArviZ: pip install 'emulith[arviz]'.") from error
+        frame, shape = self.draws.join(self.nuisance), self._sample.chains.steps.shape
+        levels = {name: list(frame[name].cat.categories) for name in self._probabilities}
+        frame = frame.assign(**{name: frame[name].cat.codes for name in levels})
+        data = arviz.convert_to_inference_data(
+            {name: column.to_numpy().reshape(shape) for name, column in frame.items()}
+        )
+        for name, names in levels.items():
+            data.posterior[name].attrs["levels"] = names
+        return data
+
+    def to_dict(self, level: float = 0.9) -> dict[str, Any]:
+        """Everything but the draws, as strict JSON holds it."""
+        rows, quality, mode = self.summary(level).to_dict("index"), self._sample.quality, self.mode
+        return {
+            "model": self._headline(),
+            "converged": self.converged,
+            "level": float(level),
+            "measurements": len(self._problem.measurements.readings),
+            "chains": len(self._sample.chains.steps),
+            "draws": len(self._draws),
+            "parameters": {name: row for name, row in rows.items() if name in self._draws},
+            "categorical": {
+                name: {"mode": mode[name], "probabilities": series.to_dict()}
+                | quality.loc[name].to_dict()
+                for name, series in self._probabilities.items()
+            },
+            "nuisance": {name: row for name, row in rows.items() if name not in self._draws},
+            "priors": self._priors(),
+            "held": self._held(),
+            "warnings": list(self.warnings),
+            "notes": list(self.notes),
+        }
+
+    def report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page: the summary, pairs, traces and fit."""
+        from emulith._report.calibration import write_calibration
+
+        write_calibration(self, path)
+
+    def _priors(self) -> dict[str, str]:
+        problem = self._problem
+        every = (*problem.unknowns.space.free, problem.scale, *problem.misfit.space.free)
+        return {p.name: str(p) for p in every if not isinstance(p, Held)}
+
+    def _held(self) -> dict[str, float | str]:
+        problem = self._problem
+        others = (problem.scale, *problem.misfit.space.parameters)
+        held = {p.name: p.at for p in others if isinstance(p, Held)}
+        if held.get(problem.scale.name) == 1:
+            del held[problem.scale.name]
+        return problem.unknowns.held() | held
+
+    def _headline(self) -> str:
+        problem = self._problem
+        count, controls = len(problem.measurements.readings), problem.experiment.controls.names
+        return (
+            f"Calibration to {count:,} measurement{'s' * (count != 1)}"
+            + (f" over {listing(controls)}" if controls else "")
+            + f", with {'a' if problem.misfit.has_discrepancy else 'no'} discrepancy and "
+            + f"{'inferred' if problem.measurements.noise is None else 'known'} noise"
+        )
+
+    def _verdict(self) -> str:
+        return (
+            f"{'Converged' if self.converged else 'NOT CONVERGED'}: {len(self._draws):,} draws "
+            f"from {len(self._sample.chains.steps)} ensembles, R-hat at most "
+            f"{self.r_hat.max():.3f}, effective size at least {self.ess.min():,.0f}."
+        )
+
+    def _table(self) -> pd.DataFrame:
+        """The summary as text, with each row rounded to suit its uncertainty."""
+        names = ["mean", "sd", "5%", "95%", "mode", "R-hat", "ESS"]
+        rows = {}
+        for name, row in self.summary().iterrows():
+            digits = int(np.clip(np.log10(abs(row["mean"]) / (row["sd"] or np.inf) + 1) + 3, 3, 12))
+            ends = [f"{row[end]:.{digits}g}" for end in ("mean", "lower", "upper", "mode")]
+            rows[name] = [ends[0], f"{row['sd']:.2g}", *ends[1:]]
+            rows[name] += [f"{row['r_hat']:.3f}", f"{row['ess']:.0f}"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=names)
+
+    def __repr__(self) -> str:
+        return f"<Calibration of {listing(self._draws.columns)}: {len(self._draws)} draws>"
+
+    def __str__(self) -> str:
+        table, lines = self._table(), []
+        for name, series in self._probabilities.items():
+            shown = [f"{level} {chance:.3f}" for level, chance in series[:_LEVELS_SHOWN].items()]
+            rest = series[_LEVELS_SHOWN:]
+            lines.append(
+                f"{name}: "
+                + ", ".join(shown + [f"{len(rest)} others {rest.sum():.3f}"] * any(rest))
+            )
+        if held := self._held():
+            lines.append("Held: " + ", ".join(f"{name} = {at}" for name, at in held.items()))
+        remarks = [self._verdict(), *self.notes, *(f"Warning: {text}" for text in self.warnings)]
+        parts = [
+            self._headline(),
+            table.to_string() if len(table) else "",
+            "\n".join(lines),
+            "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in remarks),
+        ]
+        return "\n\n".join(filter(None, parts))

@@ -1,0 +1,176 @@
+"""Parameters with their priors, and the coordinates in which the sampler moves."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from emulith._arrays import Array, Indices
+
+FARTHEST = 8.0
+"""The reach of an unbounded coordinate. Beyond it, a normal probability rounds to one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter(ABC):
+    """Under the prior, its coordinate is uniform on (0, 1) if `bounded`, else standard normal."""
+
+    name: str
+
+    @property
+    def bounded(self) -> bool:
+        return False
+
+    @abstractmethod
+    def value(self, coordinate: Array) -> Array: ...
+
+    def log_density(self, value: Array) -> Array:
+        """Up to a constant. Zero where the mode is sought in the coordinate itself."""
+        return np.zeros(len(value))
+
+    def cdf(self, value: Array) -> Array:
+        """For the priors that a user can give a number."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Held(Parameter):
+    """Known, and so without a coordinate."""
+
+    at: float
+
+    def value(self, coordinate: Array) -> Array:
+        return np.full(len(coordinate), self.at)
+
+
+@dataclass(frozen=True, eq=False)
+class Uniform(Parameter):
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return f"uniform from {self.low:.4g} to {self.high:.4g}"
+
+    @property
+    def bounded(self) -> bool:
+        return True
+
+    def value(self, coordinate: Array) -> Array:
+        return self.low + (self.high - self.low) * coordinate
+
+    def log_density(self, value: Array) -> Array:
+        return np.where((value >= self.low) & (value <= self.high), 0.0, -np.inf)
+
+    def cdf(self, value: Array) -> Array:
+        return (value - self.low) / (self.high - self.low)
+
+
+@dataclass(frozen=True, eq=False)
+class LogNormal(Parameter):
+    median: float
+    log_sd: float
+
+    def __str__(self) -> str:
+        return f"log-normal with median {self.median:.3g} and log sd {self.log_sd:g}"
+
+    def value(self, coordinate: Array) -> Array:
+        return self.median * np.exp(self.log_sd * coordinate)
+
+
+@dataclass(frozen=True, eq=False)
+class Distributed(Parameter):
+    distribution: Any
+    """A frozen continuous distribution of scipy.stats."""
+
+    def __str__(self) -> str:
+        given = [f"{value:.4g}" for value in self.distribution.args]
+        given += [f"{key}={value:.4g}" for key, value in self.distribution.kwds.items()]
+        return f"{self.distribution.dist.name}({', '.join(given)})"
+
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.distribution.support()).all())
+
+    def value(self, coordinate: Array) -> Array:
+        return self.distribution.ppf(coordinate if self.bounded else ndtr(coordinate))
+
+    def log_density(self, value: Array) -> Array:
+        return self.distribution.logpdf(value)
+
+    def cdf(self, value: Array) -> Array:
+        return self.distribution.cdf(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Parameter):
+    """Its coordinate is a position among `codes`, the levels that the prior allows."""
+
+    codes: Indices
+    chances: Array
+
+    def __str__(self) -> str:
+        equal = np.ptp(self.chances) < 1e-12
+        return f"{len(self.codes)} levels, {'equally likely' if equal else 'weighted'}"
+
+    def value(self, coordinate: Array) -> Array:
+        return self.codes[coordinate.astype(int)]
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Coordinates are arrays (states, len(space)), with a column for each free parameter."""
+
+    parameters: tuple[Parameter, ...]
+
+    def __len__(self) -> int:
+        return len(self.free)
+
+    def __add__(self, other: "Space") -> "Space":
+        return Space(self.parameters + other.parameters)
+
+    @cached_property
+    def free(self) -> tuple[Parameter, ...]:
+        return tuple(p for p in self.parameters if not isinstance(p, Held))
+
+    @cached_property
+    def levels(self) -> dict[int, Levels]:
+        """The categorical parameters by column."""
+        return {i: p for i, p in enumerate(self.free) if isinstance(p, Levels)}
+
+    @cached_property
+    def continuous(self) -> Indices:
+        return np.array([i for i in range(len(self)) if i not in self.levels], dtype=np.intp)
+
+    @cached_property
+    def bounded(self) -> Array:
+        """Which of the continuous columns lie in (0, 1)."""
+        return np.array([self.free[i].bounded for i in self.continuous], dtype=bool)
+
+    def values(self, coordinates: Array) -> Array:
+        """(states, parameters) in the user's units, held ones included, with codes for levels."""
+        values, columns = np.zeros((len(coordinates), len(self.parameters))), iter(coordinates.T)
+        for column, parameter in zip(values.T, self.parameters, strict=True):
+            column[:] = parameter.value(column if isinstance(parameter, Held) else next(columns))
+        return values
+
+    def log_prior(self, coordinates: Array) -> Array:
+        """The density of the coordinates, up to a constant."""
+        x = coordinates[:, self.continuous]
+        inside = np.where(self.bounded, (x > 0) & (x < 1), np.abs(x) < FARTHEST).all(axis=1)
+        density = -0.5 * np.sum(x[:, ~self.bounded] ** 2, axis=1)
+        for i, parameter in self.levels.items():
+            density += np.log(parameter.chances)[coordinates[:, i].astype(int)]
+        return np.where(inside, density, -np.inf)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """From the prior."""
+        coordinates, shape = np.empty((count, len(self))), (count, len(self.continuous))
+        coordinates[:, self.continuous] = np.where(
+            self.bounded, rng.random(shape), rng.standard_normal(shape)
+        )
+        for i, parameter in self.levels.items():
+            coordinates[:, i] = rng.choice(len(parameter.codes), count, p=parameter.chances)
+        return coordinates
