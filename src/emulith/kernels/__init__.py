@@ -1,6 +1,7 @@
 """Covariance between inputs. Combine kernels with `*`, `+` and `ANOVA`."""
 
 from emulith.kernels._base import ANOVA, Kernel, Product, Sum
+from emulith.kernels._blocks import BlockCheck, check_blocks
 from emulith.kernels._continuous import (
     Gaussian,
     Matern12,
@@ -9,20 +10,28 @@ from emulith.kernels._continuous import (
     PowerExponential,
     Stationary,
 )
-from emulith.kernels._nominal import CompoundSymmetry
+from emulith.kernels._group import Group
+from emulith.kernels._nominal import CompoundSymmetry, General, LowRank
+from emulith.kernels._ordinal import Ordinal
 from emulith.kernels._parameters import Bounds
 
 __all__ = [
     "ANOVA",
+    "BlockCheck",
     "Bounds",
     "CompoundSymmetry",
     "Gaussian",
+    "General",
+    "Group",
     "Kernel",
+    "LowRank",
     "Matern12",
     "Matern32",
     "Matern52",
+    "Ordinal",
     "PowerExponential",
     "Product",
     "Stationary",
     "Sum",
+    "check_blocks",
 ]

@@ -1,31 +1,53 @@
-"""Covariances of one categorical input, each a small table of levels by levels."""
+"""The covariance of one categorical input: a small table of levels by levels."""
 
-from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
-from emulith._arrays import Array
+from emulith._arrays import Array, Indices
 from emulith._solvers import pairs
 from emulith._tables.schema import Categorical
 from emulith.kernels._covariance import Covariance, Facts, Gram, LevelFacts
+from emulith.kernels._forms import Form, Table, UnitAverage
 
-_MOST_FOR_CURVATURE = 12
+_MOST_FOR_CURVATURE = 60
 """With more parameters than this, Newton steps cost more than they save."""
 
 
 class LevelCovariance(Covariance):
-    """A subclass gives the table and its pullback. The runs never enter its algebra."""
+    """A form laid over the levels of a column. The runs never enter the form's algebra.
 
-    def __init__(self, position: int, column: Categorical) -> None:
-        self.position, self.column = position, column
+    `layout` is the level code of each row of the form. `newcomers` are the levels that the form
+    cannot speak for: any that it lacks, and by default any with no runs.
+    """
 
-    @abstractmethod
+    def __init__(
+        self,
+        position: int,
+        column: Categorical,
+        form: Form,
+        layout: Sequence[int],
+        *,
+        groups: Sequence[Sequence[int]] = (),
+        newcomers: Sequence[int] | None = None,
+    ) -> None:
+        self.position, self.column, self.groups = position, column, groups
+        self.parameters = form.parameters
+        new = without_runs(column) if newcomers is None else newcomers
+        self._rows = np.argsort(layout)
+        if len(new):
+            form = UnitAverage(_WithNewcomers(form, layout, groups, new, len(column.levels)))
+            self._rows = np.arange(len(column.levels))
+        self.form = form
+
     def table(self, theta: Array) -> Array:
         """(levels, levels) by level code, with a diagonal that averages one."""
+        return self.form.at(theta).matrix[self._rows].take(self._rows, axis=1)
 
-    @abstractmethod
     def table_pullback(self, theta: Array, weights: Array) -> Array:
-        """`sum(weights * d table / dt)` for every parameter t, given symmetric weights."""
+        """`sum(weights * d table / dt)` for every parameter t."""
+        layout = np.argsort(self._rows)
+        return self.form.at(theta).pullback(weights[np.ix_(layout, layout)])
 
     def codes(self, points: Array) -> Array:
         return points[self.position].astype(np.uint32)
@@ -37,36 +59,100 @@ class LevelCovariance(Covariance):
         return self.table(theta).diagonal()[self.codes(points)]
 
     def gram(self, points: Array) -> Gram:
-        return _LevelGram(self, self.codes(points))
+        return _LevelGram(self.form, self._rows[self.codes(points)])
+
+    def positions(self, theta: Array) -> Array | None:
+        return None
 
     def facts(self, theta: Array) -> Facts:
-        return Facts(levels=(LevelFacts(self.column.name, self.column.levels, self.table(theta)),))
+        name, levels = self.column.name, self.column.levels
+        groups = tuple(tuple(levels[code] for code in group) for group in self.groups)
+        facts = LevelFacts(name, levels, self.table(theta), groups, self.positions(theta))
+        return Facts(levels=(facts,))
+
+
+def without_runs(column: Categorical) -> list[int]:
+    """The codes of levels that have no runs. None, until the runs have been counted."""
+    return [code for code, count in enumerate(column.counts) if not count and any(column.counts)]
+
+
+class _WithNewcomers(Form):
+    """A level with no runs is one more draw from its group, or else from all the levels.
+
+    It is the mean of the n levels with runs plus a deviation of its own, whose variance is
+    theirs times 1 + 1/n. Left to a centred form, its neighbours would seem to determine it.
+    """
+
+    def __init__(
+        self,
+        inner: Form,
+        layout: Sequence[int],
+        groups: Sequence[Sequence[int]],
+        newcomers: Sequence[int],
+        size: int,
+    ) -> None:
+        self._inner, self.parameters = inner, inner.parameters
+        row = {code: i for i, code in enumerate(layout) if code not in newcomers}
+        self._means = np.zeros((size, len(layout)))
+        self._means[list(row), list(row.values())] = 1.0
+        self._deviations: list[tuple[Array, Array]] = []
+        """Weights that take a group's variance from the inner table, and where it is added."""
+        everyone, waiting = list(row.values()), set(newcomers)
+        for group in (*groups, range(size)):
+            peers = [row[code] for code in group if code in row]
+            if peers and (new := [code for code in group if code in waiting]):
+                waiting -= set(new)
+                self._means[np.ix_(new, peers)] = 1 / len(peers)
+                pattern = np.zeros((size, size))
+                pattern[np.ix_(new, new)] = np.eye(len(new)) + 1 / len(peers)
+                sample = peers if len(peers) > 1 else everyone
+                self._deviations.append((_sample_variance(sample, len(layout)), pattern))
+
+    def at(self, theta: Array) -> Table:
+        inner = self._inner.at(theta)
+        matrix = self._means @ inner.matrix @ self._means.T
+        for weights, pattern in self._deviations:
+            matrix += max(np.vdot(weights, inner.matrix), 0.0) * pattern
+
+        def push(rows: Indices, vectors: Array) -> Array:
+            asked, source = np.nonzero(self._means[rows])
+            terms = inner.push(source, (vectors @ self._means)[asked])
+            terms = terms * self._means[rows[asked], source]
+            pushed = np.add.reduceat(terms, np.searchsorted(asked, np.arange(len(rows))), axis=1)
+            for weights, pattern in self._deviations:
+                pushed += np.outer(inner.pullback(weights), np.vecdot(pattern[rows], vectors))
+            return pushed
+
+        return Table(matrix, push)
+
+
+def _sample_variance(rows: Sequence[int], size: int) -> Array:
+    """Weights on a covariance for the expected variance among some rows, or that of a lone row."""
+    weights, n = np.zeros((size, size)), len(rows)
+    weights[np.ix_(rows, rows)] = (np.eye(n) - 1 / n) / (n - 1) if n > 1 else 1.0
+    return weights
 
 
 class _LevelGram(Gram):
-    def __init__(self, covariance: LevelCovariance, codes: Array) -> None:
-        self._covariance, self._codes = covariance, codes
-        self._matrix = np.zeros((len(codes), len(codes)))
+    def __init__(self, form: Form, rows: Indices) -> None:
+        self._form, self._rows, self._codes = form, rows, rows.astype(np.uint32)
+        self._matrix = np.zeros((len(rows), len(rows)))
 
     def build(self, theta: Array) -> Array:
-        self._theta, self._table = theta, np.ascontiguousarray(self._covariance.table(theta))
-        pairs.gather_levels(self._table, self._codes, self._matrix)
+        self._table = self._form.at(theta)
+        pairs.gather_levels(np.ascontiguousarray(self._table.matrix), self._codes, self._matrix)
         return self._matrix
 
     def pullback(self, weights: Array) -> Array:
-        summed = pairs.sum_by_levels(weights, self._codes, len(self._table))
-        return self._covariance.table_pullback(self._theta, summed)
+        size = len(self._table.matrix)
+        return self._table.pullback(pairs.sum_by_levels(weights, self._codes, size))
 
     def push(self, vector: Array, factor: Array | None = None) -> Array | None:
-        if len(self._theta) > _MOST_FOR_CURVATURE:
+        if len(self._form.parameters) > _MOST_FOR_CURVATURE:
             return None
-        if factor is None:
-            shares = np.bincount(self._codes, vector, len(self._table))
-        else:
-            shares = pairs.apply_by_levels(factor, vector, self._codes, len(self._table))
-        # Curvature only steers the search, so a difference quotient of the table is enough.
-        step, pushed = 1e-6, np.empty((len(self._theta), len(vector)))
-        for t, nudge in enumerate(step * np.eye(len(self._theta))):
-            change = (self._covariance.table(self._theta + nudge) - self._table) / step
-            pushed[t] = (change[self._codes] * shares).sum(axis=1)
-        return pushed
+        size = len(self._table.matrix)
+        if factor is not None:
+            shares = pairs.apply_by_levels(factor, vector, self._codes, size)
+            return self._table.push(self._rows, shares)
+        totals = np.tile(np.bincount(self._rows, vector, size), (size, 1))
+        return self._table.push(np.arange(size), totals)[:, self._rows]

@@ -1,56 +1,183 @@
 """Kernels for levels with no order."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
-from emulith._arrays import Array
-from emulith._errors import InputError
-from emulith._tables.schema import Categorical, Inputs
-from emulith.kernels._base import Kernel
-from emulith.kernels._covariance import Constant, Covariance
-from emulith.kernels._levels import LevelCovariance
-from emulith.kernels._parameters import Parameters, Setting, check_setting
+from emulith._errors import InputError, require_choice
+from emulith._tables.schema import Categorical
+from emulith.kernels import _forms as forms
+from emulith.kernels._categorical import (
+    LevelKernel,
+    Matrix,
+    check_common_correlation,
+    check_general_size,
+    check_levels,
+    codes_of,
+    correlation_matrix,
+)
+from emulith.kernels._covariance import Covariance
+from emulith.kernels._levels import LevelCovariance, without_runs
+from emulith.kernels._parameters import Setting, check_setting, is_number
+
+Variances = str | Mapping[Any, Setting]
+"""Either "common", "separate", or relative variances by level, with the rest estimated."""
+
+_VARIANCES = ("common", "separate")
+
+
+def _check_variances(variances: Variances) -> None:
+    if not isinstance(variances, Mapping):
+        require_choice("variances", variances, _VARIANCES)
+        return
+    for level, setting in variances.items():
+        check_setting(f"The variance of {level!r}", setting)
+
+
+def _with_variances(
+    correlations: forms.Form, variances: Variances, column: Categorical, layout: Sequence[int]
+) -> forms.Form:
+    if variances == "common":
+        return correlations
+    named = {} if isinstance(variances, str) else {column.code(k): v for k, v in variances.items()}
+    logs = forms.log_variances([named.get(code) for code in layout], sd=1.0)
+    return forms.UnitAverage(forms.Scaled(correlations, logs))
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class CompoundSymmetry(Kernel):
-    """One correlation between any two levels, anywhere from -1/(L-1) to 1."""
+class CompoundSymmetry(LevelKernel):
+    """One correlation between any two of the L levels, anywhere from -1 / (L - 1) to 1.
 
-    column: str
+    Args:
+        column: the input.
+        correlation: a number fixes it and `Bounds` limit it.
+        variances: "common", "separate" for one per level, or a mapping from levels to numbers or
+            `Bounds`. Only their ratios matter.
+    """
+
     correlation: Setting
+    variances: Variances
 
-    def __init__(self, column: str, *, correlation: Setting = None) -> None:
-        check_setting("A correlation", correlation, -1.0, 1.0)
-        self._set(column=column, correlation=correlation)
+    _defaults: ClassVar[dict[str, object]] = {"variances": "common"}
 
-    def _positions(self, inputs: Inputs) -> set[int]:
-        return {inputs.position(self.column)}
+    def __init__(
+        self, column: str, *, correlation: Setting = None, variances: Variances = "common"
+    ) -> None:
+        self._define(column, correlation=correlation, variances=variances)
 
-    def _declared_levels(self) -> dict[str, tuple[object, ...]]:
-        return {self.column: ()}
+    def _check(self) -> None:
+        check_setting(f"The correlation of {self.column!r}", self.correlation, -1.0, 1.0)
+        _check_variances(self.variances)
 
-    def _bind(self, inputs: Inputs) -> Covariance:
-        position = inputs.position(self.column)
-        column = inputs.categorical[position]
-        return Constant() if column.constant else _Exchangeable(position, column, self.correlation)
+    def _on(self, position: int, column: Categorical) -> Covariance:
+        layout = column.neutral_order
+        what = f"The correlation of the levels of {column.name!r}"
+        check_common_correlation(what, self.correlation, len(layout))
+        correlations = forms.Exchangeable(len(layout), self.correlation)
+        form = _with_variances(correlations, self.variances, column, layout)
+        known = is_number(self.correlation) and self.variances == "common"
+        return LevelCovariance(position, column, form, layout, newcomers=() if known else None)
 
 
-class _Exchangeable(LevelCovariance):
-    def __init__(self, position: int, column: Categorical, correlation: Setting) -> None:
-        super().__init__(position, column)
-        self._least = least = -1 / (len(column.levels) - 1)
-        if isinstance(correlation, float) and correlation <= least:
-            raise InputError(f"The correlation of {column.name!r} must be above {least:g}.")
-        logit = Parameters.of([1.0], lower=-15, upper=20, prior_sd=3)
-        self.parameters = logit.restricted(correlation, lambda c: np.log((c - least) / (1 - c)))
+@dataclass(frozen=True, init=False, repr=False)
+class General(LevelKernel):
+    """A correlation for every pair of levels, by the spherical parameterisation.
 
-    def table(self, theta: Array) -> Array:
-        size = len(self.column.levels)
-        table = np.full((size, size), 1 - (1 - self._least) / (1 + np.exp(theta[0])))
-        np.fill_diagonal(table, 1.0)
-        return table
+    Args:
+        column: the input.
+        variances: as for `CompoundSymmetry`.
+        correlation: a matrix fixes the correlations. A number or `Bounds` applies to the cosine
+            of every angle, so `Bounds(0, 1)` rules out negative correlations.
+        levels: the rows of that matrix. By default, the column's levels in their order.
+    """
 
-    def table_pullback(self, theta: Array, weights: Array) -> Array:
-        slope = (1 - self._least) / (2 + 2 * np.cosh(theta))
-        return slope * (weights.sum() - weights.trace())
+    variances: Variances
+    correlation: Setting | Matrix
+    levels: tuple[object, ...] | None
+
+    _defaults: ClassVar[dict[str, object]] = {"variances": "common"}
+
+    def __init__(
+        self,
+        column: str,
+        *,
+        variances: Variances = "common",
+        correlation: Setting | Matrix = None,
+        levels: Sequence[object] | None = None,
+    ) -> None:
+        self._define(column, variances=variances, correlation=correlation, levels=levels)
+
+    def _check(self) -> None:
+        _check_variances(self.variances)
+        if not isinstance(self.correlation, tuple):
+            check_setting(f"The correlation of {self.column!r}", self.correlation, -1.0, 1.0)
+        if self.levels is not None:
+            check_levels(f"The levels of {self.column!r}", self.levels)
+            if not isinstance(self.correlation, tuple):
+                raise InputError("levels names the rows of a correlation matrix, so give one too.")
+
+    def _named_levels(self) -> tuple[object, ...]:
+        return self.levels or ()
+
+    def _on(self, position: int, column: Categorical) -> Covariance:
+        what = f"The correlation of {column.name!r}"
+        if isinstance(self.correlation, Sequence):
+            codes = codes_of(f"The levels of {column.name!r}", self.levels or column.levels, column)
+            layout = [code for code in column.neutral_order if code in codes]
+            rows = [codes.index(code) for code in layout]
+            matrix = correlation_matrix(what, self.correlation, len(codes))[np.ix_(rows, rows)]
+            form: forms.Form = forms.Fixed(matrix)
+            newcomers = [code for code in without_runs(column) if code not in codes]
+        else:
+            layout, newcomers = list(column.neutral_order), without_runs(column)
+            check_general_size(f"A general kernel for {column.name!r}", len(layout))
+            form = forms.Spherical(len(layout), self.correlation)
+        form = _with_variances(form, self.variances, column, layout)
+        return LevelCovariance(position, column, form, layout, newcomers=newcomers)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class LowRank(LevelKernel):
+    """`F F' + spread I`: each level mixes a few latent functions, and adds a little of its own.
+
+    Args:
+        column: the input.
+        rank: the number of latent functions, which are the columns of F.
+        variances: "common" scales the table to correlations. "separate" lets the loadings set
+            each level's variance.
+        loadings: `Bounds` for the entries of F, which are about 1.
+        spread: fixes or bounds the variance that is each level's own.
+    """
+
+    rank: int
+    variances: str
+    loadings: Setting
+    spread: Setting
+
+    _defaults: ClassVar[dict[str, object]] = {"variances": "common"}
+
+    def __init__(
+        self,
+        column: str,
+        rank: int = 2,
+        *,
+        variances: str = "common",
+        loadings: Setting = None,
+        spread: Setting = None,
+    ) -> None:
+        self._define(column, rank=rank, variances=variances, loadings=loadings, spread=spread)
+
+    def _check(self) -> None:
+        if isinstance(self.rank, bool) or not isinstance(self.rank, int) or self.rank < 1:
+            raise InputError(f"rank must be a whole number of at least 1, not {self.rank!r}.")
+        require_choice("variances", self.variances, _VARIANCES)
+        check_setting("A loading", self.loadings, -1e6, 1e6)
+        check_setting("The spread", self.spread)
+
+    def _on(self, position: int, column: Categorical) -> Covariance:
+        size = len(column.levels)
+        factors = forms.Factors(size, min(self.rank, size), self.loadings, self.spread)
+        scale = forms.UnitDiagonal if self.variances == "common" else forms.UnitAverage
+        return LevelCovariance(position, column, scale(factors), column.neutral_order)

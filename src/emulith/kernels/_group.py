@@ -1,0 +1,219 @@
+"""The group kernel of Roustant et al. (2020): an effect for each group, and one for each level."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import ClassVar
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._errors import InputError, require_choice
+from emulith._tables.schema import Categorical
+from emulith.kernels import _forms as forms
+from emulith.kernels._blocks import contrasts
+from emulith.kernels._categorical import (
+    LevelKernel,
+    Matrix,
+    check_common_correlation,
+    check_each,
+    check_general_size,
+    check_levels,
+    codes_of,
+    correlation_matrix,
+    one_each,
+)
+from emulith.kernels._covariance import Covariance
+from emulith.kernels._forms import Form, Table
+from emulith.kernels._levels import LevelCovariance
+from emulith.kernels._parameters import Parameters, Setting, check_setting
+
+
+class _Hierarchy(Form):
+    """`X B* X' + diag(v_g A_g M_g A_g')`, with the groups' rows in turn.
+
+    `shapes` holds M_g, by group, where it is not the identity. The parameters are those of B*,
+    the log of a typical v_g, each group's departure from that, then those of the shapes.
+    """
+
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        between: Form,
+        spreads: Sequence[Setting],
+        shapes: dict[int, Form],
+    ) -> None:
+        self._between, self._shapes, self._sizes = between, shapes, np.array(sizes)
+        self._group = np.repeat(np.arange(len(sizes)), sizes)
+        self._members = np.eye(len(sizes))[self._group]
+        self._rows = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+        self._centring = np.eye(sum(sizes)) - self._members / self._sizes @ self._members.T
+        self._bases = {g: contrasts(sizes[g]) for g in shapes}
+        parts = [between.parameters, _log_spreads(spreads, shapes)]
+        parts += [shape.parameters for shape in shapes.values()]
+        self.parameters = Parameters.join(parts)
+        self._slices = [slice(*ends) for ends in pairwise(accumulate(map(len, parts), initial=0))]
+
+    def at(self, theta: Array) -> Table:
+        top, logs, *own = (theta[piece] for piece in self._slices)
+        between, spreads = self._between.at(top), np.exp(logs[0] + logs[1:])
+        shapes = {g: shape.at(t) for (g, shape), t in zip(self._shapes.items(), own, strict=True)}
+        within = self._centring * spreads[self._group]
+        for g, shape in shapes.items():
+            rows, basis = self._rows[g], self._bases[g]
+            within[rows, rows] = spreads[g] * basis @ shape.matrix @ basis.T
+
+        def push(rows: Indices, vectors: Array) -> Array:
+            inside = np.vecdot(within[rows], vectors)
+            parts = [between.push(self._group[rows], vectors @ self._members), inside[None]]
+            parts.append(self._members[rows].T * inside)
+            parts += [spreads[g] * self._push_shape(g, s, rows, vectors) for g, s in shapes.items()]
+            return np.concatenate(parts)
+
+        return Table(between.matrix[self._group].take(self._group, axis=1) + within, push)
+
+    def _push_shape(self, group: int, shape: Table, rows: Indices, vectors: Array) -> Array:
+        own, basis = self._rows[group], self._bases[group]
+        asked, width = np.flatnonzero(self._group[rows] == group), basis.shape[1]
+        weights, projected = basis[rows[asked] - own.start], vectors[asked, own] @ basis
+        pushed = np.zeros((len(self._shapes[group].parameters), len(rows)))
+        for k in range(width):
+            pushed[:, asked] += weights[:, k] * shape.push(np.full(len(asked), k), projected)
+        return pushed
+
+
+def _log_spreads(settings: Sequence[Setting], shapes: dict[int, Form]) -> Parameters:
+    """Estimated spreads lean on a typical one, so that a small group borrows from the rest."""
+    typical = Parameters.of([-1.5], lower=-20, upper=15, prior_sd=3)
+    if any(setting is not None for setting in settings):
+        return Parameters.join([typical.held(np.zeros(1)), forms.log_variances(settings, sd=3)])
+    departures = [
+        forms.log_variances([None], 3 if g in shapes else 1) for g in range(len(settings))
+    ]
+    return Parameters.join([typical, *departures])
+
+
+def _general_shape(size: int) -> Form:
+    variances = forms.log_variances([None] * size)
+    return forms.UnitAverage(forms.Scaled(forms.Spherical(size, typical=0.0), variances))
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Group(LevelKernel):
+    """Levels in groups: the covariance between two groups is the same for all their levels.
+
+    Args:
+        column: the input.
+        groups: lists of levels, or "auto" to find the groups and their number from the runs.
+        within: "compound" makes a group's levels exchangeable, and "general" gives every pair
+            its own covariance. One for all groups, or a list with one for each.
+        between: the covariance of the groups' means. "general"; "common" for a variance each and
+            one covariance; or "compound" for one variance and one covariance.
+        correlation: fixes or bounds the correlation of the groups' means. With "general", it is
+            as for `General`, and a matrix has the groups in their order.
+        variances: fixes or bounds the relative variances of the groups' means, as a list. With
+            "common", they are what each has beyond the common covariance.
+        spread: fixes or bounds the variance of levels around their group's mean, over the
+            average variance of those means. One for all groups, or a list.
+    """
+
+    groups: tuple[tuple[object, ...], ...] | str
+    within: str | tuple[str, ...]
+    between: str
+    correlation: Setting | Matrix
+    variances: tuple[Setting, ...] | None
+    spread: Setting | tuple[Setting, ...]
+
+    _defaults: ClassVar[dict[str, object]] = {"within": "compound", "between": "general"}
+
+    def __init__(
+        self,
+        column: str,
+        groups: Sequence[Sequence[object]] | str = "auto",
+        *,
+        within: str | Sequence[str] = "compound",
+        between: str = "general",
+        correlation: Setting | Matrix = None,
+        variances: Sequence[Setting] | None = None,
+        spread: Setting | Sequence[Setting] = None,
+    ) -> None:
+        self._define(
+            column,
+            groups=groups,
+            within=within,
+            between=between,
+            correlation=correlation,
+            variances=variances,
+            spread=spread,
+        )
+
+    def _check(self) -> None:
+        self._check_groups()
+        for form in self.within if isinstance(self.within, tuple) else (self.within,):
+            require_choice("within", form, ("compound", "general"))
+        require_choice("between", self.between, ("general", "common", "compound"))
+        if not (self.between == "general" and isinstance(self.correlation, tuple)):
+            check_setting("The correlation between groups", self.correlation, -1.0, 1.0)
+        if self.between == "compound" and self.variances is not None:
+            raise InputError("between='compound' has one variance. For more, use 'common'.")
+        check_each("The variance of a group", self.variances)
+        check_each("The spread of a group", self.spread)
+
+    def _check_groups(self) -> None:
+        lists = {name: getattr(self, name) for name in ("within", "variances", "spread")}
+        if self.groups == "auto":
+            if any(isinstance(option, tuple) for option in (*lists.values(), self.correlation)):
+                raise InputError("With groups='auto', options cannot be given group by group.")
+            return
+        if not isinstance(self.groups, tuple) or not all(isinstance(g, tuple) for g in self.groups):
+            raise InputError(
+                f"The groups of {self.column!r} must be 'auto' or lists of levels, such as "
+                f"[['a', 'b'], ['c']], not {self.groups!r}."
+            )
+        for group in self.groups:
+            check_levels(f"A group of {self.column!r}", group)
+        check_levels(f"The groups of {self.column!r}", self._named_levels())
+        for name, option in lists.items():
+            one_each(name, option, len(self.groups))
+
+    def _named_levels(self) -> tuple[object, ...]:
+        return () if self.groups == "auto" else tuple(x for group in self.groups for x in group)
+
+    def _on(self, position: int, column: Categorical) -> Covariance:
+        given = (column.levels,) if isinstance(self.groups, str) else self.groups
+        codes_of(f"The groups of {column.name!r}", [x for group in given for x in group], column)
+        groups = [[column.code(level) for level in group] for group in given]
+        rank = np.argsort(column.neutral_order)
+        order = sorted(range(len(groups)), key=lambda g: rank[groups[g]].min())
+        sizes = [len(groups[g]) for g in order]
+        within, spreads = (self._by_group(option, order) for option in ("within", "spread"))
+        general = [g for g, form in enumerate(within) if form == "general" and sizes[g] > 2]
+        for g in general:
+            check_general_size(f"A general group of {column.name!r}", sizes[g])
+        shapes = {g: _general_shape(sizes[g] - 1) for g in general}
+        form = forms.UnitAverage(_Hierarchy(sizes, self._between(order), spreads, shapes))
+        layout = [code for g in order for code in sorted(groups[g], key=lambda code: rank[code])]
+        return LevelCovariance(position, column, form, layout, groups=groups)
+
+    def _by_group(self, option: str, order: Sequence[int]) -> list[Setting]:
+        values = one_each(option, getattr(self, option), len(order))
+        return [values[g] for g in order]
+
+    def _between(self, order: Sequence[int]) -> Form:
+        """B*, with a diagonal that averages one."""
+        count, what = len(order), f"The correlation between the groups of {self.column!r}"
+        variances = self._by_group("variances", order)
+        if isinstance(self.correlation, Sequence):
+            matrix = correlation_matrix(what, self.correlation, count)
+            correlations: Form = forms.Fixed(matrix[np.ix_(order, order)])
+        elif count == 1:
+            return forms.Fixed(np.ones((1, 1)))
+        elif self.between == "general":
+            check_general_size(f"between='general' for {self.column!r}", count)
+            correlations = forms.Spherical(count, self.correlation, typical=0.2)
+        else:
+            check_common_correlation(what, self.correlation, count)
+            if self.between == "compound":
+                return forms.Exchangeable(count, self.correlation)
+            return forms.UnitAverage(forms.CommonCovariance(self.correlation, variances))
+        return forms.UnitAverage(forms.Scaled(correlations, forms.log_variances(variances)))
