@@ -1,0 +1,293 @@
+"""Output structures side by side, on the same folds."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emulith._analysis.validation.contest import Contest, Record
+from emulith._analysis.validation.folds import input_points, split
+from emulith._analysis.validation.trial import some_outputs
+from emulith._analysis.wording import aligned, counted, figure, one_line, paragraph, strict_json
+from emulith._arrays import Array
+from emulith._emulator.fit import fit
+from emulith._emulator.recipe import Recipe, require_count
+from emulith._errors import InputError
+from emulith._progress import track
+from emulith._tables.frames import Table
+from emulith.structures._fixed import NothingToModel
+from emulith.structures._model import Model, Structure
+from emulith.structures._names import structure_classes, structure_named
+from emulith.structures._problem import Problem
+
+Candidates = Sequence[str | Structure] | Mapping[str, str | Structure]
+
+_MOST_OUTPUTS = {"independent": 500, "lmc": 16, "convolution": 8}
+_MOST_VALUES = {"convolution": 2000}
+"""Beyond these sizes a structure takes so long that it is tried only when asked for."""
+_MOST_JOINT_OUTPUTS = 40
+_CLEAR = 2.0
+"""A difference of so many standard errors is taken to be real."""
+_NEGLIGIBLE = {"crps": 0.01, "joint_score": 0.02}
+"""Differences that do not matter however sure: a share of the CRPS, and an amount of log score."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """How well each structure predicted the same held-out folds. Get one from `compare`."""
+
+    table: pd.DataFrame
+    """A row per structure, the best first. Errors and scores are per value, with each output in
+    units of its standard deviation, and lower is better. `crps` and `log_score` judge each output
+    alone, and `joint_score` is the log score of a run's outputs together. Each has a `_se` column:
+    the standard error of its paired difference from the best structure's. `coverage` is of 95%
+    intervals, and `seconds` is the median time to fit one fold."""
+    best: str
+    """The row with the best joint score among those whose CRPS is not clearly beaten."""
+    structure: Structure
+    """The best structure itself, to pass to `fit`."""
+    verdict: str
+    """One sentence on whether modelling the outputs jointly pays."""
+    skipped: Mapping[str, str]
+    """The structures that were not scored, each with the reason."""
+    folds: int
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {counted(len(self.table), 'structure')}: best is {self.best}>"
+
+    def __str__(self) -> str:
+        table = self.table
+
+        def with_error(score: str) -> list[str]:
+            pairs = zip(table.index, table[score], table[f"{score}_se"], strict=True)
+            return [
+                figure(value, "#.4g") + (" " * 10 if name == self.best else f" ({error:7.2g})")
+                for name, value, error in pairs
+            ]
+
+        cells = {
+            "NRMSE": table["nrmse"].map(lambda value: figure(value, "#.4g")),
+            "CRPS (se)": with_error("crps"),
+            "log score (se)": with_error("log_score"),
+            "joint score (se)": with_error("joint_score"),
+            "coverage": table["coverage"].map(lambda share: figure(share, ".1%")),
+            "seconds": table["seconds"].map("{:.2f}".format),
+        }
+        notes = [
+            "Lower scores are better. Standard errors are of the difference from the best.",
+            *(f"Skipped {name}: {reason}" for name, reason in self.skipped.items()),
+            *self.notes,
+        ]
+        return "\n\n".join(
+            [
+                f"Best by {self.folds}-fold cross-validation: {one_line(self.best, 60)}\n"
+                + paragraph(self.verdict),
+                aligned(pd.DataFrame(cells, table.index)),
+                "\n".join(paragraph(note, "- ") for note in notes),
+            ]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """As strict JSON, with None for a number that is not finite."""
+        return strict_json(
+            {
+                "best": self.best,
+                "verdict": self.verdict,
+                "folds": self.folds,
+                "structures": self.table.to_dict("index"),
+                "skipped": dict(self.skipped),
+                "notes": self.notes,
+            }
+        )
+
+
+def compare(
+    X: Table,
+    Y: Table,
+    *,
+    structures: Candidates | None = None,
+    folds: int = 5,
+    seed: int = 0,
+    n_jobs: int = -1,
+    **options: Any,
+) -> Comparison:
+    """Cross-validate several output structures on the same folds, and say which to use.
+
+    Args:
+        X, Y: the runs, as for `fit`.
+        structures: names or objects, or a mapping from your own labels to them. None tries every
+            structure that suits the size of the data.
+        folds: each is held out in turn, and every structure is fitted again without it.
+        seed: for the folds and the fits.
+        n_jobs: the cores to use, or -1 for all. It changes only the times.
+        options: any other argument of `fit`, such as kernel, mean, noise or coordinates.
+    """
+    require_count("folds", folds, least=2)
+    if "structure" in options:
+        raise InputError("compare takes several structures: write structures=[...].")
+    chosen = None if structures is None else _labelled(structures)
+    checked = fit(X, Y, structure=_Unfitted(), seed=seed, n_jobs=n_jobs, **options)
+    training, outputs = checked._trained, len(checked._outputs.modelled)
+    if not outputs:
+        raise InputError("No output varies between the runs, so there is nothing to compare.")
+    candidates, skipped = (
+        (chosen, {}) if chosen else _defaults(training.recipe, len(training.rows), outputs)
+    )
+    parts, point = split(training, folds, seed), np.zeros(len(training.runs), dtype=np.intp)
+    point[training.rows] = input_points(training)
+    together = some_outputs(checked._posterior, _MOST_JOINT_OUTPUTS)
+    contest = Contest(training.runs, parts, point, together, n_jobs)
+    records = {}
+    for label, structure in track(candidates.items(), "Structures", len(candidates)):
+        try:
+            records[label] = contest.enter(replace(training.recipe, structure=structure))
+        except InputError as error:
+            skipped[label] = str(error)
+    if not records:
+        reasons = " ".join(f"{label}: {reason}" for label, reason in skipped.items())
+        raise InputError(f"No structure could be fitted. {reasons}")
+    best = _best(records)
+    notes = tuple(_notes(records[best], outputs, int(point.max()) + 1))
+    verdict = _verdict(records, outputs)
+    table = _table(records, best)
+    return Comparison(table, best, candidates[best], verdict, skipped, len(parts), notes)
+
+
+@dataclass(frozen=True)
+class _Unfitted(Structure):
+    """Lets `fit` read and check the runs and the options, without the cost of a model."""
+
+    name = "unfitted"
+
+    def _fit(self, problem: Problem) -> Model:
+        return NothingToModel(problem.runs)
+
+
+def _labelled(structures: Candidates) -> dict[str, Structure]:
+    if isinstance(structures, Mapping):
+        labelled = {str(label): structure_named(one) for label, one in structures.items()}
+    else:
+        several = isinstance(structures, Iterable) and not isinstance(structures, str)
+        labelled = {}
+        for one in map(structure_named, structures if several else [structures]):  # type: ignore[arg-type]
+            if _label(one) in labelled:
+                raise InputError(
+                    f"structures has {_label(one)} twice. If they differ, name them in a mapping."
+                )
+            labelled[_label(one)] = one
+    if not labelled:
+        raise InputError("structures is empty. Name some, or leave it out to try them all.")
+    return labelled
+
+
+def _label(structure: Structure) -> str:
+    """The name, with any simple settings that are not the defaults."""
+    settings = [
+        f"{field.name}={value!r}"
+        for field in fields(structure)  # type: ignore[arg-type]
+        if isinstance(value := getattr(structure, field.name), str | int | float | Structure)
+        and value != field.default
+    ]
+    return f"{structure.name}({', '.join(settings)})" if settings else structure.name
+
+
+def _defaults(
+    recipe: Recipe, runs: int, outputs: int
+) -> tuple[dict[str, Structure], dict[str, str]]:
+    """The structures to try, and the reasons for leaving out the others."""
+    candidates, skipped = {}, {}
+    for name in structure_classes():
+        if name == "outer_product" and recipe.coordinates is None:
+            continue
+        if outputs == 1 and name not in ("auto", "independent"):
+            skipped[name] = "With one output it has nothing to add."
+        elif outputs > _MOST_OUTPUTS.get(name, np.inf) or runs * outputs > _MOST_VALUES.get(
+            name, np.inf
+        ):
+            skipped[name] = (
+                f"It would be slow on {runs:,} runs of {outputs:,} outputs. "
+                "Name it among the structures to try it anyway."
+            )
+        else:
+            candidates[name] = structure_named(name)
+    return candidates, skipped
+
+
+def _gain(records: Mapping[str, Record], score: str, of: str, over: str) -> int:
+    """1 if the first is clearly better by this score, -1 if clearly worse, and otherwise 0."""
+    first, second = records[of].losses[score], records[over].losses[score]
+    gain = (second - first).mean()
+    least = _NEGLIGIBLE[score] * (second.mean() if score == "crps" else 1)
+    return int(np.sign(gain)) if abs(gain) > max(_CLEAR * _se(second - first), least) else 0
+
+
+def _se(differences: Array) -> float:
+    return float(differences.std(ddof=1) / np.sqrt(len(differences)))
+
+
+def _lowest(records: Mapping[str, Record], score: str, labels: Iterable[str]) -> str:
+    return min(labels, key=lambda label: records[label].losses[score].mean())
+
+
+def _best(records: Mapping[str, Record]) -> str:
+    """Accuracy comes first. The joint score decides among those that are about as accurate."""
+    sharpest = _lowest(records, "crps", records)
+    close = [label for label in records if _gain(records, "crps", label, sharpest) == 0]
+    jointly = _lowest(records, "joint_score", close)
+    return jointly if _gain(records, "joint_score", jointly, sharpest) > 0 else sharpest
+
+
+def _table(records: Mapping[str, Record], best: str) -> pd.DataFrame:
+    rows = {}
+    for label, record in records.items():
+        row = {"nrmse": record.nrmse}
+        for score, losses in record.losses.items():
+            row |= {score: losses.mean(), f"{score}_se": _se(losses - records[best].losses[score])}
+        rows[label] = row | {"coverage": record.coverage, "seconds": record.seconds}
+    order = sorted(rows, key=lambda label: (label != best, rows[label]["crps"]))
+    return pd.DataFrame([rows[label] for label in order], pd.Index(order, name="structure"))
+
+
+def _verdict(records: Mapping[str, Record], outputs: int) -> str:
+    if outputs == 1:
+        return "With one output, there is nothing to model jointly."
+    joint = [label for label, record in records.items() if record.correlated]
+    separate = [label for label in records if label not in joint]
+    if not joint or not separate:
+        return (
+            "Whether joint modelling pays is untested, since "
+            f"{'every' if joint else 'no'} structure that was scored correlates the outputs."
+        )
+    pairs = {s: (_lowest(records, s, joint), _lowest(records, s, separate)) for s in _NEGLIGIBLE}
+    alone, together = (_gain(records, score, *pairs[score]) for score in ("crps", "joint_score"))
+    each = "{} {} {} on each output alone".format(
+        pairs["crps"][0], ("is level with", "beats", "loses to")[alone], pairs["crps"][1]
+    )
+    both = "{} {} {} on the outputs together".format(
+        pairs["joint_score"][0],
+        ("is level with", "beats", "loses to")[together],
+        pairs["joint_score"][1],
+    )
+    if together > 0:
+        opening = "pays" if alone > 0 else "pays only for functions of several outputs"
+    else:
+        opening = "pays only for each output alone" if alone > 0 else "does not pay on this data"
+    return f"Joint modelling {opening}: {each}, and {both}."
+
+
+def _notes(record: Record, outputs: int, points: int) -> Iterator[str]:
+    if outputs > _MOST_JOINT_OUTPUTS:
+        yield (
+            f"The joint score measures dependence on {_MOST_JOINT_OUTPUTS} of the "
+            f"{outputs:,} outputs."
+        )
+    if record.unscored:
+        yield (
+            f"The log scores leave out {counted(record.unscored, 'value')} for which a fold "
+            "gave no density, as when an output is constant in the runs that it kept."
+        )
+    if points < 20:
+        yield f"With only {points} distinct runs, the ranking and its standard errors are rough."

@@ -1,0 +1,95 @@
+"""Predictions beside the truth, and each output's scores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pandas as pd
+
+from emulith._analysis.validation import scoring
+from emulith._arrays import Array, Indices
+from emulith._emulator.marginals import Marginals
+
+_ROUNDING = 1e-14
+_RUNS_FOR_A_SPREAD = 10
+"""Fewer test runs than these may lie close together by chance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Arrays are (runs, outputs), on the user's scale unless they are standardised."""
+
+    actual: Array
+    mean: Array
+    sd: Array
+    lower: Array
+    upper: Array
+    errors: Array
+    """Actual less predicted, in standard deviations on the transformed scale."""
+    normal: Array
+    """The errors mapped so that they are standard normal if the emulator is right."""
+
+    @classmethod
+    def of(cls, marginals: Marginals, actual: Array, level: float) -> "Cells":
+        ends = marginals.quantile((1 - level) / 2), marginals.quantile((1 + level) / 2)
+        errors = scoring.standardised_errors(marginals, actual)
+        normal = scoring.normal_scores(errors, marginals.dof)
+        return cls(actual, *marginals.moments, *ends, errors, normal)
+
+    @classmethod
+    def stack(cls, parts: Sequence["Cells"], order: Indices) -> "Cells":
+        """The runs of all the parts, rearranged."""
+        return cls(*(np.vstack([getattr(p, f.name) for p in parts])[order] for f in fields(cls)))
+
+    @property
+    def tested(self) -> Array:
+        """Where there is both a value and a prediction."""
+        return ~np.isnan(self.actual) & ~np.isnan(self.mean)
+
+    @property
+    def covered(self) -> Array:
+        slack = _ROUNDING * np.abs(self.actual)
+        return (self.lower - slack <= self.actual) & (self.actual <= self.upper + slack)
+
+    @property
+    def residuals(self) -> Array:
+        """Actual less predicted, with what is only rounding taken as zero."""
+        residuals = self.actual - self.mean
+        return np.where(np.abs(residuals) <= _ROUNDING * np.abs(self.actual), 0.0, residuals)
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """NaN where the bottom is not positive."""
+    return top / np.where(bottom > 0, bottom, np.nan)
+
+
+def column_means(values: Array, where: Array) -> Array:
+    """NaN for a column with nothing to average."""
+    return ratio(np.sum(values, axis=0, where=where), where.sum(axis=0))
+
+
+def column_spreads(values: Array) -> Array:
+    """Standard deviations that pass over gaps, and are exactly 0 for a constant."""
+    seen = ~np.isnan(values)
+    shifted = values - np.fmin.reduce(values)
+    return np.sqrt(column_means((shifted - column_means(shifted, seen)) ** 2, seen))
+
+
+def score_table(cells: Cells, totals: Array, names: Sequence[str], spread: Array) -> pd.DataFrame:
+    """`totals` are the sums of the scoring rules, and `spread` is that of the training runs."""
+    tested = cells.tested
+    runs, rmse = tested.sum(axis=0), np.sqrt(column_means(cells.residuals**2, tested))
+    own = column_spreads(np.where(tested, cells.actual, np.nan))
+    spread = np.where((runs >= _RUNS_FOR_A_SPREAD) & (own > 0), own, np.fmax(own, spread))
+    columns = {
+        "runs": runs,
+        "q2": 1 - ratio(rmse, own) ** 2,
+        "rmse": rmse,
+        "nrmse": ratio(rmse, spread),
+        "mae": column_means(np.abs(cells.residuals), tested),
+        "bias": -column_means(cells.residuals, tested),
+        "coverage": column_means(cells.covered, tested),
+        "interval_length": column_means(cells.upper - cells.lower, tested),
+        **dict(zip(scoring.RULES, ratio(totals, runs), strict=True)),
+    }
+    return pd.DataFrame(columns, pd.Index(names, name="output"))

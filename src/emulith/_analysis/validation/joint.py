@@ -1,0 +1,80 @@
+"""Each output's errors taken together, after Bastos and O'Hagan (2009)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack, solve_triangular
+
+from emulith._analysis.validation.trial import Trial, evenly_spread
+from emulith._arrays import Array, Indices, chunks
+
+MOST_RUNS, MOST_OUTPUTS = 200, 100
+"""The cost is cubic in the first, and the test is already sharp."""
+_MOST_SIDE = 800
+"""Runs times outputs in one covariance matrix."""
+
+
+@dataclass(frozen=True, eq=False)
+class JointErrors:
+    """The pivoted Cholesky errors of one output in one trial."""
+
+    output: int
+    rows: Indices
+    """The runs, each the least certain given those before it."""
+    errors: Array
+    dof: float
+
+    @property
+    def distance(self) -> float:
+        """The Mahalanobis distance, whose mean is the number of runs."""
+        return float(self.errors @ self.errors)
+
+    def quantile(self, probability: float) -> float:
+        """Of the distance: `distance * dof / (runs * (dof - 2))` is F(runs, dof)."""
+        runs = len(self.rows)
+        if np.isinf(self.dof):
+            return float(special.chdtri(runs, 1 - probability))
+        return float(special.fdtri(runs, self.dof, probability) * runs * (1 - 2 / self.dof))
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided."""
+        runs = len(self.rows)
+        if np.isinf(self.dof):
+            tails = special.chdtr(runs, self.distance), special.chdtrc(runs, self.distance)
+        else:
+            ratio = self.distance / (runs * (1 - 2 / self.dof))
+            tails = special.fdtr(runs, self.dof, ratio), special.fdtrc(runs, self.dof, ratio)
+        return float(2 * min(tails))
+
+
+def joint_errors(trial: Trial, outputs: Indices) -> list[JointErrors]:
+    """For these outputs, on at most `MOST_RUNS` runs, picked whatever the order of the rows."""
+    marginals, found = trial.marginals, []
+    shuffled = np.random.default_rng(0).permutation(np.lexsort(trial.points))
+    rows = evenly_spread(shuffled, MOST_RUNS)
+    with np.errstate(all="ignore"):
+        residuals = marginals.outputs.forward(trial.actual[rows]) - marginals.centre[rows]
+    for piece in chunks(len(outputs), len(rows), _MOST_SIDE):
+        covariances = trial.between_runs(rows, outputs[piece])
+        for output, covariance in zip(outputs[piece], covariances, strict=True):
+            seen = np.isfinite(residuals[:, output])
+            order, errors = _decorrelate(
+                covariance[np.ix_(seen, seen)],
+                residuals[seen, output],
+                rounding=1e-12 * marginals.outputs.scale[output] ** 2,
+            )
+            if len(order):
+                found.append(JointErrors(output, rows[seen][order], errors, marginals.dof[output]))
+    return found
+
+
+def _decorrelate(covariance: Array, residuals: Array, rounding: float) -> tuple[Indices, Array]:
+    """Stops at runs that the earlier ones determine to within rounding, such as repeats."""
+    largest = covariance.diagonal().max(initial=0.0)
+    if largest <= rounding:
+        return np.empty(0, dtype=np.intp), np.empty(0)
+    factor, pivots, rank, _ = lapack.dpstrf(covariance, tol=max(rounding, 1e-10 * largest), lower=1)
+    order = pivots[:rank] - 1
+    return order, solve_triangular(factor[:rank, :rank], residuals[order], lower=True)

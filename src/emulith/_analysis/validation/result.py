@@ -1,0 +1,246 @@
+"""What validation found."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emulith._analysis.validation import evidence, verdicts
+from emulith._analysis.validation.cells import Cells, column_spreads, score_table
+from emulith._analysis.validation.joint import JointErrors
+from emulith._analysis.wording import (
+    aligned,
+    counted,
+    figure,
+    one_line,
+    paragraph,
+    percent,
+    strict_json,
+)
+from emulith._arrays import Array
+from emulith._emulator.emulator import Emulator
+from emulith._errors import listing
+from emulith._files import FilePath
+
+_MOST_ROWS, _MOST_VERDICTS = 15, 6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """How an emulator did on runs that it had not seen. Get one from `Emulator.validate`.
+
+    Test runs keep the index of the held-out table, or else their positions in `Emulator.runs`.
+    """
+
+    emulator: Emulator
+    method: str
+    """Such as "held-out runs" or "5-fold cross-validation"."""
+    level: float
+    """The probability of the intervals."""
+    _cells: Cells
+    _totals: Array
+    _joint: tuple[tuple[JointErrors, ...], ...]
+    """For each fold."""
+    _index: pd.Index
+    _labels: tuple[str, ...]
+    _remarks: tuple[str, ...]
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """A row per output, in its own units: runs, q2, rmse, nrmse, mae, bias, coverage,
+        interval_length, and four rules for which lower is better: crps, log_score,
+        quadratic_score and spherical_score. `notes` explains any that is not finite."""
+        training, outputs = self.emulator._training, self.emulator._outputs
+        if training is not None:
+            spread = column_spreads(training.runs.values)
+        else:
+            spread = (
+                np.ptp(outputs.inverse(outputs.centre + np.outer([1, -1], outputs.scale)), 0) / 2
+            )
+        return score_table(self._cells, self._totals, outputs.names, spread)
+
+    @cached_property
+    def pooled(self) -> pd.Series:
+        """All outputs at once: median_q2 and mean_nrmse over outputs, and rmse and coverage over
+        cells. That rmse has a meaning only if the outputs share a unit."""
+        scores = self.scores
+        weights = scores["runs"] / (scores["runs"].sum() or np.nan)
+        return pd.Series(
+            {
+                "median_q2": scores["q2"].dropna().median(),
+                "mean_nrmse": scores["nrmse"].mean(),
+                "rmse": np.sqrt((weights * scores["rmse"] ** 2).sum(min_count=1)),
+                "coverage": self._cells.covered.sum() / (scores["runs"].sum() or np.nan),
+            }
+        )
+
+    @cached_property
+    def verdicts(self) -> pd.DataFrame:
+        """A row per output: its grade ("good", "fair", "poor" or "unknown"), the finding in plain
+        words, and advice on what to try next."""
+        joint = (one for fold in self._joint for one in fold)
+        found = evidence.gather(
+            self.emulator, self._cells, self.scores, joint, self._labels, self.level
+        )
+        return pd.DataFrame([verdicts.judge(one, self.level) for one in found], self.scores.index)
+
+    @property
+    def grade(self) -> str:
+        """The worst grade, once the worst twentieth of the outputs is set aside."""
+        return verdicts.overall_grade(self.verdicts["grade"].tolist())
+
+    @property
+    def verdict(self) -> str:
+        """The whole result in one sentence."""
+        return verdicts.headline(self.verdicts["grade"].tolist())
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """A row per test run, with NAME_actual, _mean, _sd, _lower and _upper for each output."""
+        ends = ("actual", "mean", "sd", "lower", "upper")
+        cells = np.stack([getattr(self._cells, end) for end in ends], axis=-1)
+        names = [f"{name}_{end}" for name in self.emulator.outputs for end in ends]
+        return pd.DataFrame(cells.reshape(len(cells), -1), self._index, names)
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """Actual less predicted in standard deviations, (test runs, outputs). For a transformed
+        output, on its transformed scale."""
+        return pd.DataFrame(self._cells.errors, self._index, list(self.emulator.outputs), copy=True)
+
+    @property
+    def mahalanobis(self) -> pd.DataFrame:
+        """A row per output and fold: the distance, its expected value, the range from lower to
+        upper that holds it with probability `level`, and a two-sided p_value."""
+        ends = (1 - self.level) / 2, (1 + self.level) / 2
+        rows = [
+            (name, fold, one.distance, len(one.rows), *map(one.quantile, ends), one.p_value)
+            for name, fold, one in self._each_joint()
+        ]
+        columns = ["output", "fold", "distance", "expected", "lower", "upper", "p_value"]
+        return pd.DataFrame(rows, columns=columns)
+
+    @property
+    def pivoted_errors(self) -> pd.DataFrame:
+        """Uncorrelated errors of variance one: a row with output, fold, pivot, run and error.
+
+        Large ones at early pivots point to the variance, and at late ones to the lengths.
+        """
+        rows = [
+            (name, fold, pivot, run, error)
+            for name, fold, one in self._each_joint()
+            for pivot, (run, error) in enumerate(
+                zip(self._index[one.rows], one.errors, strict=True), start=1
+            )
+        ]
+        return pd.DataFrame(rows, columns=["output", "fold", "pivot", "run", "error"])
+
+    def _each_joint(self) -> Iterator[tuple[str, int, JointErrors]]:
+        found = [(fold, one) for fold, ones in enumerate(self._joint, start=1) for one in ones]
+        for fold, one in sorted(found, key=lambda pair: pair[1].output):
+            yield self.emulator.outputs[one.output], fold, one
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What else a reader should know: what was left out, and why a score is undefined."""
+        cells, scores = self._cells, self.scores
+        notes, tested = list(self._remarks), scores[scores["runs"] > 0]
+        if gaps := int(np.isnan(cells.actual).sum()):
+            notes.append(f"Missing, and so not scored: {counted(gaps, 'value')}.")
+        if lost := int((np.isnan(cells.mean) & ~np.isnan(cells.actual)).sum()):
+            notes.append(f"Not predicted, for want of training values: {counted(lost, 'value')}.")
+        reasons = {
+            "Q2 is undefined where the test values do not vary": tested["q2"].isna(),
+            "Density scores are undefined where one exact value has a probability": (
+                tested["quadratic_score"].isna()
+            ),
+            "The log score is infinite where the emulator ruled out a value that came up": (
+                np.isinf(tested["log_score"])
+            ),
+        }
+        notes += [f"{why}: {listing(tested.index[at])}." for why, at in reasons.items() if at.any()]
+        return tuple(notes)
+
+    @cached_property
+    def _worst_first(self) -> list[str]:
+        ranks = self.verdicts["grade"].map(verdicts.GRADES.index)
+        return self.scores.index[np.lexsort([-self.scores["nrmse"].fillna(0), ranks])].tolist()
+
+    def _foremost(self, most: int) -> list[str]:
+        """All the outputs in their own order, or if there are too many, the worst first."""
+        names = list(self.emulator.outputs)
+        return names if len(names) <= most else self._worst_first[:most]
+
+    @property
+    def _title(self) -> str:
+        outputs, runs = counted(len(self.scores), "output"), len(self._index)
+        if self.method == "held-out runs":
+            return f"{outputs} on {counted(runs, 'held-out run')}"
+        return f"{outputs} by {self.method} of {counted(runs, 'run')}"
+
+    def __repr__(self) -> str:
+        return f"<Validation of {self._title}: {self.grade}>"
+
+    def __str__(self) -> str:
+        sections = [
+            f"Validation of {self._title}\n{paragraph(self.verdict)}",
+            self._score_text(),
+            self._verdict_text(),
+            "\n".join(paragraph(note, "- ") for note in self.notes),
+        ]
+        return "\n\n".join(section for section in sections if section)
+
+    def _score_text(self) -> str:
+        names = self._foremost(_MOST_ROWS)
+        scores, pooled = self.scores.loc[names], self.pooled
+        table = {
+            "Q2": scores["q2"].map(lambda q2: figure(q2, ".4f")),
+            "RMSE": scores["rmse"].map(figure),
+            "coverage": scores["coverage"].map(lambda share: figure(share, ".1%")),
+            "interval length": scores["interval_length"].map(figure),
+            "CRPS": scores["crps"].map(figure),
+            "grade": self.verdicts.loc[names, "grade"],
+        }
+        lines = [aligned(pd.DataFrame(table))]
+        if rest := len(self.scores) - len(names):
+            lines.append(f"... and {rest:,} more, none with a worse grade")
+        if len(self.scores) > 1 and np.isfinite(pooled["median_q2"]):
+            lines.append(
+                f"Over all outputs: median Q2 {pooled['median_q2']:.4f}, pooled RMSE "
+                f"{figure(pooled['rmse'])}, and {percent(self.level)} intervals that hold "
+                f"{percent(pooled['coverage'])}."
+            )
+        return "\n".join(lines)
+
+    def _verdict_text(self) -> str:
+        shown = self.verdicts.loc[self._foremost(_MOST_VERDICTS)]
+        return "\n".join(
+            f"{one_line(name)}: {grade}\n" + paragraph(f"{finding} {advice}", "  ")
+            for name, grade, finding, advice in shown.itertuples()
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scores and verdicts as strict JSON, with None for a number that is not finite."""
+        outputs = pd.concat([self.scores, self.verdicts], axis=1)
+        return strict_json(
+            {
+                "method": self.method,
+                "runs": len(self._index),
+                "level": self.level,
+                "grade": self.grade,
+                "verdict": self.verdict,
+                "pooled": self.pooled.to_dict(),
+                "outputs": outputs.to_dict("index"),
+                "mahalanobis": self.mahalanobis.to_dict("records"),
+                "notes": self.notes,
+            }
+        )
+
+    def report(self, path: FilePath) -> None:
+        """Write the verdict, the plots and the model's summary as one self-contained HTML page."""
+        from emulith._report.validation import write_report
+
+        write_report(self, path)

@@ -1,0 +1,128 @@
+"""Proper scoring rules for each cell, on the user's scale. For every rule, lower is better."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial import hermite_e, legendre
+from scipy import special
+
+from emulith._arrays import Array, chunks
+from emulith._emulator.marginals import Marginals
+from emulith._tables.transforms import Transform
+
+RULES = ("crps", "log_score", "quadratic_score", "spherical_score")
+
+_NODES, _WEIGHTS = legendre.leggauss(40)
+_HERMITE_NODES, _HERMITE_WEIGHTS = hermite_e.hermegauss(16)
+_REACH = 9.0
+"""Standard deviations beyond which the Gaussian adds nothing to a CRPS."""
+_NEARLY_GAUSSIAN = 1e10
+"""Degrees of freedom that stand in for infinity."""
+
+
+def total_scores(marginals: Marginals, actual: Array) -> Array:
+    """Each rule's sum over the cells that have a value and a prediction, (rules, outputs)."""
+    totals = np.zeros((len(RULES), actual.shape[1]))
+    for rows in chunks(*actual.shape):
+        piece = replace(marginals, centre=marginals.centre[rows], width=marginals.width[rows])
+        log, square = log_score(piece, actual[rows]), _squared_norm(piece)
+        with np.errstate(all="ignore"):
+            density = np.exp(-log)
+            cells = [crps(piece, actual[rows]), log, square - 2 * density, -density / square**0.5]
+            totals += np.sum(cells, axis=1, where=~np.isnan(actual[rows] + piece.centre))
+    return totals
+
+
+def standardised_errors(marginals: Marginals, actual: Array) -> Array:
+    """Actual less predicted, in standard deviations on the transformed scale."""
+    errors = marginals.standardise(actual)
+    # Everything below zero is predicted as zero, so a zero is never above its prediction.
+    return np.where(_at_point_mass(marginals, actual), np.minimum(errors, 0), errors)
+
+
+def normal_scores(errors: Array, dof: Array) -> Array:
+    """Standardised errors mapped so that they are standard normal if the emulator is right."""
+    scores, heavy = errors.copy(), np.isfinite(dof)
+    t, dof = errors[:, heavy], dof[heavy]
+    tail = special.stdtr(dof, -np.abs(t) * np.sqrt(dof / (dof - 2)))
+    scores[:, heavy] = np.where(tail > 0, np.copysign(special.ndtri(tail), t), t)
+    return scores
+
+
+def log_score(marginals: Marginals, actual: Array) -> Array:
+    """Minus the log density. Infinite for a value ruled out, and NaN for a constant that is met."""
+    with np.errstate(all="ignore"):
+        errors, score = marginals.standardise(actual), -marginals.log_density(actual)
+    massed = _at_point_mass(marginals, actual)
+    score[massed] = -special.log_ndtr(errors[massed])
+    score[np.isinf(errors)] = np.inf
+    for transform, columns in marginals.outputs.transforms:
+        score[:, columns] = np.where(
+            transform.outside(actual[:, columns]), np.inf, score[:, columns]
+        )
+    return score
+
+
+def _at_point_mass(marginals: Marginals, actual: Array) -> Array:
+    """The values at the closed end of a transform's range, where a whole tail is gathered."""
+    massed = np.zeros(actual.shape, dtype=bool)
+    for transform, columns in marginals.outputs.transforms:
+        values, floor = actual[:, columns], transform.inverse(np.array(-np.inf))
+        massed[:, columns] = (values == floor) & ~transform.outside(values)
+    return massed & (marginals.width > 0)
+
+
+def _student(marginals: Marginals) -> tuple[Array, Array, Array]:
+    """The degrees of freedom, the scale, and the log of the standard density at zero."""
+    dof = np.minimum(marginals.dof, _NEARLY_GAUSSIAN)
+    peak = -special.betaln(0.5, dof / 2) - np.log(dof) / 2
+    return dof, marginals.width * np.sqrt((dof - 2) / dof), peak
+
+
+def crps(marginals: Marginals, actual: Array) -> Array:
+    """The continuous ranked probability score: in closed form, unless there is a transform."""
+    dof, scale, peak = _student(marginals)
+    error = np.abs(actual - marginals.centre)
+    with np.errstate(all="ignore"):
+        z = error / scale
+        height = np.exp(peak - (dof - 1) / 2 * np.log1p(z**2 / dof))
+        half_gap = np.sqrt(dof) * np.exp(2 * peak + special.betaln(0.5, dof - 0.5))
+        score = error * (1 - 2 * special.stdtr(dof, -z))
+        score += scale * 2 * dof / (dof - 1) * (height - half_gap)
+    score = np.where(scale > 0, score, error)
+    for transform, columns in marginals.outputs.transforms:
+        for rows in chunks(len(actual), len(columns) * len(_NODES)):
+            cells = (a[rows, columns, None] for a in (marginals.centre, marginals.width, actual))
+            score[rows, columns] = _transformed_crps(transform, *cells)
+    return score
+
+
+def _transformed_crps(transform: Transform, centre: Array, width: Array, actual: Array) -> Array:
+    """Twice the mean quantile loss, integrated on each side of its kink at the actual value."""
+    with np.errstate(all="ignore"):
+        kink = (transform.forward(actual) - centre) / width
+    beyond = np.copysign(_REACH, actual - transform.inverse(centre))
+    kink = np.where(np.isnan(kink), beyond, kink).clip(-_REACH, _REACH)
+    score = np.zeros(actual.shape[:-1])
+    for end in (-_REACH, _REACH):
+        z = kink + (end - kink) * (_NODES + 1) / 2
+        loss = np.abs(transform.inverse(centre + width * z) - actual)
+        weight = special.ndtr(-np.sign(end) * z) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        score += (loss * weight * np.abs(end - kink)) @ _WEIGHTS
+    return score
+
+
+def _squared_norm(marginals: Marginals) -> Array:
+    """The integral of the squared density. NaN where a point mass leaves it undefined."""
+    dof, scale, peak = _student(marginals)
+    with np.errstate(all="ignore"):
+        norm = np.sqrt(dof) * np.exp(2 * peak + special.betaln(0.5, dof + 0.5)) / scale
+        for transform, columns in marginals.outputs.transforms:
+            centre, width = marginals.centre[:, columns], marginals.width[:, columns]
+            stretch = np.zeros(centre.shape)
+            for node, weight in zip(_HERMITE_NODES, _HERMITE_WEIGHTS, strict=True):
+                values = transform.inverse(centre + width * node / np.sqrt(2))
+                massed = values == transform.inverse(np.array(-np.inf))
+                stretch += weight * np.where(massed, np.nan, transform.slope(values))
+            norm[:, columns] *= stretch / _HERMITE_WEIGHTS.sum()
+    return np.where(np.isfinite(norm), norm, np.nan)

@@ -1,0 +1,70 @@
+"""An emulator faced with runs that it has not seen."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._emulator.marginals import Marginals
+from emulith._emulator.posterior import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    posterior: Posterior
+    points: Array
+    """Encoded, (inputs, runs)."""
+    actual: Array
+    """(runs, outputs), with NaN for a gap."""
+    noise_sd: Array | None = None
+    """The known noise of each cell, which then replaces that of an average run."""
+
+    @cached_property
+    def _known_variance(self) -> Array:
+        """On the transformed scale, taken as in training."""
+        if self.noise_sd is None:
+            return np.broadcast_to(0.0, self.actual.shape)
+        outputs = self.posterior.outputs
+        at = np.where(self.actual == 0, np.fmax(self.noise_sd, 1e-300), self.actual)
+        with np.errstate(all="ignore"):
+            variance = (self.noise_sd * outputs.slope(at)) ** 2
+        return np.where(np.isfinite(variance), variance, 0.0)
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        posterior = self.posterior
+        width = posterior.width(self.points, noise=self.noise_sd is None)
+        width = np.hypot(width, np.sqrt(self._known_variance))
+        return Marginals(posterior.outputs, posterior.centre(self.points), width, posterior.dof)
+
+    def between_runs(self, rows: Indices, columns: Indices) -> Array:
+        """For each of some outputs, its covariance on the transformed scale: (columns, rows, rows)."""
+        covariance = np.einsum("aibi->iab", self._covariance(rows, len(rows), columns)[0])
+        return _plus_diagonal(covariance, self._known_variance[np.ix_(rows, columns)].T)
+
+    def between_outputs(self, rows: Indices, columns: Indices) -> Array:
+        """For each of some runs, its covariance on the transformed scale: (rows, columns, columns)."""
+        covariance = self._covariance(rows, 1, columns)[:, 0, :, 0]
+        return _plus_diagonal(covariance, self._known_variance[np.ix_(rows, columns)])
+
+    def _covariance(self, rows: Indices, group: int, columns: Indices) -> Array:
+        return self.posterior.gaussian_covariance(
+            self.points[:, rows], group, self.posterior.selector(columns), self.noise_sd is None
+        )
+
+
+def _plus_diagonal(matrices: Array, diagonals: Array) -> Array:
+    return matrices + diagonals[:, :, None] * np.eye(diagonals.shape[1])
+
+
+def evenly_spread(items: Indices, most: int) -> Indices:
+    """All the items, or `most` of them at equal steps."""
+    return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
+def some_outputs(posterior: Posterior, most: int) -> Indices:
+    """Modelled outputs, picked by name so that the order of the columns does not matter."""
+    outputs = posterior.outputs
+    by_name = np.array(sorted(outputs.modelled, key=outputs.names.__getitem__), dtype=np.intp)
+    return np.sort(evenly_spread(by_name, most))

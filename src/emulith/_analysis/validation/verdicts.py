@@ -1,0 +1,151 @@
+"""The evidence about an output in plain words, with what to try next."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from emulith._analysis.validation.evidence import Evidence
+from emulith._analysis.wording import counted, percent
+
+GRADES = ("poor", "fair", "unknown", "good")
+"""In the order in which they need attention."""
+
+_NEARLY_EXACT, _ACCURATE, _USEFUL = 0.03, math.sqrt(0.1), math.sqrt(0.5)
+"""Limits of the error over the output's spread. The last two are a Q2 of 0.9 and 0.5."""
+_FEWEST_RUNS, _FEW_RUNS = 5, 20
+
+
+class Verdict(NamedTuple):
+    grade: str
+    finding: str
+    advice: str
+
+
+def judge(e: Evidence, level: float) -> Verdict:
+    if not e.has_prediction:
+        return Verdict(
+            "unknown", "Too few training values to predict it.", "Add runs that give it."
+        )
+    if not e.runs:
+        return Verdict("unknown", "No test run has a value for it.", "Test on runs that give it.")
+    if e.constant and e.rmse == 0:
+        return Verdict("good", "Constant, and predicted exactly.", "")
+    if e.constant:
+        finding = "Constant in the training runs, but not in the test runs."
+        return Verdict("poor", finding, "Add runs in which it varies to the training runs.")
+    findings = _accuracy(e), _intervals(e, level), *_remarks(e)
+    return Verdict(_grade(e), " ".join(findings), " ".join(_advice(e)))
+
+
+def _grade(e: Evidence) -> str:
+    exact = e.nrmse <= _NEARLY_EXACT
+    if e.runs < _FEWEST_RUNS:
+        failed = e.least_nrmse > _USEFUL or ((e.outlier or e.far_too_narrow) and not exact)
+        return "poor" if failed else "unknown"
+    if exact:
+        return "fair" if e.far_too_narrow else "good"
+    if e.nrmse > _USEFUL or e.far_too_narrow:
+        return "poor"
+    return "good" if e.nrmse <= _ACCURATE and not e.narrow else "fair"
+
+
+def _accuracy(e: Evidence) -> str:
+    size = f"the typical error is {e.rmse:.3g}"
+    if math.isfinite(e.nrmse):
+        size += f", or {percent(e.nrmse)} of the output's standard deviation"
+    if e.runs < _FEWEST_RUNS:
+        return f"On just {counted(e.runs, 'test run')}, {size}."
+    words = {
+        _NEARLY_EXACT: "Nearly exact",
+        _ACCURATE: "Accurate",
+        _USEFUL: "Only roughly right",
+        1.0: "Inaccurate",
+    }
+    word = next((words[most] for most in words if e.nrmse <= most), "No better than an average")
+    return f"{word}: {size}."
+
+
+def _intervals(e: Evidence, level: float) -> str:
+    intervals, held = f"The {percent(level)} intervals", percent(e.coverage)
+    if e.narrow:
+        finding = f"{intervals} are too narrow: they hold {held} of the runs"
+        if _grade(e) == "good":
+            return f"{finding}, which matters little with errors so small."
+        return f"{finding}."
+    if e.wide:
+        return f"{intervals} are wider than they need be, which is safe."
+    if e.runs < _FEW_RUNS:
+        return f"{intervals} hold {round(e.coverage * e.runs)} of {e.runs}: too few to check them."
+    if abs(e.coverage - level) > 0.6 * min(level, 1 - level) and e.coverage < level:
+        return f"{intervals} hold {held} of the runs: a little low, but no clear fault."
+    return f"{intervals} hold {held} of the runs."
+
+
+def _remarks(e: Evidence) -> Iterator[str]:
+    if e.biased and e.nrmse > _NEARLY_EXACT:
+        yield f"Predictions run {'high' if e.bias > 0 else 'low'}, by {abs(e.bias):.3g} on average."
+    if e.outlier and math.isinf(e.worst_error):
+        yield f"The value in {e.worst_run} is one that the emulator rules out."
+    elif e.outlier:
+        yield f"The worst miss, in {e.worst_run}, is {e.worst_error:,.0f} standard deviations."
+    if e.joint_excess and not (e.narrow or e.outlier):
+        yield (
+            f"Joint samples are overconfident: the Mahalanobis distance is {e.joint_excess:,.1f} "
+            "times its expected value."
+        )
+
+
+def _advice(e: Evidence) -> Iterator[str]:
+    if e.runs < _FEWEST_RUNS:
+        yield f"Test on {_FEW_RUNS} runs or more."
+    grade = _grade(e)
+    if grade in ("good", "unknown"):
+        return
+    if e.skewed:
+        yield "It is positive and skewed, so try transform='log'."
+    if e.biased:
+        yield "Check that the test runs come from the same simulator, units and input ranges."
+    elif e.outlier and not e.far_too_narrow:
+        yield f"Check {e.worst_run} for a failed run or a sudden change in behaviour."
+    if e.nrmse > _ACCURATE and e.noisy and not e.narrow:
+        yield (
+            "The emulator puts most of the error down to noise. If the simulator is random, "
+            "average repeated runs. If not, look for a missing input, or add runs."
+        )
+    elif e.nrmse > _ACCURATE:
+        yield "Add runs (em.propose picks them), or try mean='linear' or em.compare."
+    if e.narrow:
+        yield "Try a rougher kernel such as k.Matern32(), with noise='auto'."
+        if math.isfinite(e.stretch) and e.stretch > 1.1:
+            yield f"Until then, take the intervals as {e.stretch:,.1f} times as wide."
+
+
+def overall_grade(grades: Sequence[str]) -> str:
+    """The worst grade, once the worst twentieth of the graded outputs is set aside."""
+    known = sorted((grade for grade in grades if grade != "unknown"), key=GRADES.index)
+    return known[len(known) // 20] if known else "unknown"
+
+
+def headline(grades: Sequence[str]) -> str:
+    counts, grade = Counter(grades), overall_grade(grades)
+    if grade == "good" and counts["good"] < len(grades):
+        opening = "The emulator can be trusted, with exceptions"
+    elif grade == "poor" and counts["poor"] < len(grades):
+        opening = "Do not rely on every output of this emulator"
+    else:
+        opening = {
+            "good": "The emulator can be trusted",
+            "fair": "Use the emulator with care",
+            "poor": "Do not rely on this emulator yet",
+            "unknown": "There is too little evidence to judge the emulator",
+        }[grade]
+    if len(grades) == 1 or counts["unknown"] == len(grades):
+        return f"{opening}."
+    if len(counts) == 1:
+        subject = "both" if len(grades) == 2 else f"all {len(grades):,}"
+        return f"{opening}: {subject} outputs are {grade}."
+    tally = [
+        f"{counts[name]:,} {name}" for name in ("good", "fair", "poor", "unknown") if counts[name]
+    ]
+    return f"{opening}: {', '.join(tally[:-1])} and {tally[-1]}."

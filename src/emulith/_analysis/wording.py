@@ -1,0 +1,56 @@
+"""Results as sentences, aligned text and JSON."""
+
+import math
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+_WIDTH = 100
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    """With no more digits than matter, and never rounded to all or nothing."""
+    if share >= 0.9995 or not share > 0:
+        return f"{share:,.0%}" if share >= 1 or not share > 0 else f"{100 * share:.6g}%"
+    return f"{100 * share:.{2 if share < 0.1 else 3}g}%"
+
+
+def one_line(name: object, most: int = 40) -> str:
+    """A user's name, safe for a terminal and short enough for a table."""
+    text = "".join(c if c.isprintable() else " " for c in str(name))
+    return text if len(text) <= most else f"{text[: most - 13]}...{text[-10:]}"
+
+
+def paragraph(text: str, lead: str = "") -> str:
+    printable = "".join(c if c.isprintable() else " " for c in text)
+    return textwrap.fill(printable, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))
+
+
+def aligned(cells: pd.DataFrame) -> str:
+    """A frame of text, with its index to the left and its columns to the right."""
+    names = [str(cells.index.name), *map(one_line, cells.index)]
+    columns = [[name.ljust(max(map(len, names))) for name in names]]
+    for title, column in cells.items():
+        texts = [str(title), *column]
+        columns.append([text.rjust(max(map(len, texts))) for text in texts])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def figure(value: float, form: str = ".3g") -> str:
+    if math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else format(value, form)
+
+
+def strict_json(value: Any) -> Any:
+    """With None for each number that JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
