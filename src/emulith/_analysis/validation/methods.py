@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.validation import joint
 from emulith._analysis.validation.cells import Cells
 from emulith._analysis.validation.folds import Fold, input_points, refit, split
+from emulith._analysis.validation.joint import MOST_OUTPUTS, MOST_RUNS, JointErrors, joint_errors
 from emulith._analysis.validation.result import Validation
 from emulith._analysis.validation.scoring import total_scores
 from emulith._analysis.validation.trial import Trial, some_outputs
@@ -41,7 +41,7 @@ class _Outcome:
 
     cells: Cells
     totals: Array
-    joint: Sequence[joint.JointErrors] = ()
+    joint: Sequence[JointErrors] = ()
 
     @classmethod
     def of(cls, marginals: Marginals, actual: Array, level: float) -> "_Outcome":
@@ -86,7 +86,7 @@ def _require_room(actual: Array) -> None:
 
 def _assess(trial: Trial, level: float, outputs: Indices) -> _Outcome:
     outcome = _Outcome.of(trial.marginals, trial.actual, level)
-    return replace(outcome, joint=joint.joint_errors(trial, outputs))
+    return replace(outcome, joint=joint_errors(trial, outputs))
 
 
 def _held_out(emulator: Emulator, X: Table, Y: Table, level: float) -> Validation:
@@ -98,7 +98,7 @@ def _held_out(emulator: Emulator, X: Table, Y: Table, level: float) -> Validatio
         raise InputError(f"{source(y, 'Y')} has no output values, so there is nothing to test.")
     _require_room(actual)
     trial = Trial(emulator._posterior, emulator._points(x), actual)
-    outputs = some_outputs(emulator._posterior, joint.MOST_OUTPUTS)
+    outputs = some_outputs(emulator._posterior, MOST_OUTPUTS)
     outcome = _assess(trial, level, outputs)
     return Validation(
         emulator,
@@ -145,10 +145,10 @@ def _fingerprints(points: Array, values: Array) -> Array:
 
 def _subsets(emulator: Emulator, runs: int) -> Iterator[str]:
     parts = []
-    if (outputs := len(emulator._outputs.modelled)) > joint.MOST_OUTPUTS:
-        parts.append(f"{joint.MOST_OUTPUTS} of the {outputs:,} outputs")
-    if runs > joint.MOST_RUNS:
-        parts.append(f"{joint.MOST_RUNS} of the {runs:,} runs predicted together")
+    if (outputs := len(emulator._outputs.modelled)) > MOST_OUTPUTS:
+        parts.append(f"{MOST_OUTPUTS} of the {outputs:,} outputs")
+    if runs > MOST_RUNS:
+        parts.append(f"{MOST_RUNS} of the {runs:,} runs predicted together")
     if parts:
         yield f"Mahalanobis distances and pivoted errors use a subset: {' and '.join(parts)}."
 
@@ -158,7 +158,7 @@ def _cross_validate(
 ) -> Validation:
     training = emulator._trained
     folds = split(training, count, seed)
-    job = training, level, some_outputs(emulator._posterior, joint.MOST_OUTPUTS), n_jobs
+    job = training, level, some_outputs(emulator._posterior, MOST_OUTPUTS), n_jobs
     outcomes = parallel_map(
         _assess_fold, job, folds, n_jobs=n_jobs, runs=len(training.rows), label="Folds"
     )

@@ -175,6 +175,13 @@ class Validation:
         return names if len(names) <= most else self._worst_first[:most]
 
     @property
+    def _jointly_checked(self) -> list[str]:
+        """The outputs that have pivoted errors, in the order of `_foremost`."""
+        checked = {name for name, _, _ in self._each_joint()}
+        names = self.emulator.outputs if len(self.scores) <= _MOST_VERDICTS else self._worst_first
+        return [name for name in names if name in checked]
+
+    @property
     def _title(self) -> str:
         outputs, runs = counted(len(self.scores), "output"), len(self._index)
         if self.method == "held-out runs":

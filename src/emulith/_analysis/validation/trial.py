@@ -39,12 +39,12 @@ class Trial:
         return Marginals(posterior.outputs, posterior.centre(self.points), width, posterior.dof)
 
     def between_runs(self, rows: Indices, columns: Indices) -> Array:
-        """For each of some outputs, its covariance on the transformed scale: (columns, rows, rows)."""
+        """Each output's covariance on the transformed scale, (columns, rows, rows)."""
         covariance = np.einsum("aibi->iab", self._covariance(rows, len(rows), columns)[0])
         return _plus_diagonal(covariance, self._known_variance[np.ix_(rows, columns)].T)
 
     def between_outputs(self, rows: Indices, columns: Indices) -> Array:
-        """For each of some runs, its covariance on the transformed scale: (rows, columns, columns)."""
+        """Each run's covariance on the transformed scale, (rows, columns, columns)."""
         covariance = self._covariance(rows, 1, columns)[:, 0, :, 0]
         return _plus_diagonal(covariance, self._known_variance[np.ix_(rows, columns)])
 

@@ -1,0 +1,91 @@
+"""The validation report."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from emulith._analysis.validation import Validation
+from emulith._analysis.wording import figure, percent
+from emulith._emulator.emulator import Emulator
+from emulith._files import FilePath
+from emulith._report.page import write_page
+from emulith.plot import _model, _validation
+
+_PANELS, _OPEN_ROWS, _MOST_ROWS, _MOST_LEVEL_PLOTS = 6, 12, 200, 8
+
+
+def write_report(validation: Validation, path: FilePath) -> None:
+    """Each output has a picture of its own, so that the page can flow them to any width."""
+    shown, emulator = validation._foremost(_PANELS), validation.emulator
+    checked, many = validation._jointly_checked[:_PANELS], len(emulator.outputs) > _PANELS
+    rows = validation._worst_first[:_MOST_ROWS] if many else shown
+    write_page(
+        path,
+        "validation.html",
+        title="Emulator validation",
+        validation=validation,
+        subject=validation._title,
+        level=percent(validation.level),
+        tiles=_tiles(validation),
+        many=many,
+        verdicts=list(validation.verdicts.loc[shown].itertuples(name=None)),
+        overview=_validation.output_scores(validation) if many else None,
+        scores=_scores(validation, rows[:_OPEN_ROWS]),
+        more_scores=_scores(validation, rows[_OPEN_ROWS:]),
+        predictions={name: _validation.predicted_vs_actual(validation, name) for name in shown},
+        errors={name: _validation.standardised_errors(validation, name) for name in shown},
+        qq=_validation.qq(validation),
+        coverage=_validation.coverage(validation),
+        pivoted={name: _validation.pivoted_errors(validation, name) for name in checked},
+        distances=_distances(validation, checked),
+        lengths=_model.lengths(emulator)
+        if np.isfinite(emulator.lengths.to_numpy()).any()
+        else None,
+        levels=_level_plots(emulator),
+    )
+
+
+def _tiles(validation: Validation) -> dict[str, str]:
+    pooled, several = validation.pooled, len(validation.scores) > 1
+    tiles = {
+        "median Q²" if several else "Q²": (pooled["median_q2"], "{:.4f}".format),
+        f"{'mean ' * several}error over standard deviation": (pooled["mean_nrmse"], percent),
+        f"held by {percent(validation.level)} intervals": (pooled["coverage"], percent),
+        "test runs": (len(validation._index), "{:,}".format),
+    }
+    return {label: text(value) for label, (value, text) in tiles.items() if np.isfinite(value)}
+
+
+def _scores(validation: Validation, names: list[str]) -> pd.DataFrame:
+    scores = validation.scores.loc[names]
+    return pd.DataFrame(
+        {
+            "grade": validation.verdicts.loc[names, "grade"],
+            "Q²": scores["q2"].map(lambda q2: q2 if np.isnan(q2) else figure(q2, ".4f")),
+            "RMSE": scores["rmse"],
+            "coverage": scores["coverage"].map("{:.1%}".format, na_action="ignore"),
+            "interval length": scores["interval_length"],
+            "CRPS": scores["crps"],
+            "log": scores["log_score"],
+            "quadratic": scores["quadratic_score"],
+            "spherical": scores["spherical_score"],
+            "runs": scores["runs"],
+        }
+    )
+
+
+def _distances(validation: Validation, names: list[str]) -> pd.DataFrame:
+    table = validation.mahalanobis.set_index("output").loc[names]
+    if len(validation._joint) == 1:
+        table = table.drop(columns="fold")
+    return table.rename(columns={"p_value": "p-value"})
+
+
+def _level_plots(emulator: Emulator) -> dict[str, Figure]:
+    """By the words that describe them."""
+    plots, ordinal = {}, _model.warpings(emulator)
+    for name in list(_model.level_facts(emulator))[:_MOST_LEVEL_PLOTS]:
+        plots[f"Correlation between levels of {name}"] = _model.level_correlation(emulator, name)
+        if name in ordinal:
+            plots[f"Warping of {name}"] = _model.warping(emulator, name)
+    return plots

@@ -1,0 +1,252 @@
+"""Pictures of a validation.
+
+`outputs` is a name or several. Without it, a plot with a panel per output shows the worst six.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from scipy import special
+
+from emulith._analysis.validation import Validation
+from emulith._analysis.validation.trial import evenly_spread
+from emulith._analysis.wording import percent
+from emulith._arrays import Array, Indices
+from emulith._errors import InputError
+from emulith.plot._style import (
+    BLUE,
+    FAINT,
+    GREEN,
+    MUTED,
+    ORANGE,
+    RED,
+    new_figure,
+    panel_grid,
+    plain,
+    set_title,
+)
+
+Names = str | Sequence[str] | None
+
+_PANELS, _MOST_PANELS, _MOST_SERIES, _MOST_POINTS = 6, 48, 6, 2000
+_SQUARE = (3.4, 3.3)
+_ERROR_LIMIT = 8.0
+"""Standardised errors beyond this are drawn at the edge, so that the rest can be seen."""
+_GRADE_COLOURS = {"good": GREEN, "unknown": MUTED, "fair": ORANGE, "poor": RED}
+
+
+def predicted_vs_actual(validation: Validation, outputs: Names = None) -> Figure:
+    """Predictions and their intervals against the true values. Misses are red."""
+    figure, panels = _panels(validation, outputs)
+    cells, covered = _checked(validation)._cells, validation._cells.covered
+    for axes, column, rows in panels:
+        actual, mean = cells.actual[rows, column], cells.mean[rows, column]
+        colours = np.where(covered[rows, column], BLUE, RED)
+        low, high = min(actual.min(), mean.min()), max(actual.max(), mean.max())
+        margin = 0.08 * (high - low) or 0.1 * abs(high) or 1.0
+        ends = low - margin, high + margin
+        axes.plot(ends, ends, color=MUTED, linewidth=0.8)
+        bars = (end[rows, column].clip(*ends) for end in (cells.lower, cells.upper))
+        axes.vlines(actual, *bars, colors=colours, alpha=min(0.4, 100 / len(rows)), linewidth=0.9)
+        _dots(axes, actual, mean, colours)
+        axes.set(xlim=ends, ylim=ends, xlabel="actual", ylabel="predicted")
+        if np.isfinite(q2 := validation.scores["q2"].iloc[column]):
+            axes.text(0.04, 0.96, f"Q² {q2:.4f}", transform=axes.transAxes, va="top", fontsize=9)
+    return figure
+
+
+def standardised_errors(validation: Validation, outputs: Names = None) -> Figure:
+    """Errors in standard deviations against the predictions. They should show no pattern."""
+    figure, panels = _panels(validation, outputs)
+    cells, covered = validation._cells, validation._cells.covered
+    for axes, column, rows in panels:
+        colours = np.where(covered[rows, column], BLUE, RED)
+        _errors(axes, cells.mean[rows, column], cells.errors[rows, column], colours, validation)
+        axes.set(xlabel="predicted", ylabel="standardised error")
+    return figure
+
+
+def pivoted_errors(validation: Validation, outputs: Names = None) -> Figure:
+    """Pivoted Cholesky errors. Large ones on the left point to the variance, and on the right to
+    the correlation lengths or the kernel."""
+    available = _checked(validation)._jointly_checked
+    if not available:
+        raise InputError("This validation has no pivoted errors. Use held-out runs or folds=5.")
+    figure, panels = _panels(validation, available[:_PANELS] if outputs is None else outputs)
+    for axes, column, _ in panels:
+        found = [one.errors for fold in validation._joint for one in fold if one.output == column]
+        if not found:
+            _say(axes, "not among the outputs checked")
+            continue
+        errors = np.concatenate(found)
+        pivots = np.concatenate([np.arange(len(one)) + 1 for one in found])
+        _errors(
+            axes,
+            pivots,
+            errors,
+            np.where(np.abs(errors) > _reach(validation), RED, BLUE),
+            validation,
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes.set(xlabel="pivot order", ylabel="pivoted error")
+    return figure
+
+
+def qq(validation: Validation, outputs: Names = None) -> Figure:
+    """Quantiles of the errors against those predicted, with Student t errors mapped to normal.
+
+    The band holds 95% of one output's quantiles by chance. More than six outputs are pooled.
+    """
+    figure, axes = new_figure(*_SQUARE)
+    reach, runs = 2.5, 1
+    for label, scores, runs in _series(validation, outputs):  # noqa: B007
+        count = len(scores)
+        steps = special.ndtr(np.linspace(-5.5, 5.5, 600)) * count
+        ranks = np.arange(count) if count <= 600 else np.unique(steps.astype(int))
+        expected = special.ndtri((ranks + 0.5) / count)
+        found = np.sort(scores)[ranks].clip(-_ERROR_LIMIT, _ERROR_LIMIT)
+        axes.plot(expected, found, "o", markersize=2.8, markeredgewidth=0, label=label)
+        reach = max(reach, expected[-1] + 0.2)
+    z = np.linspace(-1, 1, 80) * special.ndtri(1 - 0.5 / max(runs, 2))
+    rank = special.ndtr(z) * runs + 0.5
+    band = (special.ndtri(special.betaincinv(rank, runs + 1 - rank, p)) for p in (0.025, 0.975))
+    axes.fill_between(z, *band, color=FAINT, zorder=0)
+    axes.plot([-reach, reach], [-reach, reach], color=MUTED, linewidth=0.8, zorder=1)
+    axes.set(xlabel="normal quantile", ylabel="error quantile")
+    _legend(axes, "upper left")
+    set_title(axes, "Quantiles of the errors")
+    return figure
+
+
+def coverage(validation: Validation, outputs: Names = None) -> Figure:
+    """The share of values within the interval, at every level. Below the band is overconfident.
+
+    The band holds 95% of one output's coverages by chance. More than six outputs are pooled.
+    """
+    from scipy.stats import binom
+
+    figure, axes = new_figure(*_SQUARE)
+    levels, runs = np.linspace(0.005, 0.995, 199), 1
+    for label, scores, runs in _series(validation, outputs):  # noqa: B007
+        held = np.searchsorted(np.sort(np.abs(scores)), special.ndtri((1 + levels) / 2), "right")
+        axes.plot(levels, held / len(scores), linewidth=1.4, label=label)
+    band = (end / runs for end in binom.interval(0.95, runs, levels))
+    axes.fill_between(levels, *band, color=FAINT, zorder=0)
+    axes.plot([0, 1], [0, 1], color=MUTED, linewidth=0.8, zorder=1)
+    axes.set(xlim=(0, 1), ylim=(0, 1.01), xlabel="level of the interval", ylabel="values held")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    _legend(axes, "lower right")
+    set_title(axes, "Coverage")
+    return figure
+
+
+def output_scores(validation: Validation) -> Figure:
+    """Every output as one dot, by its error and its coverage, coloured by its grade."""
+    figure, axes = new_figure(5.2, 3.4)
+    scores, grades = _checked(validation).scores, validation.verdicts["grade"]
+    for grade, colour in _GRADE_COLOURS.items():
+        shown = scores[(grades == grade) & (scores["nrmse"] > 0)]
+        if len(shown):
+            style = {"s": 26 if len(scores) < 100 else 10, "alpha": 0.6, "linewidths": 0}
+            axes.scatter(shown["nrmse"], shown["coverage"], c=colour, label=grade, **style)
+    axes.axhline(validation.level, color=MUTED, linewidth=0.8)
+    if scores["nrmse"].max() > 100 * scores["nrmse"].median() > 0:
+        axes.set_xscale("log")
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.set_xlabel("error over the output's standard deviation")
+    axes.set_ylabel(f"held by {percent(validation.level)} intervals")
+    _legend(axes, "lower left")
+    set_title(axes, "All outputs")
+    return figure
+
+
+def _checked(validation: Validation) -> Validation:
+    if not isinstance(validation, Validation):
+        raise InputError(
+            f"This plot takes the result of emulator.validate(), not {type(validation).__name__}."
+        )
+    return validation
+
+
+def _columns(validation: Validation, outputs: str | Sequence[str]) -> list[int]:
+    names = [outputs] if isinstance(outputs, str) or not np.iterable(outputs) else list(outputs)
+    if not names:
+        raise InputError("outputs is empty. Name some, or leave it out.")
+    return [validation.emulator._outputs.position(name) for name in names]
+
+
+def _panels(
+    validation: Validation, outputs: Names
+) -> tuple[Figure, list[tuple[Axes, int, Indices]]]:
+    """A titled panel per output, and for those with anything to show, their column and runs."""
+    _checked(validation)
+    columns = _columns(validation, validation._foremost(_PANELS) if outputs is None else outputs)
+    if len(columns) > _MOST_PANELS:
+        raise InputError(
+            f"{len(columns):,} outputs are too many panels. Name {_MOST_PANELS} at most."
+        )
+    figure, grid = panel_grid(len(columns))
+    panels, tested = [], validation._cells.tested
+    for axes, column in zip(grid, columns, strict=True):
+        rows = np.flatnonzero(tested[:, column])
+        title = plain(validation.emulator.outputs[column], 26 if len(rows) <= _MOST_POINTS else 12)
+        if len(rows) > _MOST_POINTS:
+            title += f" ({_MOST_POINTS:,} of {len(rows):,})"
+        set_title(axes, title)
+        axes.locator_params(nbins=5)
+        axes.ticklabel_format(scilimits=(-3, 5))
+        if len(rows):
+            panels.append((axes, column, evenly_spread(rows, _MOST_POINTS)))
+        else:
+            _say(axes, "nothing to test")
+    return figure, panels
+
+
+def _series(validation: Validation, outputs: Names) -> Iterator[tuple[str, Array, int]]:
+    """A label, normal scores and the number of runs, for each output or else for them all."""
+    emulator, normal = _checked(validation).emulator, validation._cells.normal
+    columns = emulator._outputs.modelled if outputs is None else _columns(validation, outputs)
+    groups = [(plain(emulator.outputs[i], 14), [i]) for i in columns[: _MOST_SERIES + 1]]
+    if len(columns) > _MOST_SERIES:
+        groups = [(f"{len(columns):,} outputs", list(columns))]
+    for label, group in groups:
+        seen = ~np.isnan(normal[:, group])
+        if seen.any():
+            yield label, normal[:, group][seen], int(seen.any(axis=1).sum())
+
+
+def _reach(validation: Validation) -> float:
+    return float(special.ndtri((1 + validation.level) / 2))
+
+
+def _errors(axes: Axes, x: Array, errors: Array, colours: Array, validation: Validation) -> None:
+    reach, inside = _reach(validation), np.abs(errors) <= _ERROR_LIMIT
+    axes.axhspan(-reach, reach, color=FAINT, alpha=0.6, linewidth=0, zorder=0)
+    axes.axhline(0, color=MUTED, linewidth=0.8)
+    _dots(axes, x[inside], errors[inside], colours[inside])
+    for sign, marker in ((1, "^"), (-1, "v")):
+        beyond = x[sign * errors > _ERROR_LIMIT]
+        axes.plot(
+            beyond, np.full(len(beyond), sign * _ERROR_LIMIT), marker, color=RED, markersize=5
+        )
+    limit = 1.08 * np.clip(np.abs(errors).max(), 3, _ERROR_LIMIT)
+    axes.set_ylim(-limit, limit)
+
+
+def _dots(axes: Axes, x: Array, y: Array, colours: Array) -> None:
+    size = np.clip(200 / np.sqrt(len(x) + 1), 5, 24)
+    axes.scatter(x, y, s=size, c=colours, alpha=0.85, linewidths=0, zorder=3)
+
+
+def _say(axes: Axes, text: str) -> None:
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, text, color=MUTED, ha="center", transform=axes.transAxes)
+
+
+def _legend(axes: Axes, place: str) -> None:
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc=place, frameon=False, fontsize=8, handlelength=1.2, labelspacing=0.25)
