@@ -77,7 +77,7 @@ def _of_fit(problem: Problem, mode: Array) -> Iterator[str]:
         )
 
 
-def _prior_quantiles(problem: Problem, states: Array) -> Iterator[tuple[str, Array, bool]]:
+def prior_quantiles(problem: Problem, states: Array) -> Iterator[tuple[str, Array, bool]]:
     """Where each continuous parameter's draws lie in its prior, and whether that is bounded."""
     space = problem.unknowns.space
     for i, bounded in zip(space.continuous, space.bounded, strict=True):
@@ -89,7 +89,7 @@ def _prior_quantiles(problem: Problem, states: Array) -> Iterator[tuple[str, Arr
 
 def _of_priors(problem: Problem, states: Array) -> Iterator[str]:
     at_bound, in_tail, unmoved = [], [], []
-    for name, quantiles, bounded in _prior_quantiles(problem, states):
+    for name, quantiles, bounded in prior_quantiles(problem, states):
         side = "lower" if np.median(quantiles) < 0.5 else "upper"
         gaps = quantiles if side == "lower" else 1 - quantiles
         if bounded and np.median(gaps) < 0.15 and np.quantile(gaps, 0.05) < 0.25 * gaps.std():

@@ -60,7 +60,8 @@ class Dense:
         problem, theta = self.problem, self.problem.unknowns.theta(states)
         mean, covariance = self.simulator.mean(theta), self.simulator.covariance(theta)
         scales = problem.scales(states, mean)
-        covariance *= scales[:, None, None] ** 2
+        if (scales != 1).any():
+            covariance *= scales[:, None, None] ** 2
         covariance += problem.misfit.covariance(problem.nuisance(states))
         return scales, problem.measurements.values - scales[:, None] * mean, covariance
 

@@ -76,9 +76,11 @@ def _by_name(emulator: Emulator, observed: Table) -> tuple[Experiment, Cells, pd
     """The experiment, the cells of the table row by row, and its columns of outputs."""
     names = emulator.inputs + emulator.outputs
     lookup = Lookup(names)
-    if isinstance(observed, pd.Series) and lookup.find(observed.name) is None:
-        labelled = not pd.api.types.is_integer_dtype(observed.index)
-        observed = observed.to_frame().T.infer_objects() if labelled else observed.to_numpy()
+    if isinstance(observed, pd.Series):
+        if any(isinstance(key, str) and lookup.find(key) is not None for key in observed.index):
+            observed = observed.to_frame().T.infer_objects()  # One row of a table.
+        elif lookup.find(observed.name) is None:
+            observed = observed.to_numpy()
     frame = as_frame(observed, "observed", "y")
     if not has_names(observed):
         frame = select_columns(observed, emulator.outputs, "observed", "y")

@@ -114,9 +114,12 @@ class Misfit:
 
     def discrepancy(self, values: Array, cells: Cells, separations: Array) -> Array:
         """Its covariance, (states, cells, cells)."""
-        if not self.has_discrepancy:
-            return np.zeros((len(values), len(cells), len(cells)))
-        count = len(self.sizes.units)
+        count, within = len(self.sizes.units), np.arange(len(cells))
+        if not self.has_discrepancy or not len(separations):
+            covariance = np.zeros((len(values), len(cells), len(cells)))
+            if self.has_discrepancy:  # With no directions, each cell is another output.
+                covariance[:, within, within] = self.sizes.at(cells, values[:, :count]) ** 2
+            return covariance
         lengths = values[:, count : count + len(separations)] / list(self._extents.values())
         covariance = _matern(np.tensordot(5 / lengths**2, separations, axes=1))
         if not self.experiment.is_field:

@@ -17,8 +17,9 @@ _DOF = 12.0
 _WIDE_SHARE, _WIDE_FACTOR = 0.08, 1.6
 """One component spans all the states and more, so that no walker is stranded in a tail."""
 _SIZES = (3, 8, 20)
+_STRIDES = (0.2, 0.4, 0.6, 0.85)
 _SWEEPS = 10
-_MOST_STATES = 2400
+_MOST_STATES = 8000
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,21 +54,43 @@ class Mixture:
     def log_density(self, states: Array) -> Array:
         return np.logaddexp.reduce(self.by_component(states), axis=0)
 
-    def propose(self, states: Array, random: np.random.RandomState) -> tuple[Array, Array]:
-        """New states and their Hastings terms, as emcee's `MHMove` takes them."""
-        count, space = len(states), self.space
+    def jump(self, states: Array, random: np.random.RandomState) -> tuple[Array, Array]:
+        """Independent new states and their Hastings terms, as emcee's `MHMove` takes them."""
+        count, proposed = len(states), np.empty_like(states)
         chosen = random.choice(len(self.weights), count, p=self.weights)
-        steps = random.standard_normal((count, len(space.continuous)))
-        steps /= np.sqrt(random.chisquare(_DOF, (count, 1)) / _DOF)
-        x = self.centres[chosen] + np.vecdot(self.factors[chosen], steps[:, None])
-        if self.warped:
-            x[:, space.bounded] = ndtr(x[:, space.bounded])
-        proposed = np.empty_like(states)
-        proposed[:, space.continuous] = x
-        for i, chances in zip(space.levels, self.chances, strict=True):
-            below = np.cumsum(chances[chosen, :-1], axis=1) < random.random_sample((count, 1))
-            proposed[:, i] = below.sum(axis=1)
+        white = random.standard_normal((count, len(self.space.continuous)))
+        white /= np.sqrt(random.chisquare(_DOF, (count, 1)) / _DOF)
+        proposed[:, self.space.continuous] = self._place(chosen, white)
+        for i, chances in zip(self.space.levels, self.chances, strict=True):
+            proposed[:, i] = _choose(chances[chosen], random)
         return proposed, self.log_density(states) - self.log_density(proposed)
+
+    def drift(self, states: Array, random: np.random.RandomState) -> tuple[Array, Array]:
+        """As `jump`, but only part of the way, within a component that the state may be from.
+
+        The step is reversible under the mixture. It frees walkers from where that is too thin.
+        """
+        densities, proposed = self.by_component(states), states.copy()
+        chosen = _choose(softmax(densities, axis=0).T, random)
+        x = _stretch(self.space, states, self.warped)[0]
+        white = np.vecdot((x - self.centres[chosen])[:, :, None], self._whiteners[chosen], axis=1)
+        variance = (_DOF + np.vecdot(white, white)) / random.chisquare(_DOF + x.shape[1], len(x))
+        stride = random.choice(_STRIDES, (len(x), 1))
+        fresh = np.sqrt(variance)[:, None] * random.standard_normal(x.shape)
+        white = np.sqrt(1 - stride**2) * white + stride * fresh
+        proposed[:, self.space.continuous] = self._place(chosen, white)
+        return proposed, np.logaddexp.reduce(densities, axis=0) - self.log_density(proposed)
+
+    def _place(self, chosen: Array, white: Array) -> Array:
+        x = self.centres[chosen] + np.vecdot(self.factors[chosen], white[:, None])
+        if self.warped:
+            x[:, self.space.bounded] = ndtr(x[:, self.space.bounded])
+        return x
+
+
+def _choose(chances: Array, random: np.random.RandomState) -> Array:
+    """A column for each row of probabilities."""
+    return np.sum(np.cumsum(chances[:, :-1], axis=1) < random.random_sample((len(chances), 1)), 1)
 
 
 def one_component(space: Space, states: Array, warped: bool = True) -> Mixture:

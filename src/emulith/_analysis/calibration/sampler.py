@@ -18,7 +18,7 @@ from emulith._parallel import parallel_map
 
 _STEPS_PER_TEMPERATURE = 4
 _MOST_TEMPERATURES = 150
-_FIRST_ROUND, _GROWTH = 16, 0.4
+_FIRST_ROUND, _GROWTH = 16, 0.3
 
 
 class Target(Protocol):
@@ -70,7 +70,7 @@ class Sampler:
     def rounds(
         self, target: Target, ensembles: list[Ensemble], rng: np.random.Generator
     ) -> Iterator[History]:
-        """Ever longer runs: after each, the later half of all steps.
+        """Ever longer runs: after each, the later two thirds of all steps.
 
         The proposal is fitted anew between rounds, and fixed within one.
         """
@@ -83,7 +83,7 @@ class Sampler:
             results = self._map(_run, shared, jobs, "Sampling")
             ensembles, done = [ensemble for ensemble, _ in results], done + steps
             history = np.concatenate([history, [path for _, path in results]], axis=1)
-            history = history[:, -(done // 2) :]
+            history = history[:, -(2 * done // 3) :]
             yield History(history, done)
 
     def _map(self, function: Any, shared: Any, items: list[Any], label: str) -> list[Any]:
@@ -192,9 +192,9 @@ def _moves(space: Space, proposal: Mixture) -> list[tuple[Any, float]]:
         proposed[:, column] = random.randint(len(space.levels[column].codes), size=len(states))
         return proposed, np.zeros(len(states))
 
-    moves = [(emcee.moves.MHMove(proposal.propose), 0.65)]
+    moves = [(emcee.moves.MHMove(proposal.jump), 0.4)]
     if len(space.continuous):
-        moves.append((_DifferenceMove(space), 0.35))
+        moves += [(emcee.moves.MHMove(proposal.drift), 0.45), (_DifferenceMove(space), 0.15)]
     if space.levels:
         moves.append((emcee.moves.MHMove(another_level), 0.2))
     return moves

@@ -61,7 +61,9 @@ class Proportional(Simulator):
 
     def covariance(self, theta: Array) -> Array:
         fixed, scaled = self.matrices
-        return fixed + self.spread(theta)[:, None, None] * scaled
+        covariance = self.spread(theta)[:, None, None] * scaled
+        covariance += fixed
+        return covariance
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,31 @@
+"""A calibration as one HTML page."""
+
+import pandas as pd
+
+from emulith._analysis.calibration.result import Calibration
+from emulith._files import FilePath
+from emulith._report.page import write_page
+from emulith.plot._calibration import pairs, posterior, traces
+from emulith.plot._calibration_fit import calibration_fit
+
+
+def write_calibration(calibration: Calibration, path: FilePath) -> None:
+    table, draws = calibration._table(), calibration.draws
+    asked = table.index.isin(draws.columns)
+    priors = calibration._priors() | {k: f"held at {v}" for k, v in calibration._held().items()}
+    write_page(
+        path,
+        "calibration.html",
+        title="Calibration",
+        headline=calibration._headline(),
+        verdict=calibration._verdict(),
+        calibration=calibration,
+        parameters=table[asked],
+        nuisance=table[~asked],
+        levels=[series.to_frame() for series in calibration.probabilities.values()],
+        priors=pd.Series(priors, name="prior").to_frame(),
+        posterior=posterior(calibration),
+        pairs=pairs(calibration) if asked.sum() > 1 else None,
+        fit=calibration_fit(calibration),
+        traces=traces(calibration),
+    )

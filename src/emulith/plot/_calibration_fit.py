@@ -1,0 +1,154 @@
+"""A calibrated simulator against the measurements."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from emulith._analysis.calibration.cells import Cells
+from emulith._analysis.calibration.result import Calibration
+from emulith._analysis.calibration.system import Estimate, predict_system
+from emulith._arrays import Array
+from emulith.plot._style import (
+    BLUE,
+    DIVERGING,
+    GREEN,
+    INK,
+    MUTED,
+    ORANGE,
+    SEQUENTIAL,
+    panel_grid,
+    plain,
+    set_title,
+)
+
+_MOST_CURVES, _MOST_NAMED, _CURVE_POINTS = 4, 24, 50
+_WIDE = (4.6, 3.1)
+
+
+def calibration_fit(calibration: Calibration) -> Figure:
+    """The measurements against the calibrated simulator and the real system, with the
+    discrepancy apart: as curves along one input or axis, as maps, or one measurement at a time.
+    Bands are 95% intervals, without the measurements' noise."""
+    experiment, cells = calibration._problem.experiment, calibration._problem.measurements.cells
+    controls, axes = experiment.controls, len(experiment.axes)
+    one_input = not axes and len(controls) == len(controls.continuous) == 1
+    if one_input and len(np.unique(cells.outputs)) <= _MOST_CURVES and np.ptp(cells.settings) > 0:
+        return _along_input(calibration)
+    if not len(controls) and axes in (1, 2):
+        return _along_axis(calibration) if axes == 1 else _maps(calibration)
+    return _one_by_one(calibration)
+
+
+def _along_input(calibration: Calibration) -> Figure:
+    problem = calibration._problem
+    measured, column = problem.measurements, problem.experiment.controls.continuous[0]
+    readings, outputs = measured.cells[measured.cell_of], np.unique(measured.cells.outputs)
+    settings = np.linspace(readings.settings.min(), readings.settings.max(), _CURVE_POINTS)
+    cells = Cells.crossed(settings[:, None], outputs, problem.experiment.grid[outputs])
+    found = predict_system(problem, calibration._sample.states, cells, _CURVE_POINTS)
+    figure, panels = panel_grid(2 * len(outputs), columns=2, size=_WIDE)
+    for i, output in enumerate(outputs):
+        pair, here = panels[2 * i : 2 * i + 2], readings.outputs == output
+        bands = [
+            _band(part, (slice(None), i)) for part in (found, found.simulator, found.discrepancy)
+        ]
+        dots = column.low + column.span * readings.settings[here, 0], measured.readings[here]
+        _curves(pair, column.low + column.span * settings, bands, dots, column.name)
+        set_title(pair[0], plain(problem.experiment.emulator.outputs[output]))
+    return figure
+
+
+def _along_axis(calibration: Calibration) -> Figure:
+    measured, found = calibration._problem.measurements, calibration._fitted
+    x = measured.cells.locations[:, 0]
+    order = np.argsort(x)
+    bands = [_band(part, (0, order)) for part in (found, found.simulator, found.discrepancy)]
+    figure, panels = panel_grid(2, size=_WIDE)
+    dots = x[measured.cell_of], measured.readings
+    _curves(panels, x[order], bands, dots, calibration._problem.experiment.axes[0])
+    set_title(panels[0], "Fit")
+    return figure
+
+
+def _band(estimate: Estimate, index: tuple[int | slice, int | Array]) -> Array:
+    """The mean, lower and upper, (3, points)."""
+    return np.array([part[index] for part in (estimate.mean, *estimate.interval())])
+
+
+def _curves(
+    panels: list[Axes], x: Array, bands: list[Array], dots: tuple[Array, Array], name: str
+) -> None:
+    fit, apart = panels
+    looks = (fit, BLUE, "real system"), (fit, ORANGE, "simulator"), (apart, GREEN, "discrepancy")
+    for (axes, colour, label), (mean, lower, upper) in zip(looks, bands, strict=True):
+        axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+        axes.plot(x, mean, color=colour, label=label)
+        axes.set_xlabel(plain(name))
+    fit.plot(*dots, ".", color=INK, ms=4, label="measured")
+    fit.legend(frameon=False, fontsize=8.5)
+    apart.plot(dots[0], dots[1] - np.interp(dots[0], x, bands[1][0]), ".", color=INK, ms=4)
+    apart.axhline(0, color=MUTED, linewidth=0.8)
+    set_title(apart, "Discrepancy, and measured less simulator")
+
+
+def _maps(calibration: Calibration) -> Figure:
+    measured, found = calibration._problem.measurements, calibration._fitted
+    figure, panels = panel_grid(4, columns=2, size=_WIDE)
+    layers = {
+        "Measured": measured.values,
+        "Calibrated simulator": found.simulator.mean[0],
+        "Discrepancy": found.discrepancy.mean[0],
+        "Measured less both": measured.values - found.mean[0],
+    }
+    size, names = np.clip(25_000 / len(measured), 4, 60), calibration._problem.experiment.axes
+    for i, (axes, (title, values)) in enumerate(zip(panels, layers.items(), strict=True)):
+        reach = np.abs(values).max() or 1.0
+        ends = (measured.values.min(), measured.values.max()) if i < 2 else (-reach, reach)
+        dots = axes.scatter(
+            *measured.cells.locations.T, size, values, cmap=(SEQUENTIAL, DIVERGING)[i // 2], lw=0
+        )
+        dots.set_clim(*ends)
+        figure.colorbar(dots, ax=axes).ax.tick_params(labelsize=8.5)
+        axes.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
+        axes.grid(False)
+        set_title(axes, title)
+    return figure
+
+
+def _one_by_one(calibration: Calibration) -> Figure:
+    problem, found = calibration._problem, calibration._fitted
+    measured, whole = problem.measurements, (0, np.arange(len(problem.measurements)))
+    figure, (fit, apart) = panel_grid(2, size=(_WIDE[0], 3.6))
+    mean, lower, upper = _band(found.simulator, whole)
+    fit.vlines(measured.values, lower, upper, color=ORANGE, linewidth=1)
+    fit.plot(measured.readings, mean[measured.cell_of], ".", color=ORANGE)
+    ends = [measured.readings.min(), measured.readings.max()]
+    fit.plot(ends, ends, color=MUTED, linewidth=0.8)
+    if lower.min() > 0 and ends[1] > 100 * ends[0] > 0:
+        fit.set(xscale="log", yscale="log")
+    fit.set(xlabel="measured", ylabel="calibrated simulator")
+    set_title(fit, "Fit")
+
+    units, x = problem.misfit.sizes.spreads[measured.cells.outputs], whole[1] + 1
+    centre, lower, upper = _band(found.discrepancy, whole) / units
+    apart.vlines(x, lower, upper, color=GREEN, alpha=0.35, linewidth=min(6, 200 / len(x)))
+    apart.plot(x, centre, "_", color=GREEN)
+    misses = (measured.readings - mean[measured.cell_of]) / units[measured.cell_of]
+    apart.plot(x[measured.cell_of], misses, ".", color=INK, ms=4)
+    apart.axhline(0, color=MUTED, linewidth=0.8)
+    apart.set(xlabel="measurement", ylabel="share of the output's spread")
+    if len(x) <= _MOST_NAMED:
+        apart.set_xticks(x, _labels(problem.experiment.describe(measured.cells)), rotation=90)
+    set_title(apart, "Discrepancy, and measured less simulator")
+    return figure
+
+
+def _labels(places: pd.DataFrame) -> list[str]:
+    varying = places.loc[:, (places.nunique() > 1).to_numpy()] if len(places) > 1 else places
+    return [
+        plain(
+            ", ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row), 18
+        )
+        for row in varying.itertuples(index=False)
+    ]
