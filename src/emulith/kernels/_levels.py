@@ -32,7 +32,7 @@ class LevelCovariance(Covariance):
         newcomers: Sequence[int] | None = None,
     ) -> None:
         self.position, self.column, self.groups = position, column, groups
-        self.parameters = form.parameters
+        self.parameters, self.layout = form.parameters, tuple(layout)
         new = without_runs(column) if newcomers is None else newcomers
         self._rows = np.argsort(layout)
         if len(new):
