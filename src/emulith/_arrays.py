@@ -35,6 +35,9 @@ def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> 
     return result
 
 
-def read_only(array: Array) -> Array:
-    array.flags.writeable = False
-    return array
+def spread_sample(rows: Array, most: int) -> Indices:
+    """The positions of some rows, picked by their values so that their order does not matter."""
+    if len(rows) <= most:
+        return np.arange(len(rows))
+    order = np.argsort(np.nan_to_num(rows[:, :16]).sum(axis=1))
+    return np.sort(order[((np.arange(most) + 0.5) * len(rows) / most).astype(int)])

@@ -11,10 +11,10 @@ _QUIET_SECONDS = 0.7
 _one_bar = threading.Lock()
 
 
-def track(items: Iterable[T], label: str, total: int) -> Iterator[T]:
+def track(items: Iterable[T], label: str, total: int | None) -> Iterator[T]:
     """Pass the items through. Only the outermost loop shows a bar, once it proves slow."""
     in_terminal = sys.stderr is not None and sys.stderr.isatty()
-    if total < 2 or not in_terminal or not _one_bar.acquire(blocking=False):
+    if total in (0, 1) or not in_terminal or not _one_bar.acquire(blocking=False):
         yield from items
         return
     from rich.console import Console

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from emulith._arrays import Array
+from emulith._arrays import Array, spread_sample
 from emulith._estimation.optimiser import Evaluation
 from emulith._estimation.task import NOISE, VARIANCE, Task
 from emulith._solvers import lapack
 from emulith._solvers.dense import Solver, diagonal_of, factorise
 
+_PROBES = 3
 _LEAST_SQUARES = 1e-26
 """Stands in for a sum of squares when the trend fits a column exactly."""
 
@@ -45,6 +46,7 @@ class Likelihood:
         self._task = task
         self._gram = task.covariance.gram(task.points)
         self._work = np.zeros((task.runs, task.runs))
+        self._probes = spread_sample(task.values, _PROBES)
 
     def __call__(self, theta: Array) -> Evaluation:
         task = self._task
@@ -54,7 +56,7 @@ class Likelihood:
         misfit, scaled = data_term(task, theta, solver.regress(task.values)[1])
         value = misfit + determinant_term(task, solver)
         pulls = solver.unwhiten(scaled)
-        curvature = self._information(theta, solver, scaled, pulls) if len(pulls) == 1 else None
+        curvature = self._information(theta, solver, scaled, pulls)
         weights = self._weights(solver, pulls)
         by_noise = _noise_share(theta) * weights.trace()
         by_variance = (
@@ -76,18 +78,22 @@ class Likelihood:
     def _information(
         self, theta: Array, solver: Solver, scaled: Array, pulls: Array
     ) -> Array | None:
-        """Average information (Gilmour, Thompson and Cullis 1995), which costs only O(n^2 p)."""
-        task, pull = self._task, pulls[0]
-        pushed = self._gram.push(pull)
-        if pushed is None:
-            return None
-        moves = np.vstack([pushed, _noise_share(theta) * pull, -task.nugget(theta) * pull])
-        white = solver.regress(moves)[1]
-        if task.profiled:
-            white -= (white @ scaled.T) @ scaled / task.dof
-        else:
-            white[VARIANCE] += scaled[0]
-        return white @ white.T / 2
+        """Average information (Gilmour, Thompson and Cullis 1995), which costs only O(n^2 p).
+
+        With many columns, a few stand for them all.
+        """
+        task, total = self._task, np.zeros((len(theta), len(theta)))
+        for residual, pull in zip(scaled[self._probes], pulls[self._probes], strict=True):
+            if (pushed := self._gram.push(pull)) is None:
+                return None
+            moves = np.vstack([pushed, _noise_share(theta) * pull, -task.nugget(theta) * pull])
+            white = solver.regress(moves)[1]
+            if task.profiled:
+                white -= np.outer(white @ residual, residual / task.dof)
+            else:
+                white[VARIANCE] += residual
+            total += white @ white.T
+        return total * len(pulls) / (2 * len(self._probes))
 
 
 def _noise_share(theta: Array) -> float:

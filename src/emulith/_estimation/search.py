@@ -99,7 +99,10 @@ def _climb(job: tuple[_Joined, Search], start: Array) -> Optimum:
         return Evaluation(value, gradient, curvature)
 
     prior = joined.tasks[0].method == "posterior"
-    tolerance = search.tolerance or _tolerance(joined.runs, prior)
+    columns = sum(len(task.values) for task in joined.tasks)
+    tolerance = (search.tolerance or _tolerance(joined.runs, prior)) * (
+        columns**0.5 if prior else 1
+    )
     return minimise(lone or total, parameters, start, prior=prior, tolerance=tolerance)
 
 

@@ -54,6 +54,10 @@ class Features:
         inside = np.clip(points[self.positions] - 0.5, -0.5, 0.5)
         return np.exp((self._bends(theta) if self.warp else 0) * inside - theta[: self.count, None])
 
+    def moves(self, theta: Array, points: Array, column: int) -> Array:
+        """The derivative of every feature with respect to one input, (features, points)."""
+        return self.stretch(theta, points) * (self.positions == column)[:, None]
+
     def facts(self, theta: Array) -> Facts:
         order = np.argsort(self.positions)
         named = [(i, self.columns[i]) for i in order]

@@ -71,25 +71,25 @@ class StationaryCovariance(Covariance):
     def slope(self, theta: Array, a: Array, b: Array, column: int) -> Array:
         if column not in self.features.positions:
             return super().slope(theta, a, b, column)
-        index = list(self.features.positions).index(column)
         here, there = self.features(theta, a), self.features(theta, b)
-        result = 2 * np.subtract.outer(here[index], there[index])
-        result *= self.features.stretch(theta, a)[index, :, None]
+        moves = self.features.moves(theta, a, column)
+        result = np.zeros((a.shape[1], b.shape[1]))
+        for i in np.flatnonzero(moves.any(axis=1)):
+            result += 2 * moves[i, :, None] * np.subtract.outer(here[i], there[i])
         values, slopes = np.empty_like(result), np.empty_like(result)
         for factor in self.factors:
             self.fill(factor, theta, here, there, values, slopes, False)
-            result *= slopes if index in range(len(here))[factor.features] else values
+            result *= slopes if moves[factor.features].any() else values
         return result
 
     def gram(self, points: Array) -> Gram:
         return _StationaryGram(self, points)
 
     def facts(self, theta: Array) -> Facts:
-        exponents = {
-            f"exponent for {', '.join(c.name for c in self.features.columns[factor.features])}": value
-            for factor in self.factors
-            for value in theta[factor.exponent].tolist()
-        }
+        exponents = {}
+        for factor in self.factors:
+            names = ", ".join(column.name for column in self.features.columns[factor.features])
+            exponents |= {f"exponent for {names}": float(t) for t in theta[factor.exponent]}
         return self.features.facts(theta) | Facts(others=exponents)
 
 

@@ -1,7 +1,8 @@
 """A kernel for each output."""
 
-import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from emulith.structures._model import Structure
 from emulith.structures._problem import Problem
 from emulith.structures._shared import shared_parameters
 
-_POOLED_SD = float(os.environ.get("PSD", 0.5))
+T = TypeVar("T")
+POOLED_SD = 0.7
 """The prior standard deviation of a pooled log length around the shared one."""
 
 
@@ -41,34 +43,44 @@ class Independent(Structure):
             return independent_model(problem)
         if problem.method != "posterior":
             raise InputError("Pooling is a prior, so it needs estimation='posterior'.")
-        return independent_model(problem, shared_parameters(problem), pooled=True)
+        return independent_model(problem, Pool(shared_parameters(problem), POOLED_SD))
 
 
-def independent_model(
-    problem: Problem, shared: Array | None = None, *, pooled: bool = False
-) -> LatentModel:
-    """With `shared` parameters, every output starts from them and needs no restarts."""
-    outputs = np.arange(len(problem.values))
-    blocks = parallel_map(
-        _fit_output,
-        (problem, shared, pooled),
-        outputs.tolist(),
-        n_jobs=problem.search.n_jobs,
-        runs=problem.runs,
-        label="Outputs",
+class Pool(NamedTuple):
+    """Shared parameters that each output starts from, and is drawn toward."""
+
+    theta: Array
+    sd: float
+    """Of the prior on each kernel parameter, in units of its scatter."""
+
+
+def independent_model(problem: Problem, pool: Pool | None = None) -> LatentModel:
+    blocks = for_each_output(_fit_output, problem, pool)
+    return one_block_each("independent" if pool is None else "independent, pooled", problem, blocks)
+
+
+def for_each_output(
+    function: Callable[[tuple[Problem, T], int], Block], problem: Problem, extra: T
+) -> list[Block]:
+    outputs, n_jobs = range(len(problem.values)), problem.search.n_jobs
+    return parallel_map(
+        function, (problem, extra), outputs, n_jobs=n_jobs, runs=problem.runs, label="Outputs"
     )
-    name = "independent, pooled" if pooled else "independent"
-    seen = None if problem.complete else problem.seen
-    return LatentModel(name, tuple(blocks), tuple(outputs[:, None]), seen=seen)
 
 
-def _fit_output(job: tuple[Problem, Array | None, bool], output: int) -> Block:
-    problem, shared, pooled = job
-    task = problem.task([output])
-    parameters = task.parameters
-    if pooled and shared is not None:
-        mean, sd = parameters.prior_mean.copy(), parameters.prior_sd.copy()
-        mean[:NOISE] = shared[:NOISE]
-        sd[:NOISE] = np.minimum(sd, _POOLED_SD * parameters.scatter)[:NOISE]
-        parameters = replace(parameters, prior_mean=mean, prior_sd=sd)
-    return problem.fit_block(task, problem.labels[output], shared, parameters)
+def one_block_each(name: str, problem: Problem, blocks: Sequence[Block]) -> LatentModel:
+    columns = tuple(np.arange(len(blocks))[:, None])
+    return LatentModel(
+        name, tuple(blocks), columns, seen=None if problem.complete else problem.seen
+    )
+
+
+def _fit_output(job: tuple[Problem, Pool | None], output: int) -> Block:
+    problem, pool = job
+    task, label = problem.task([output]), problem.labels[output]
+    if pool is None:
+        return problem.fit_block(task, label)
+    own = task.parameters
+    mean, sd = own.prior_mean.copy(), own.prior_sd.copy()
+    mean[:NOISE], sd[:NOISE] = pool.theta[:NOISE], np.minimum(sd, pool.sd * own.scatter)[:NOISE]
+    return problem.fit_block(task, label, pool.theta, replace(own, prior_mean=mean, prior_sd=sd))

@@ -35,6 +35,10 @@ class LatentModel(Model):
     def title(self) -> str:
         return self.name
 
+    @property
+    def uncorrelated(self) -> bool:
+        return self.loadings is None
+
     @cached_property
     def _latents(self) -> int:
         return sum(len(block.variance) for block in self.members)

@@ -48,6 +48,11 @@ class Model(ABC):
         """Degrees of freedom of each output's Student t, above 2. Infinite for a Gaussian."""
 
     @property
+    def uncorrelated(self) -> bool:
+        """True promises that different outputs never covary, which saves callers some work."""
+        return False
+
+    @property
     def log_likelihood(self) -> float | None:
         """At the estimate, restricted unless it is plain maximum likelihood. None if undefined."""
         return None

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, spread_sample
 from emulith._estimation.block import Block
 from emulith._estimation.search import estimate
 from emulith._estimation.solvers import condition
@@ -16,7 +16,7 @@ from emulith.structures._model import Structure
 from emulith.structures._problem import Problem
 
 LABEL = "all outputs"
-MOST_TASKS = 12
+MOST_TASKS = 8
 MOST_COLUMNS = 2500
 """More outputs than these add cost to the estimate of one kernel, but hardly any information."""
 
@@ -32,23 +32,18 @@ class Shared(Structure):
         return shared_model(problem, shared_parameters(problem))
 
 
-def shared_parameters(problem: Problem) -> Array:
+def shared_parameters(problem: Problem, start: Array | None = None) -> Array:
     """The common parameters, from an evenly spread sample of the outputs if there are many."""
     groups = problem.groups()
-    if len(groups) > MOST_TASKS:
-        leaders = _spread_sample(problem, np.array([group[0] for group in groups]), MOST_TASKS)
-        largest = max(groups, key=len)
-        groups = [g for g in groups if g[0] in leaders or (g is largest and len(g) > 1)]
-    tasks = [problem.task(_spread_sample(problem, group, MOST_COLUMNS)) for group in groups]
-    return estimate(tasks, problem.search, start=problem.warm_start(tasks[0], LABEL)).theta
-
-
-def _spread_sample(problem: Problem, outputs: Indices, most: int) -> Indices:
-    """Chosen by the values, so that the order of the columns does not matter."""
-    if len(outputs) <= most:
-        return outputs
-    keys = np.nan_to_num(problem.values[outputs, :16]).sum(axis=1)
-    return np.sort(outputs[np.argsort(keys)[np.linspace(0, len(outputs) - 1, most).astype(int)]])
+    leaders = problem.values[[group[0] for group in groups]]
+    largest = max(range(len(groups)), key=lambda i: len(groups[i]))
+    chosen = {*spread_sample(leaders, MOST_TASKS), *[largest] * (len(groups[largest]) > 1)}
+    tasks = [
+        problem.task(group[spread_sample(problem.values[group, :16], MOST_COLUMNS)])
+        for group in (groups[i] for i in sorted(chosen))
+    ]
+    earlier = problem.warm_start(tasks[0], LABEL)
+    return estimate(tasks, problem.search, start=start if earlier is None else earlier).theta
 
 
 def shared_model(problem: Problem, theta: Array) -> LatentModel:

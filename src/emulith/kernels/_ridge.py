@@ -1,0 +1,64 @@
+"""A kernel along a few fixed directions through the inputs.
+
+Simulators often respond to combinations of their inputs, which a length per input cannot express.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._solvers import profiles
+from emulith._storage import expect_shape
+from emulith._tables.schema import Inputs
+from emulith.kernels._base import Kernel
+from emulith.kernels._covariance import Covariance, Facts
+from emulith.kernels._features import Features
+from emulith.kernels._parameters import Parameters
+from emulith.kernels._stationary import StationaryCovariance
+
+
+@dataclass(frozen=True, repr=False)
+class Ridge(Kernel):
+    """Matérn 5/2 in `directions @ warped inputs`, with a length for each direction."""
+
+    positions: Sequence[int]
+    bends: Sequence[float]
+    directions: Sequence[Sequence[float]]
+
+    def __repr__(self) -> str:
+        return "Ridge()"
+
+    def _positions(self, inputs: Inputs) -> set[int]:
+        return set(self.positions)
+
+    def _bind(self, inputs: Inputs) -> Covariance:
+        return StationaryCovariance(_Projections(inputs, self), profiles.matern52, True, [])
+
+
+class _Projections(Features):
+    def __init__(self, inputs: Inputs, ridge: Ridge) -> None:
+        self._warped = Features(inputs, ridge.positions, [None] * len(ridge.positions), warp=True)
+        self._frozen = np.r_[np.zeros(len(ridge.bends)), ridge.bends]
+        self._directions = np.array(ridge.directions, dtype=float)
+        self.positions, self.columns = self._warped.positions, self._warped.columns
+        self.count, self.warp = len(self._directions), True
+        expect_shape(self._directions, self.count, len(ridge.positions))
+        self.parameters = Parameters.of(np.full(self.count, 0.5), lower=-9, upper=9, prior_sd=1.75)
+        self.owners = np.arange(self.count)
+
+    def _project(self, theta: Array, per_input: Array) -> Array:
+        return self._directions @ per_input * np.exp(-theta[:, None])
+
+    def __call__(self, theta: Array, points: Array) -> Array:
+        return self._project(theta, self._warped(self._frozen, points))
+
+    def tangents(self, theta: Array, points: Array) -> Array:
+        return -self(theta, points)
+
+    def moves(self, theta: Array, points: Array, column: int) -> Array:
+        return self._project(theta, self._warped.moves(self._frozen, points, column))
+
+    def facts(self, theta: Array) -> Facts:
+        return Facts()

@@ -1,0 +1,209 @@
+"""Principal components of the outputs, with what is discarded restored as variance."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from emulith._arrays import Array, in_chunks
+from emulith._errors import InputError
+from emulith._estimation.block import Block
+from emulith._storage import expect_shape, stored
+from emulith.kernels._parameters import is_number
+from emulith.structures._gaps import fill_gaps
+from emulith.structures._independent import Independent
+from emulith.structures._model import Model, Part, Structure
+from emulith.structures._problem import Problem
+from emulith.structures._shared import Shared, shared_model, shared_parameters
+from emulith.structures._span import Span, principal_components
+
+_NEAR_BEST = 1.02
+"""Validation keeps the fewest components whose squared error is within this factor of the best."""
+
+
+@stored("pca")
+@dataclass(frozen=True, kw_only=True)
+class PCA(Structure):
+    """Emulate the leading principal components of the standardised outputs.
+
+    Args:
+        components: a count, or a share of the variance below 1. None keeps as many as improve
+            leave-one-out predictions, or all of them if `noise=0` asks to interpolate.
+        scores: the structure that models the components, or its name.
+    """
+
+    components: int | float | None = None
+    scores: Structure | str = Independent()  # noqa: RUF009  (it is immutable)
+
+    name = "pca"
+
+    def __post_init__(self) -> None:
+        from emulith.structures._names import structure_named
+
+        count = self.components
+        if count is not None and not (
+            is_number(count) and (0 < count < 1 or count % 1 == 0 < count)
+        ):
+            raise InputError(
+                f"components must be a count, or a share between 0 and 1, not {count!r}."
+            )
+        object.__setattr__(self, "scores", structure_named(self.scores))
+
+    def _fit(self, problem: Problem) -> "ComponentModel":
+        if problem.variance is not None or problem.noise not in (None, 0):
+            raise InputError(
+                "Principal components have no units, so 'pca' cannot take a variance or Bounds on "
+                "the noise. Use 'independent' or 'shared'."
+            )
+        values, known = _whole_values(problem)
+        span = principal_components(values)
+        count = self._count(problem, span)
+        loadings = span.directions[:count].copy()
+        latents = problem.of_latents(
+            span.scores[:count], "component", None if known is None else loadings**2 @ known
+        )
+        assert isinstance(self.scores, Structure)
+        return ComponentModel(
+            self.scores._fit(replace(latents, noise=problem.noise)),
+            loadings,
+            _discarded(span, count),
+            float(span.shares[:count].sum()),
+            filled=not problem.complete,
+        )
+
+    def _count(self, problem: Problem, span: Span) -> int:
+        if self.components is None:
+            interpolate = problem.noise == 0 and problem.known is None
+            return len(span.scores) if interpolate else _validated_count(problem, span)
+        if self.components < 1:
+            return min(
+                int(np.searchsorted(span.shares.cumsum(), self.components)) + 1, len(span.scores)
+            )
+        return min(int(self.components), len(span.scores))
+
+
+def _whole_values(problem: Problem) -> tuple[Array, Array | None]:
+    """Values with no gaps, and any variance that is known of each: its noise, or its estimate's."""
+    if problem.complete:
+        return problem.values, problem.known
+    values, unsure = fill_gaps(problem, Shared()._fit(problem))
+    return values, unsure if problem.known is None else np.where(
+        problem.seen, problem.known, unsure
+    )
+
+
+def _validated_count(problem: Problem, span: Span) -> int:
+    """By leave-one-out under one shared kernel, which has too few parameters to flatter."""
+    plain = replace(problem, noise=None)
+    leading = plain.of_latents(
+        span.scores[: max(1, int((span.shares > 1e-3).sum()))][:8], "component"
+    )
+    every = plain.of_latents(span.scores, "component")
+    errors = span.scores - shared_model(every, shared_parameters(leading)).leave_one_out()[0].T
+    missed, whole = (errors**2).sum(axis=1), (span.scores**2).sum(axis=1)
+    totals = missed.cumsum() + np.r_[whole[::-1].cumsum()[::-1][1:], 0.0]
+    return int((totals <= _NEAR_BEST * totals.min()).argmax()) + 1
+
+
+def _discarded(span: Span, count: int) -> Array:
+    """Rows D whose `D'D` is the covariance that the kept components leave in a new run.
+
+    The training runs chose those components, so they leave less. Folds measure by how much.
+    """
+    scores, runs = span.scores, span.scores.shape[1]
+    rest = (scores[count:] ** 2).sum(axis=1)
+    if not len(rest):
+        return np.empty((0, span.directions.shape[1]))
+    folds, left = min(runs, 10), 0.0
+    for fold in range(folds):
+        held = np.arange(runs) % folds == fold
+        basis = np.linalg.eigh(scores[:, ~held] @ scores[:, ~held].T)[1][:, :-count]
+        left += float(((basis.T @ scores[:, held]) ** 2).sum())
+    return np.sqrt(rest * max(left / rest.sum(), 1.0) / runs)[:, None] * span.directions[count:]
+
+
+@stored("component model")
+@dataclass(frozen=True, eq=False)
+class ComponentModel(Model):
+    """`Y = scores @ loadings + E @ discarded`, with E standard normal anew at every point."""
+
+    scores: Model
+    loadings: Array
+    discarded: Array
+    share: float
+    filled: bool
+
+    def check_stored(self) -> None:
+        expect_shape(self.discarded, len(self.discarded), self.loadings.shape[1])
+
+    @property
+    def title(self) -> str:
+        return f"pca, {len(self.loadings)} components modelled as {self.scores.title}"
+
+    @cached_property
+    def dof(self) -> Array:
+        return np.full(self.loadings.shape[1], self.scores.dof.min())
+
+    @cached_property
+    def _discarded_variance(self) -> Array:
+        return np.einsum("ij,ij->j", self.discarded, self.discarded)
+
+    def mean(self, points: Array) -> Array:
+        return self.scores.mean(points) @ self.loadings
+
+    def slope(self, points: Array, column: int) -> Array:
+        return self.scores.slope(points, column) @ self.loadings
+
+    def variance(self, points: Array, noise: bool) -> Array:
+        def correlated(piece: Array) -> Array:
+            between = self.scores.covariance(piece, 1, np.eye(len(self.loadings)), noise)[
+                :, 0, :, 0
+            ]
+            return np.maximum((between @ self.loadings * self.loadings).sum(axis=1), 0)
+
+        if self.scores.uncorrelated:
+            return self.scores.variance(points, noise) @ self.loadings**2 + self._discarded_variance
+        return in_chunks(correlated, points, self.loadings.size) + self._discarded_variance
+
+    def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
+        result, rest = (
+            self.scores.covariance(points, group, self.loadings @ weights, noise),
+            self.discarded @ weights,
+        )
+        result[:, range(group), :, range(group), :] += rest.T @ rest
+        return result
+
+    def deviations(
+        self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
+    ) -> Array:
+        kept = self.scores.deviations(points, count, rng, noise=noise, tails=tails)
+        rest = rng.standard_normal((count, points.shape[1], len(self.discarded)))
+        return kept @ self.loadings + rest @ self.discarded
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        mean, variance = self.scores.leave_one_out()
+        shape = np.ones(self.loadings.shape[1])
+        if not self.scores.uncorrelated:  # The scores' errors are taken to correlate as they do.
+            sigma = self.scores.output_covariance()
+            shape = (sigma @ self.loadings * self.loadings).sum(axis=0) / (
+                sigma.diagonal() @ self.loadings**2 + 1e-300
+            )
+        return mean @ self.loadings, variance @ self.loadings**2 * shape + self._discarded_variance
+
+    def output_covariance(self) -> Array:
+        kept = self.loadings.T @ self.scores.output_covariance() @ self.loadings
+        return kept + self.discarded.T @ self.discarded
+
+    def parts(self) -> list[Part]:
+        return [replace(part, outputs=None) for part in self.scores.parts()]
+
+    def notes(self) -> tuple[str, ...]:
+        kept = (
+            f"The components hold {self.share:.2%} of the variance. The rest widens the intervals."
+        )
+        gaps = "Gaps were estimated from the other values, and count as noisy to that extent."
+        return (kept, *[gaps] * self.filled, *self.scores.notes())
+
+    def blocks(self) -> Iterator[Block]:
+        return self.scores.blocks()
