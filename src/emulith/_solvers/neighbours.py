@@ -16,7 +16,8 @@ NOBODY = -1
 
 _SLACK = 1.0
 """The tree skips cells that could shorten the distance to the farthest neighbour by less than
-half. That changes only the outermost few, and keeps searches quick in many dimensions."""
+half. That swaps about one in eight for one slightly farther, and makes searches several times
+quicker in many dimensions."""
 
 
 def tree_of(coordinates: Array) -> "KDTree":

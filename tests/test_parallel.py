@@ -1,0 +1,176 @@
+import os
+import socket
+import threading
+import time
+
+import joblib
+import numpy as np
+import pytest
+
+import emulith as em
+from emulith import _parallel
+from emulith._parallel import cores, on_cluster, parallel_map, stack_pieces, thread_map, using_cores
+
+pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
+
+
+def spread(function, shared, items, n_jobs=-1, runs=10):
+    return parallel_map(function, shared, items, n_jobs=n_jobs, runs=runs, label="Jobs")
+
+
+def test_workers_start_no_threads_of_their_own():
+    assert spread(lambda *_: cores(), None, [0, 1, 2], n_jobs=2, runs=1000) == [1, 1, 1]
+
+
+def test_a_lone_job_has_all_the_cores_that_were_given():
+    assert spread(lambda *_: cores(), None, [0], n_jobs=3) == [3]
+    with joblib.parallel_config(n_jobs=5):
+        assert cores() == 5
+
+
+def test_one_core_means_no_threads():
+    def threads(count):
+        with using_cores(count):
+            return set(thread_map(lambda _: threading.get_ident(), range(4)))
+
+    assert threads(1) == {threading.get_ident()}
+    assert threading.get_ident() not in threads(2)
+
+
+def test_pieces_are_stacked_in_order():
+    points, pieces = np.arange(20.0).reshape(2, 10), [slice(0, 4), slice(4, 5), slice(5, 10)]
+    with using_cores(2):
+        np.testing.assert_array_equal(stack_pieces(np.transpose, points, pieces, 2), points.T)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            processes=True,
+            host="127.0.0.1",
+            dashboard_address=None,
+            # The status page cannot be turned off, so give it a free port on loopback.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address=None,
+            silence_logs=50,
+        ) as local,
+        distributed.Client(local),
+    ):
+        yield local
+
+
+@pytest.fixture
+def client(cluster):
+    from distributed import get_client
+
+    client = get_client()
+    client.wait_for_workers(2, timeout=60)
+    return client
+
+
+def worker_ids(client):
+    return set(client.run(os.getpid).values())
+
+
+@pytest.mark.parametrize("n_jobs", [1, -1])
+def test_small_jobs_reach_the_workers_and_keep_their_order(client, n_jobs):
+    with joblib.parallel_config(backend="dask"):
+        results = spread(lambda shared, i: (shared + i, os.getpid()), 5, range(300), n_jobs)
+    assert [total for total, _ in results] == list(range(5, 305))
+    assert {pid for _, pid in results} <= worker_ids(client)
+
+
+def test_shared_data_is_sent_once(client):
+    sent = []
+
+    class Counted:
+        def __reduce__(self):
+            sent.append(1)
+            return np.arange, (100_000,)
+
+    with joblib.parallel_config(backend="dask"):
+        assert spread(lambda shared, i: shared[i], Counted(), range(20)) == list(range(20))
+    assert len(sent) == 1
+
+
+def test_an_error_on_a_worker_comes_back_as_it_was(client):
+    def refuse(shared, item):
+        raise em.InputError("No good.")
+
+    with joblib.parallel_config(backend="dask"), pytest.raises(em.InputError, match="No good"):
+        spread(refuse, None, [0, 1])
+
+
+def test_prediction_pieces_reach_a_cluster_given_by_address(cluster, client):
+    def where(piece):
+        return np.full((piece.shape[1], 1), os.getpid())
+
+    with on_cluster(cluster.scheduler_address):
+        found = stack_pieces(where, np.zeros((1, 4)), [slice(0, 2), slice(2, 4)], 1)
+    assert set(found.ravel()) <= worker_ids(client)
+
+
+def test_a_scheduler_that_does_not_answer_is_reported(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(_parallel, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(em.InputError, match="Cannot reach"), on_cluster(address):
+            pass
+
+
+def fitted(runs, outputs, **options):
+    rng = np.random.default_rng(0)
+    X = rng.random((runs, 3))
+    Y = np.sin(X @ rng.uniform(0, 4, (3, outputs))) + 0.01 * rng.normal(size=(runs, outputs))
+    prediction = em.fit(X, Y, **options).predict(rng.random((30, 3)))
+    return np.array([prediction.mean, prediction.sd])
+
+
+@pytest.mark.parametrize(
+    ("runs", "outputs", "options"),
+    [
+        (40, 1, {}),
+        (40, 3, {}),
+        (40, 3, {"structure": "shared", "noise": 0.01}),
+        (520, 2, {"structure": "independent", "solver": "vecchia", "neighbours": 8}),
+    ],
+)
+def test_a_fit_on_the_cluster_is_the_same(client, runs, outputs, options):
+    with joblib.parallel_config(backend="dask"):
+        remote = fitted(runs, outputs, **options)
+    np.testing.assert_array_equal(remote, fitted(runs, outputs, n_jobs=1, **options))
+
+
+def test_a_fit_survives_a_killed_worker(client, tmp_path, monkeypatch):
+    """The victim is the first to begin a job, when it may hold the only copy of the data."""
+    workers, marker = worker_ids(client), tmp_path / "victim"
+
+    def stalling(job, items):
+        try:
+            marker.symlink_to(str(os.getpid()))
+        except FileExistsError:
+            return _parallel._run_batch(job, items)  # The worker's own, which is not patched.
+        time.sleep(60)
+        raise AssertionError("the worker was not killed")
+
+    def kill():
+        deadline = time.monotonic() + 30
+        while not marker.is_symlink() and time.monotonic() < deadline:
+            time.sleep(0.005)
+        if (victim := int(str(marker.readlink()))) in workers:
+            os.kill(victim, 9)
+
+    monkeypatch.setattr(_parallel, "_run_batch", stalling)
+    killer = threading.Thread(target=kill)
+    killer.start()
+    with joblib.parallel_config(backend="dask"):
+        remote = fitted(40, 6, structure="independent")
+    killer.join()
+    assert int(str(marker.readlink())) in workers - worker_ids(client)
+    np.testing.assert_array_equal(remote, fitted(40, 6, structure="independent", n_jobs=1))
