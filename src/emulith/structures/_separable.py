@@ -1,0 +1,72 @@
+"""One kernel for all outputs, with a full covariance matrix between them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._estimation.block import Block
+from emulith._estimation.solvers import condition
+from emulith._estimation.task import Task
+from emulith._storage import stored
+from emulith.structures._directions import collinear_notes, directions_of, mixed_model, most_joint
+from emulith.structures._gaps import fill_gaps
+from emulith.structures._latent import LatentModel
+from emulith.structures._model import Model, Structure
+from emulith.structures._problem import Problem
+from emulith.structures._shared import LABEL, shared_model, shared_parameters
+
+
+@stored("separable")
+@dataclass(frozen=True, kw_only=True)
+class Separable(Structure):
+    """`Sigma c(x, x')`: one kernel, and a full covariance matrix between the outputs.
+
+    Args:
+        noise_per_output: give each output independent noise of its own size. Otherwise a
+            complete table has noise in proportion to Sigma, which is far cheaper.
+    """
+
+    noise_per_output: bool = False
+
+    name = "separable"
+
+    def _fit(self, problem: Problem) -> Model:
+        if not problem.complete:
+            filled = fill_gaps(problem, shared_model(problem, shared_parameters(problem)))[0]
+            problem = replace(problem, values=filled)
+        return _separable_model(problem)
+
+
+def _separable_model(problem: Problem) -> LatentModel:
+    task = problem.task(np.arange(len(problem.values)))
+    (scores, directions), rank = directions_of(task)
+    if rank > most_joint(task):
+        block = condition(replace(task, values=scores), shared_parameters(problem), LABEL)
+        member = _decorrelated(replace(task, values=scores), block, directions)
+        return mixed_model("separable", [member], None, [_wide_note(task, rank)])
+    joint = replace(task, values=scores[:rank], joint=True)
+    block = problem.fit_block(joint, LABEL)
+    members = [_decorrelated(joint, block, directions[:rank])]
+    if rank < len(scores):
+        rest = condition(replace(task, values=scores[rank:]), block.theta, "remainder")
+        members.append((rest, directions[rank:]))
+    log_jacobian = 0.0 if rank == len(task.values) else None
+    return mixed_model("separable", members, log_jacobian, collinear_notes(rank, task))
+
+
+def _decorrelated(task: Task, block: Block, directions: Array) -> tuple[Block, Array]:
+    """The block and its loadings, turned so that the residuals' matrix S is diagonal."""
+    turn = np.linalg.svd(block.whitened_residuals(task.values), full_matrices=False)[0].T
+    turn *= np.where(((turn @ task.values) ** 3).sum(axis=1) < 0, -1.0, 1.0)[:, None]
+    turned = condition(replace(task, values=turn @ task.values), block.theta, block.label)
+    return turned, turn @ directions
+
+
+def _wide_note(task: Task, rank: int) -> str:
+    singular = ", and is singular" if rank < len(task.values) else ""
+    return (
+        f"{task.runs:,} runs are too few for the joint likelihood of {len(task.values):,} outputs. "
+        "The kernel and each output's predictions are those of the shared structure. "
+        f"Sigma is the covariance of the residuals{singular}."
+    )
