@@ -1,5 +1,6 @@
 """Choosing where to run a simulator."""
 
 from emulith._analysis.design.first import design
+from emulith._analysis.design.next_runs import propose
 
-__all__ = ["design"]
+__all__ = ["design", "propose"]

@@ -69,10 +69,10 @@ def _latin(runs: int, columns: int, rng: np.random.Generator) -> np.ndarray:
 
     if runs <= _MOST_RUNS_TO_SEARCH:
         return qmc.LatinHypercube(columns, optimization="random-cd", rng=rng).random(runs)
-    return (_ranks(_sobol(runs, columns, rng)) + rng.random((runs, columns))) / runs
+    return (_ranks(sobol(runs, columns, rng)) + rng.random((runs, columns))) / runs
 
 
-def _sobol(runs: int, columns: int, rng: np.random.Generator) -> np.ndarray:
+def sobol(runs: int, columns: int, rng: np.random.Generator) -> np.ndarray:
     from scipy.stats import qmc
 
     return qmc.Sobol(columns, rng=rng).random_base2((runs - 1).bit_length())[:runs]

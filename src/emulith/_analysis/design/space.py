@@ -39,10 +39,10 @@ def from_unit_cube(inputs: Mapping[str, Any], unit: np.ndarray) -> pd.DataFrame:
             codes = np.minimum((fractions * count).astype(int), count - 1)
             columns[name] = pd.Categorical.from_codes(codes, dtype=levels[name])
         elif isinstance(domain, tuple):
-            low, high = _as_range(name, domain)
+            low, high = as_range(name, domain)
             columns[name] = np.clip(low + fractions * (high - low), low, high)
         else:
-            columns[name] = _quantiles(name, domain, fractions)
+            columns[name] = quantiles(name, domain, fractions)
     return pd.DataFrame(columns)
 
 
@@ -64,7 +64,7 @@ def _as_levels(name: str, domain: list[Any] | pd.CategoricalDtype) -> pd.Categor
     return pd.CategoricalDtype(levels)
 
 
-def _as_range(name: str, domain: tuple[Any, ...]) -> tuple[float, float]:
+def as_range(name: str, domain: tuple[Any, ...]) -> tuple[float, float]:
     if len(domain) != 2 or not all(isinstance(end, Real) for end in domain):
         raise InputError(
             f"Input {name!r} is the tuple {domain}, but a range is two numbers, (low, high). "
@@ -78,7 +78,7 @@ def _as_range(name: str, domain: tuple[Any, ...]) -> tuple[float, float]:
     return low, high
 
 
-def _quantiles(name: str, distribution: Any, fractions: np.ndarray) -> np.ndarray:
+def quantiles(name: str, distribution: Any, fractions: np.ndarray) -> np.ndarray:
     if not (hasattr(distribution, "ppf") and hasattr(distribution, "dist")):
         raise InputError(f"Input {name!r} is of type {type(distribution).__name__}. Give {_FORMS}.")
     median = distribution.ppf(0.5)

@@ -1,0 +1,158 @@
+"""How an emulator's inputs vary, independently of one another, and points that follow that."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emulith._analysis.design.space import as_range, quantiles
+from emulith._arrays import Array
+from emulith._errors import InputError, listing, warn
+from emulith._tables.ranges import _MARGIN
+from emulith._tables.schema import Categorical, Column, Continuous, Inputs
+from emulith.kernels._parameters import is_number
+
+Distributions = Mapping[str, Any] | None
+"""By input name: a frozen scipy.stats distribution, a range `(low, high)`, a list of levels or
+values, their probabilities as a mapping, or one fixed value."""
+
+_TAIL = 0.01
+"""So much of a distribution may lie far outside the runs on either side without a warning."""
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """One input's distribution, in its own units and with codes for levels."""
+
+    description: str
+    quantile: Callable[[Array], Array]
+    support: Array | None = None
+    """The possible values, where they were listed."""
+
+    @property
+    def fixed(self) -> bool:
+        return self.support is not None and len(self.support) == 1
+
+
+@dataclass(frozen=True, eq=False)
+class InputLaw:
+    inputs: Inputs
+    marginals: tuple[Marginal, ...]
+
+    @classmethod
+    def of(cls, inputs: Inputs, given: Distributions, what: str) -> "InputLaw":
+        """An input that is not named is uniform over the range, or the levels, of the runs."""
+        if given is not None and not isinstance(given, Mapping):
+            raise InputError(
+                f"{what} must map input names to how they vary, as in {{'x': (0, 1)}}."
+            )
+        named = {inputs.position(name): form for name, form in (given or {}).items()}
+        if len(named) < len(given or {}):
+            raise InputError(f"{what} names one input twice, in different spellings.")
+        return cls(inputs, tuple(_marginal(c, named.get(i)) for i, c in enumerate(inputs)))
+
+    @cached_property
+    def varying(self) -> list[int]:
+        """The inputs that are not fixed, in an order that does not depend on the table's."""
+        return [i for i in self.inputs.neutral_order if not self.marginals[i].fixed]
+
+    def descriptions(self) -> dict[str, str]:
+        return {c.name: m.description for c, m in zip(self.inputs, self.marginals, strict=True)}
+
+    def settings(self, unit: Array) -> Array:
+        """From (points, varying inputs) in the unit cube to (inputs, points) in their units."""
+        fractions = np.full((len(self.inputs), len(unit)), 0.5)
+        fractions[self.varying] = unit.T
+        rows = [m.quantile(row) for m, row in zip(self.marginals, fractions, strict=True)]
+        return np.array(rows, dtype=float)
+
+    def points(self, unit: Array) -> Array:
+        """As `settings`, but encoded."""
+        origin, span = self.inputs.scaling
+        return (self.settings(unit) - origin) / span
+
+    def warn_if_outside(self) -> None:
+        ends = self.points(np.tile([[_TAIL], [1 - _TAIL]], len(self.varying)))
+        for i, column in self.inputs.continuous.items():
+            middle, reach = (0, 1e-9) if column.constant else (0.5, 0.5 + _MARGIN)
+            if (np.abs(ends[i] - middle) > reach).any():
+                warn(
+                    f"Input {column.name!r} is {self.marginals[i].description}, which reaches well "
+                    f"outside its training range of {column.low:g} to {column.high:g}."
+                )
+
+
+def _marginal(column: Column, form: Any) -> Marginal:
+    if isinstance(form, pd.CategoricalDtype):
+        form = list(form.categories)
+    if isinstance(column, Categorical):
+        return _over_levels(column, form)
+    if form is None:
+        form = column.low if column.constant else (column.low, column.high)
+    if isinstance(form, tuple) or (isinstance(form, list | np.ndarray) and len(form) == 2):
+        low, high = as_range(column.name, tuple(form))
+        return Marginal(
+            f"uniform from {low:.4g} to {high:.4g}",
+            lambda u: np.clip(low + (high - low) * u, low, high),
+        )
+    if is_number(form) or isinstance(form, list | range | np.ndarray | Mapping | pd.Series):
+        return _listed(column, form)
+    quantiles(column.name, form, np.array([0.5]))  # Refuses what is no distribution.
+    given = [f"{v:.4g}" for v in form.args] + [f"{k}={v:.4g}" for k, v in form.kwds.items()]
+    return Marginal(
+        f"{form.dist.name}({', '.join(given)})", lambda u: quantiles(column.name, form, u)
+    )
+
+
+def _over_levels(column: Categorical, form: Any) -> Marginal:
+    if hasattr(form, "ppf"):
+        raise InputError(
+            f"Input {column.name!r} has levels, so it takes no scipy.stats distribution. "
+            "Give one level, a list of them, or a mapping from levels to probabilities."
+        )
+    if form is None:
+        form = [level for level, runs in zip(column.levels, column.counts, strict=True) if runs]
+    return _listed(column, form)
+
+
+def _listed(column: Column, form: Any) -> Marginal:
+    if hasattr(form, "items"):
+        pairs = list(form.items())
+    else:
+        pairs = [(value, 1) for value in (form if np.ndim(form) == 1 else [form])]
+    shares = np.array([share if is_number(share) else np.nan for _, share in pairs], dtype=float)
+    if not (np.isfinite(shares).all() and shares.any() and shares.min() >= 0):
+        raise InputError(
+            f"Input {column.name!r} needs at least one value with a positive probability, and "
+            "every probability must be a number that is not negative."
+        )
+    values = np.array([_setting(column, value) for value, _ in pairs])
+    support, which = np.unique(values[shares > 0], return_inverse=True)
+    shares = np.bincount(which, shares[shares > 0]) / shares.sum()
+    edges = np.cumsum(shares)[:-1]
+    return Marginal(
+        _describe(column, support, shares),
+        lambda u: support[np.searchsorted(edges, u, side="right")],
+        support,
+    )
+
+
+def _setting(column: Column, value: Any) -> float:
+    if isinstance(column, Categorical):
+        return float(column.code(value))
+    if not (is_number(value) and np.isfinite(value)):
+        raise InputError(f"Input {column.name!r} is numeric, so it cannot be {value!r}.")
+    return float(value)
+
+
+def _describe(column: Column, support: Array, shares: Array) -> str:
+    numeric = isinstance(column, Continuous)
+    names = [float(f"{v:.6g}") if numeric else column.levels[int(v)] for v in support]  # type: ignore[union-attr]
+    if len(names) == 1:
+        return f"fixed at {listing(names)}"
+    if np.allclose(shares, shares[0]):
+        return f"equally likely to be {listing(names)}"
+    return f"{listing(names)} with probabilities {listing(np.round(shares, 3).tolist())}"

@@ -1,0 +1,191 @@
+"""The posterior of the outputs of several emulators, some of which feed others."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from emulith._arrays import Array, chunks
+from emulith._emulator.linked.closed_form import ClosedForm
+from emulith._emulator.linked.sampling import (
+    Visit,
+    normal_scores,
+    sampled_covariance,
+    symmetric_root,
+    walk,
+)
+from emulith._emulator.linked.wiring import Stage, Step, wire
+from emulith._errors import InputError, listing
+from emulith._storage import stored
+from emulith._tables.schema import Inputs
+from emulith.structures._model import Model, Part
+
+_MOST_ROUNDING = 1e-3
+"""A closed-form variance whose rounding error may exceed this share of it is sampled instead."""
+
+_SLOPE_STEP = 1e-4
+
+
+@stored("linked model")
+@dataclass(frozen=True, eq=False)
+class LinkedModel(Model):
+    """Each output stays on the scale of the stage that gives it. The mean is that of the
+    noise-free chain, and a new run's variance has the noise of every stage."""
+
+    stages: tuple[Stage, ...]
+    """Each after those that feed it."""
+    inputs: Inputs
+    names: tuple[str, ...]
+    """The link's outputs."""
+    seed: int
+
+    @property
+    def title(self) -> str:
+        return f"link of {len(self.stages)} emulators"
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        return wire(self.stages, self.inputs, self.names)
+
+    @cached_property
+    def _count(self) -> int:
+        return sum(len(step.shown) for step in self.steps)
+
+    @cached_property
+    def dof(self) -> Array:
+        dof = np.empty(self._count)
+        for step in self.steps:
+            dof[step.places] = step.stage.model.dof[step.shown]
+        return dof
+
+    @cached_property
+    def _closed_forms(self) -> dict[Step, ClosedForm]:
+        """For the stages that have one. Their inputs must be Gaussian, and so come untransformed
+        from stages that no other feeds."""
+        first = [step.handed for step in self.steps if not step.fed]
+        gaussian = {name for handed in first for name in handed.names}
+        gaussian -= {name for handed in first for name, _ in handed.transformed()}
+        able = [step for step in self.steps if step.fed and set(step.fed.values()) <= gaussian]
+        forms = {step: ClosedForm.of(step.stage.model, list(step.fed)) for step in able}
+        return {step: form for step, form in forms.items() if form is not None}
+
+    def _scores(self, group: int) -> Array:
+        return normal_scores(sum(len(step.passed) for step in self.steps), group, self.seed)
+
+    def visits(self, points: Array, noise: bool, group: int = 1) -> Iterator[Visit]:
+        return walk(self.steps, points, group, self._scores(group), noise)
+
+    @cached_property
+    def _width(self) -> int:
+        """Numbers held for one sample of one point."""
+        fed = [step for step in self.steps if step.fed]
+        return max(len(s.stage.inputs) + len(s.stage.outputs) + len(s.passed) ** 2 for s in fed)
+
+    def _by_stage(self, function: Callable[[Visit], Array], points: Array, noise: bool) -> Array:
+        result = np.empty((points.shape[1], self._count))
+        for piece in chunks(len(result), len(self._scores(1)) * self._width):
+            for visit in self.visits(points[:, piece], noise):
+                if len(visit.step.shown):
+                    result[piece, visit.step.places] = function(visit)
+        return result
+
+    def mean(self, points: Array) -> Array:
+        return self._by_stage(self._mean, points, False)
+
+    def _mean(self, visit: Visit) -> Array:
+        if form := self._closed_forms.get(visit.step):
+            return form.mean(*_gaussian_inputs(visit))[:, visit.step.shown]
+        return visit.means().mean(axis=1)[:, 0]
+
+    def variance(self, points: Array, noise: bool) -> Array:
+        return self._by_stage(lambda visit: self._variance(visit, noise), points, noise)
+
+    def _variance(self, visit: Visit, noise: bool) -> Array:
+        if not (form := self._closed_forms.get(visit.step)):
+            return visit.variance(noise)[:, 0]
+        found = form.variance(*_gaussian_inputs(visit), noise)
+        variance, rounding = (values[:, visit.step.shown] for values in found)
+        spoilt = ~(rounding < _MOST_ROUNDING * variance)
+        if (rows := spoilt.any(axis=1)).any():
+            variance[spoilt] = visit.only(rows).variance(noise)[:, 0][spoilt[rows]]
+        return variance
+
+    def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
+        """Sampled, and then scaled so that each single output has just its `variance`."""
+        k, groups = weights.shape[1], points.shape[1] // group
+        result = np.zeros((groups, group * k, group * k))
+        for piece in chunks(groups, len(self._scores(group)) * group**2 * (self._width + k)):
+            visits = self.visits(points[:, piece.start * group : piece.stop * group], noise, group)
+            result[piece] = sampled_covariance(visits, weights, noise)
+        single = np.count_nonzero(weights, axis=0) == 1
+        if single.any():
+            sampled = np.einsum("gii->gi", result).reshape(-1, k)
+            ratio = self.variance(points, noise) @ weights**2 / np.maximum(sampled, 1e-300)
+            scale = np.sqrt(np.where(single, ratio, 1)).reshape(groups, group * k)
+            result *= scale[:, :, None] * scale[:, None]
+        return result.reshape(groups, group, k, group, k)
+
+    def deviations(
+        self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
+    ) -> Array:
+        """Each draw runs a draw of every stage on the values that the earlier ones drew."""
+        result, values = np.empty((count, points.shape[1], self._count)), {}
+        for step in self.steps:
+            model, places = step.stage.model, step.points(points[:, None], values)
+            each = count // places.shape[1]
+            draws = np.concatenate(
+                [
+                    model.mean(at) + model.deviations(at, each, rng, noise=noise, tails=tails)
+                    for at in map(np.ascontiguousarray, places.transpose(1, 0, 2))
+                ]
+            )
+            values |= step.hand_on(draws[..., step.passed])
+            result[..., step.places] = draws[..., step.shown]
+        return result - self.mean(points)
+
+    def slope(self, points: Array, column: int) -> Array:
+        """By a central difference: the mean also moves with the earlier stages' variances."""
+        nudge = _SLOPE_STEP * (np.arange(len(points)) == column)[:, None]
+        return (self.mean(points + nudge) - self.mean(points - nudge)) / (2 * _SLOPE_STEP)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        raise InputError(
+            "A linked emulator has no runs to leave out. Validate it on held-out runs."
+        )
+
+    def output_covariance(self) -> Array:
+        """With the inputs of every stage held, so that different stages do not covary."""
+        covariance = np.zeros((self._count, self._count))
+        for step in self.steps:
+            own = step.stage.model.output_covariance()[np.ix_(step.shown, step.shown)]
+            covariance[np.ix_(step.places, step.places)] = own
+        return covariance
+
+    def parts(self) -> list[Part]:
+        return []
+
+    def notes(self) -> tuple[str, ...]:
+        return tuple(self._describe(number, step) for number, step in enumerate(self.steps, 1))
+
+    def _describe(self, number: int, step: Step) -> str:
+        stage = step.stage
+        text = f"Stage {number} ({stage.model.title}) gives {listing(stage.outputs.names)}"
+        if not step.fed:
+            return f"{text} from the link's inputs."
+        method = (
+            "in closed form, except where rounding would spoil the variance and it is sampled"
+            if step in self._closed_forms
+            else f"by quasi-Monte Carlo with {len(self._scores(1))} samples"
+        )
+        return f"{text}, fed by {listing(step.fed.values())}. Its mean and variance are {method}."
+
+
+def _gaussian_inputs(visit: Visit) -> tuple[Array, Array]:
+    """The centres, and roots of the linked inputs' covariance. The samples have these moments
+    exactly, because their scores do."""
+    linked, samples = list(visit.step.fed), visit.points[..., 0]
+    centre = samples[:, :, 0].copy()
+    centre[linked] = samples[linked].mean(axis=2)
+    offsets = (samples[linked] - centre[linked, :, None]).transpose(1, 0, 2)
+    return centre, symmetric_root(offsets @ offsets.mT / offsets.shape[2])

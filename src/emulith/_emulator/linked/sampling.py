@@ -1,0 +1,136 @@
+"""Carrying each stage's uncertainty to the next by quasi-Monte Carlo.
+
+Every point uses the same normal scores, so a prediction is a smooth function of its point alone.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from emulith._arrays import Array, chunks
+from emulith._emulator.linked.wiring import Step
+
+_SAMPLES = 256
+
+
+@lru_cache(maxsize=8)
+def normal_scores(size: int, group: int, seed: int) -> Array:
+    """(samples, size * group), in opposite pairs, with a mean of exactly zero.
+
+    Their covariance is exactly the identity too, unless a large group makes them too few for it.
+    """
+    from scipy.stats import qmc
+
+    pairs, columns = max(_SAMPLES // 2, 2 * size), max(size * group, 1)
+    rng = np.random.default_rng(seed)
+    if 2 * columns > pairs:
+        half = rng.standard_normal((pairs, columns))
+    else:
+        unit = qmc.Sobol(columns, rng=rng).random_base2((pairs - 1).bit_length())
+        half = ndtri(np.clip(unit, 1e-9, 1 - 1e-9))
+        half = half @ np.linalg.inv(symmetric_root(half.T @ half / len(half)))
+    return np.concatenate([half, -half])[:, : size * group]
+
+
+def symmetric_root(matrices: Array) -> Array:
+    """Unlike a pivoted factor, this root moves continuously with a singular matrix."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """A stage with samples of its inputs. One that no other feeds has a single sample."""
+
+    step: Step
+    points: Array
+    """(inputs, groups, samples, group)."""
+    root: Array
+    """Of the passed columns' covariance within a group, (groups, samples, size, size)."""
+    scores: Array
+    """The normal scores that drew the passed columns."""
+
+    @property
+    def flat(self) -> Array:
+        return self.points.reshape(len(self.points), -1)
+
+    def means(self) -> Array:
+        """Of the shown columns, (groups, samples, group, columns)."""
+        return self._shaped(self.step.stage.model.mean(self.flat))
+
+    def variance(self, noise: bool) -> Array:
+        """Of the shown columns over all the samples, (groups, group, columns)."""
+        own = self._shaped(self.step.stage.model.variance(self.flat, noise)).mean(axis=1)
+        return own + self.means().var(axis=1) if self.step.fed else own
+
+    def _shaped(self, values: Array) -> Array:
+        return values[:, self.step.shown].reshape(*self.points.shape[1:], -1)
+
+    def only(self, groups: Array) -> "Visit":
+        return Visit(self.step, self.points[:, groups], self.root[groups], self.scores)
+
+
+def walk(
+    steps: Sequence[Step], points: Array, group: int, scores: Array, noise: bool
+) -> Iterator[Visit]:
+    """Each stage in turn, with what it passes on drawn jointly within each group of points."""
+    outside, values, used = points.reshape(len(points), -1, 1, group), {}, 0
+    for step in steps:
+        at, size = step.points(outside, values), group * len(step.passed)
+        own, used = scores[:, used : used + size], used + size
+        root = np.zeros((*at.shape[1:3], size, size))
+        drawn = np.zeros((at.shape[1], 1, group, 0))
+        if size:
+            model, flat = step.stage.model, at.reshape(len(at), -1)
+            covariance = model.covariance(flat, group, step.selector, noise)
+            root = symmetric_root(covariance.reshape(root.shape))
+            mean = model.mean(flat)[:, step.passed].reshape(*at.shape[1:], -1)
+            drawn = mean + (root @ own[..., None]).reshape(len(root), len(own), group, -1)
+        values |= step.hand_on(drawn)
+        yield Visit(step, at, root, own)
+
+
+def sampled_covariance(visits: Iterator[Visit], weights: Array, noise: bool) -> Array:
+    """Of the link's `outputs @ weights`, (groups, group * k, group * k).
+
+    It has three parts: each stage's own, that of the stages' means over the samples, and that
+    between a stage's own error and the later means which the error moves.
+    """
+    total = moved = errors = np.zeros((1, 1, 1))
+    for visit in visits:
+        shown = weights[visit.step.places]
+        if not shown.any():
+            continue
+        means = (visit.means() @ shown).reshape(*visit.points.shape[1:3], -1)
+        means -= means.mean(axis=1, keepdims=True)
+        own, error = _own_error(visit, shown, noise)
+        cross = _mean_product(errors, means)
+        total, moved, errors = total + own + cross + cross.mT, moved + means, errors + error
+    return total + _mean_product(moved, moved)
+
+
+def _mean_product(a: Array, b: Array) -> Array:
+    a, b = np.broadcast_arrays(a, b)
+    return a.mT @ b / a.shape[1]
+
+
+def _own_error(visit: Visit, shown: Array, noise: bool) -> tuple[Array, Array]:
+    """A stage's own covariance, and the part of its error that each sample's scores explain."""
+    step, (_, groups, samples, group) = visit.step, visit.points.shape
+    k, model = shown.shape[1], step.stage.model
+    weights = np.hstack([np.zeros((len(step.selector), k)), step.selector])
+    weights[step.shown, :k] = shown
+    own, with_passed = np.zeros((groups, group * k, group * k)), []
+    for piece in chunks(samples, groups * (group * weights.shape[1]) ** 2):
+        at = visit.points[:, :, piece]
+        joint = model.covariance(at.reshape(len(at), -1), group, weights, noise)
+        shape = (groups, at.shape[2], group * k)
+        own += joint[:, :, :k, :, :k].reshape(*shape, group * k).sum(axis=1) / samples
+        with_passed.append(joint[:, :, :k, :, k:].reshape(*shape, visit.root.shape[-1]).copy())
+    if not len(step.passed):
+        return own, np.zeros(1)
+    on_scores = np.concatenate(with_passed, axis=1) @ np.linalg.pinv(visit.root, 1e-6, True)
+    return own, (on_scores @ visit.scores[..., None])[..., 0]
