@@ -16,6 +16,7 @@ from emulith._estimation.vecchia.local import localise
 from emulith._parallel import using_cores
 from emulith._tables.schema import Categorical, Continuous, Inputs
 from emulith.kernels._covariance import Constant, Covariance
+from emulith.kernels._ridge import Ridge
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
 
@@ -35,8 +36,14 @@ CASES = {
     "exponents": {"kernel": k.PowerExponential()},
     "radial exponent": {"kernel": k.PowerExponential(form="radial")},
     "own profile": {"kernel": Cauchy()},
+    "ridge": {"kernel": Ridge((0, 1, 2), (0.5, 0.0, -1.0), ((1.0, 1.0, 0.0), (0.0, -1.0, 2.0)))},
     "levels": {"kernel": k.Gaussian() * k.CompoundSymmetry("u")},
     "levels alone": {"kernel": k.CompoundSymmetry("u")},
+    "general levels": {"kernel": k.Matern52() * k.General("u", variances="separate")},
+    "low rank": {"kernel": k.Matern52() * k.LowRank("u", rank=1)},
+    "groups": {"kernel": k.Matern52() * k.Group("u", groups=[["p", "r"], ["q"]])},
+    "ordinal": {"kernel": k.Matern52() * k.Ordinal("u", ["q", "p", "r"])},
+    "cosine": {"kernel": k.Matern52() * k.Ordinal("u", kernel="cosine", angle=None)},
     "sum": {"kernel": k.Matern52("a") + k.Matern32("b", "c") * k.CompoundSymmetry("u")},
     "anova": {"kernel": k.ANOVA(k.Matern52("a", "b"), k.Matern52("c"), k.CompoundSymmetry("u"))},
     "zero mean": {"mean": "zero"},
@@ -240,14 +247,16 @@ def test_crowded_runs_without_noise_are_interpolated(kernel):
 
 
 @pytest.mark.parametrize("structure", ["independent", "shared", "separable", "pca"])
-def test_structures_learn_levels_and_noise(structure):
+def test_every_structure_predicts_nearly_as_the_exact_solver_does(structure):
     rng = np.random.default_rng(0)
     x, u = rng.random(900), rng.integers(3, size=900)
     X = pd.DataFrame({"x": x, "u": np.array(["p", "q", "r"])[u]})
     truth = np.c_[np.sin(6 * x + u), np.cos(4 * x) * (1 + u)]
     Y = truth + 0.1 * rng.normal(size=truth.shape)
     kernel = k.Matern52() * k.CompoundSymmetry("u")
-    emulator = fit(X[:600], Y[:600], structure, kernel=kernel, solver="vecchia", neighbours=15)
-    prediction = emulator.predict(X[600:])
-    assert np.sqrt(np.mean((prediction.mean - truth[600:]) ** 2)) < 0.04
-    assert np.mean(prediction.sd) == pytest.approx(0.1, rel=0.2)
+    found, exact = (
+        fit(X[:600], Y[:600], structure, kernel=kernel, solver=solver).predict(X[600:])
+        for solver in ("vecchia", "exact")
+    )
+    assert np.sqrt(np.mean((found.mean - truth[600:]) ** 2)) < 0.04
+    np.testing.assert_allclose(found.sd.mean(axis=0), exact.sd.mean(axis=0), rtol=0.05)

@@ -100,8 +100,7 @@ class _Stationary(Local):
 
         def push(vectors: Array, others: Array | float, out: Array) -> None:
             weighted, owners = slopes * others, covariance.features.owners
-            rows = np.arange(len(owners)).reshape(-1, len(self._features))[:, factor.features]
-            rows = rows.ravel()
+            rows = np.flatnonzero(np.isin(owners, np.arange(len(self._features))[factor.features]))
             tangents = self._tangents if len(rows) == len(owners) else self._tangents[rows]
             out[rows] = small.push_features(
                 weighted, self._features, owners[rows], tangents, sets, vectors
