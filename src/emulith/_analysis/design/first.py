@@ -49,7 +49,7 @@ def design(
         unit[:, categorical] = np.repeat(_combinations(counts), runs // slices, axis=0)
         unit[:, ~categorical] = _sliced(slices, runs // slices, len(inputs) - len(counts), rng)
     else:
-        unit = (_latin if method == "lhs" else _sobol)(runs, len(inputs), rng)
+        unit = (_latin if method == "lhs" else sobol)(runs, len(inputs), rng)
         # Evenly spaced fractions share the runs out equally among the levels.
         unit[:, categorical] = (_ranks(unit[:, categorical]) + 0.5) / runs
     return from_unit_cube(inputs, unit)
