@@ -28,6 +28,7 @@ _MOST_OUTPUTS = {"independent": 500, "lmc": 16, "convolution": 8}
 _MOST_VALUES = {"convolution": 2000}
 """Beyond these sizes a structure takes so long that it is tried only when asked for."""
 _MOST_JOINT_OUTPUTS = 40
+_OUTCOMES = {1: "beats", 0: "is level with", -1: "loses to"}
 _CLEAR = 2.0
 """A difference of so many standard errors is taken to be real."""
 _NEGLIGIBLE = {"crps": 0.01, "joint_score": 0.02}
@@ -64,7 +65,7 @@ class Comparison:
         def with_error(score: str) -> list[str]:
             pairs = zip(table.index, table[score], table[f"{score}_se"], strict=True)
             return [
-                figure(value, "#.4g") + (" " * 10 if name == self.best else f" ({error:7.2g})")
+                figure(value, "#.4g") + ("" if name == self.best else f" ({error:.2g})").ljust(11)
                 for name, value, error in pairs
             ]
 
@@ -151,7 +152,9 @@ def compare(
         raise InputError(f"No structure could be fitted. {reasons}")
     best = _best(records)
     notes = tuple(_notes(records[best], outputs, int(point.max()) + 1))
-    verdict = _verdict(records, outputs)
+    # The default gains by averaging as well, so it says nothing about joint modelling as such.
+    plain = {label: r for label, r in records.items() if candidates[label].name != "auto"}
+    verdict = _verdict(plain, outputs)
     table = _table(records, best)
     return Comparison(table, best, candidates[best], verdict, skipped, len(parts), notes)
 
@@ -258,24 +261,24 @@ def _verdict(records: Mapping[str, Record], outputs: int) -> str:
     separate = [label for label in records if label not in joint]
     if not joint or not separate:
         return (
-            "Whether joint modelling pays is untested, since "
-            f"{'every' if joint else 'no'} structure that was scored correlates the outputs."
+            "Whether joint modelling pays is untested: that takes one structure that correlates "
+            "the outputs and one that does not, auto aside."
         )
-    pairs = {s: (_lowest(records, s, joint), _lowest(records, s, separate)) for s in _NEGLIGIBLE}
-    alone, together = (_gain(records, score, *pairs[score]) for score in ("crps", "joint_score"))
-    each = "{} {} {} on each output alone".format(
-        pairs["crps"][0], ("is level with", "beats", "loses to")[alone], pairs["crps"][1]
-    )
-    both = "{} {} {} on the outputs together".format(
-        pairs["joint_score"][0],
-        ("is level with", "beats", "loses to")[together],
-        pairs["joint_score"][1],
-    )
+
+    def contest(score: str) -> tuple[int, str]:
+        first, second = _lowest(records, score, joint), _lowest(records, score, separate)
+        gain = _gain(records, score, first, second)
+        return gain, f"{first} {_OUTCOMES[gain]} {second}"
+
+    (alone, each), (together, all_at_once) = contest("crps"), contest("joint_score")
     if together > 0:
         opening = "pays" if alone > 0 else "pays only for functions of several outputs"
     else:
         opening = "pays only for each output alone" if alone > 0 else "does not pay on this data"
-    return f"Joint modelling {opening}: {each}, and {both}."
+    return (
+        f"Joint modelling {opening}: {each} on each output alone, "
+        f"and {all_at_once} on the outputs together."
+    )
 
 
 def _notes(record: Record, outputs: int, points: int) -> Iterator[str]:

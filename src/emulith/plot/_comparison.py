@@ -26,7 +26,7 @@ def comparison(result: Comparison) -> Figure:
     for axes, (score, title) in zip(panels, _SCORES.items(), strict=False):
         values, reach = table[score], 2 * table[f"{score}_se"]
         axes.axvline(values[result.best], color=MUTED, linewidth=0.8)
-        axes.hlines(rows, values - reach, values + reach, colors=colours, linewidth=1.6)
+        axes.hlines(rows, values - reach, values + reach, colors=colours.tolist(), linewidth=1.6)
         axes.scatter(values, rows, c=colours, zorder=3)
         axes.set_xlabel(f"{_UNITS[score]} (lower is better)")
         set_title(axes, title)

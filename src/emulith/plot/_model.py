@@ -56,7 +56,7 @@ def lengths(emulator: Emulator) -> Figure:
 def level_correlation(emulator: Emulator, column: str | None = None) -> Figure:
     """A heat map of the correlation between an input's levels, averaged over the kernels.
 
-    Levels are ordered by group, with a box around each. `column` may be left out if only one
+    Levels are ordered by group, with a white line between groups. `column` may be left out if only one
     input is categorical.
     """
     name, found = _chosen(emulator, column, level_facts(emulator), "a categorical kernel")
@@ -70,18 +70,9 @@ def level_correlation(emulator: Emulator, column: str | None = None) -> Figure:
     image = axes.imshow(matrix, cmap=DIVERGING, vmin=-1, vmax=1, interpolation="nearest")
     bar = figure.colorbar(image, shrink=0.7, ticks=[-1, -0.5, 0, 0.5, 1])
     bar.ax.tick_params(labelsize=8.5)
-    start = -0.5
-    for group in groups:
-        end = start + len(group)
-        axes.fill(
-            [start, end, end, start],
-            [start, start, end, end],
-            fill=False,
-            ec=INK,
-            lw=1.5,
-            clip_on=False,
-        )
-        start = end
+    for edge in np.cumsum([len(group) for group in groups[:-1]]) - 0.5:
+        axes.axhline(edge, color="white", linewidth=2.5)
+        axes.axvline(edge, color="white", linewidth=2.5)
     if len(order) <= 8:
         for (i, j), value in np.ndenumerate(matrix):
             colour = "white" if abs(value) > 0.6 else INK

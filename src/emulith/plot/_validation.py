@@ -3,7 +3,8 @@
 `outputs` is a name or several. Without it, a plot with a panel per output shows the worst six.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -41,7 +42,7 @@ _GRADE_COLOURS = {"good": GREEN, "unknown": MUTED, "fair": ORANGE, "poor": RED}
 def predicted_vs_actual(validation: Validation, outputs: Names = None) -> Figure:
     """Predictions and their intervals against the true values. Misses are red."""
     figure, panels = _panels(validation, outputs)
-    cells, covered = _checked(validation)._cells, validation._cells.covered
+    cells, covered = validation._cells, validation._cells.covered
     for axes, column, rows in panels:
         actual, mean = cells.actual[rows, column], cells.mean[rows, column]
         colours = np.where(covered[rows, column], BLUE, RED)
@@ -49,8 +50,9 @@ def predicted_vs_actual(validation: Validation, outputs: Names = None) -> Figure
         margin = 0.08 * (high - low) or 0.1 * abs(high) or 1.0
         ends = low - margin, high + margin
         axes.plot(ends, ends, color=MUTED, linewidth=0.8)
-        bars = (end[rows, column].clip(*ends) for end in (cells.lower, cells.upper))
-        axes.vlines(actual, *bars, colors=colours, alpha=min(0.4, 100 / len(rows)), linewidth=0.9)
+        lower, upper = (end[rows, column].clip(*ends) for end in (cells.lower, cells.upper))
+        alpha = min(0.4, 100 / len(rows))
+        axes.vlines(actual, lower, upper, colors=colours.tolist(), alpha=alpha, linewidth=0.9)
         _dots(axes, actual, mean, colours)
         axes.set(xlim=ends, ylim=ends, xlabel="actual", ylabel="predicted")
         if np.isfinite(q2 := validation.scores["q2"].iloc[column]):
@@ -101,8 +103,8 @@ def qq(validation: Validation, outputs: Names = None) -> Figure:
     The band holds 95% of one output's quantiles by chance. More than six outputs are pooled.
     """
     figure, axes = new_figure(*_SQUARE)
-    reach, runs = 2.5, 1
-    for label, scores, runs in _series(validation, outputs):  # noqa: B007
+    reach, (series, runs) = 2.5, _series(validation, outputs)
+    for label, scores in series:
         count = len(scores)
         steps = special.ndtr(np.linspace(-5.5, 5.5, 600)) * count
         ranks = np.arange(count) if count <= 600 else np.unique(steps.astype(int))
@@ -129,8 +131,8 @@ def coverage(validation: Validation, outputs: Names = None) -> Figure:
     from scipy.stats import binom
 
     figure, axes = new_figure(*_SQUARE)
-    levels, runs = np.linspace(0.005, 0.995, 199), 1
-    for label, scores, runs in _series(validation, outputs):  # noqa: B007
+    levels, (series, runs) = np.linspace(0.005, 0.995, 199), _series(validation, outputs)
+    for label, scores in series:
         held = np.searchsorted(np.sort(np.abs(scores)), special.ndtri((1 + levels) / 2), "right")
         axes.plot(levels, held / len(scores), linewidth=1.4, label=label)
     band = (end / runs for end in binom.interval(0.95, runs, levels))
@@ -151,15 +153,25 @@ def output_scores(validation: Validation) -> Figure:
     for grade, colour in _GRADE_COLOURS.items():
         shown = scores[(grades == grade) & (scores["nrmse"] > 0)]
         if len(shown):
-            style = {"s": 26 if len(scores) < 100 else 10, "alpha": 0.6, "linewidths": 0}
-            axes.scatter(shown["nrmse"], shown["coverage"], c=colour, label=grade, **style)
+            x, y, size = shown["nrmse"], shown["coverage"], 26 if len(scores) < 100 else 10
+            axes.scatter(x, y, s=size, c=colour, label=grade, alpha=0.7, linewidths=0)
     axes.axhline(validation.level, color=MUTED, linewidth=0.8)
     if scores["nrmse"].max() > 100 * scores["nrmse"].median() > 0:
         axes.set_xscale("log")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set_xlabel("error over the output's standard deviation")
     axes.set_ylabel(f"held by {percent(validation.level)} intervals")
-    _legend(axes, "lower left")
+    if axes.collections:
+        axes.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=4,
+            frameon=False,
+            fontsize=8,
+            borderaxespad=0,
+            handletextpad=0,
+            columnspacing=0.6,
+        )
     set_title(axes, "All outputs")
     return figure
 
@@ -206,17 +218,16 @@ def _panels(
     return figure, panels
 
 
-def _series(validation: Validation, outputs: Names) -> Iterator[tuple[str, Array, int]]:
-    """A label, normal scores and the number of runs, for each output or else for them all."""
+def _series(validation: Validation, outputs: Names) -> tuple[list[tuple[str, Array]], int]:
+    """Labelled normal scores, of each output or else of them all, and the number of runs."""
     emulator, normal = _checked(validation).emulator, validation._cells.normal
     columns = emulator._outputs.modelled if outputs is None else _columns(validation, outputs)
     groups = [(plain(emulator.outputs[i], 14), [i]) for i in columns[: _MOST_SERIES + 1]]
     if len(columns) > _MOST_SERIES:
         groups = [(f"{len(columns):,} outputs", list(columns))]
-    for label, group in groups:
-        seen = ~np.isnan(normal[:, group])
-        if seen.any():
-            yield label, normal[:, group][seen], int(seen.any(axis=1).sum())
+    seen = ~np.isnan(normal)
+    series = [(label, normal[:, group][seen[:, group]]) for label, group in groups]
+    return [one for one in series if len(one[1])], int(seen[:, columns].sum(axis=0).max(initial=1))
 
 
 def _reach(validation: Validation) -> float:
@@ -247,6 +258,6 @@ def _say(axes: Axes, text: str) -> None:
     axes.text(0.5, 0.5, text, color=MUTED, ha="center", transform=axes.transAxes)
 
 
-def _legend(axes: Axes, place: str) -> None:
+def _legend(axes: Axes, place: Literal["upper left", "lower right"]) -> None:
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc=place, frameon=False, fontsize=8, handlelength=1.2, labelspacing=0.25)

@@ -48,14 +48,18 @@ class Cells:
 
     @property
     def covered(self) -> Array:
-        slack = _ROUNDING * np.abs(self.actual)
-        return (self.lower - slack <= self.actual) & (self.actual <= self.upper + slack)
+        return ((self.lower <= self.actual) & (self.actual <= self.upper)) | self._constant_met
 
     @property
     def residuals(self) -> Array:
-        """Actual less predicted, with what is only rounding taken as zero."""
-        residuals = self.actual - self.mean
-        return np.where(np.abs(residuals) <= _ROUNDING * np.abs(self.actual), 0.0, residuals)
+        """Actual less predicted."""
+        return np.where(self._constant_met, 0.0, self.actual - self.mean)
+
+    @property
+    def _constant_met(self) -> Array:
+        """A constant comes back from a transform only to within rounding."""
+        close = np.abs(self.actual - self.mean) <= _ROUNDING * np.abs(self.actual)
+        return close & (self.lower == self.upper)
 
 
 def ratio(top: Array, bottom: Array) -> Array:

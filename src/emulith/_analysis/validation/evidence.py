@@ -12,6 +12,10 @@ from emulith._analysis.validation.joint import JointErrors
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator
 
+NEARLY_EXACT = 0.03
+"""An error so small, over the output's spread, that the intervals hardly matter."""
+_NARROW, _FAR_TOO_NARROW = 1.2, 1.5
+"""Factors by which intervals fall short. At a level of 95%, coverages of 90% and 81%."""
 _FALSE_ALARMS, _STRICTEST = 0.01, 5e-4
 """The chance of a false alarm is shared among the outputs, but not until no test has any power."""
 
@@ -66,7 +70,7 @@ def gather(
         "nrmse": nrmse,
         "least_nrmse": nrmse * np.sqrt(ratio(runs, special.chdtri(runs, chance))),
         "bias": bias,
-        "biased": ratio(bias**2, rmse**2) > np.maximum(0.3, ratio(12.0 + 0 * runs, runs + 11)),
+        "biased": _biased(ratio(bias, rmse) ** 2, runs, chance),
         "coverage": scores["coverage"].to_numpy(),
         **_intervals(cells, level, chance),
         "worst_run": np.array(labels, dtype=object)[worst],
@@ -80,19 +84,39 @@ def gather(
         yield Evidence(**dict(zip(columns, row, strict=True)))
 
 
+def _biased(share: Array, runs: Array, chance: float) -> Array:
+    """By Student's t test, written in the share of the squared error that the mean explains."""
+    p_value = special.betainc(np.maximum(runs - 1, 1) / 2, 0.5, np.maximum(1 - share, 0))
+    return (runs > 2) & (share > 0.3) & (p_value < chance)
+
+
+def narrow_overall(cells: Cells, scores: pd.DataFrame, level: float) -> bool:
+    """Whether intervals miss too often over all the outputs whose errors matter.
+
+    Many outputs can show what none shows alone. They miss together, so a run counts just once.
+    """
+    matter = (scores["nrmse"] > NEARLY_EXACT).to_numpy()
+    held = column_means(cells.covered[:, matter].T, cells.tested[:, matter].T)
+    held = held[~np.isnan(held)]
+    if matter.sum() < 2 or len(held) < 5:
+        return False
+    margin = special.stdtrit(len(held) - 1, 1 - _FALSE_ALARMS) * held.std(ddof=1) / len(held) ** 0.5
+    return bool(held.mean() < min(level - margin, _coverage_if_narrower(level, _NARROW)))
+
+
+def _coverage_if_narrower(level: float, factor: float) -> float:
+    return float(2 * special.ndtr(special.ndtri((1 + level) / 2) / factor) - 1)
+
+
 def _intervals(cells: Cells, level: float, chance: float) -> dict[str, Array]:
     tested = cells.tested
     runs, hits = tested.sum(axis=0), cells.covered.sum(axis=0)
     reach, trials = special.ndtri((1 + level) / 2), np.maximum(runs, 1)
-
-    def coverage_if_narrower_by(factor: float) -> float:
-        return float(2 * special.ndtr(reach / factor) - 1)
-
     narrow = (special.bdtr(hits, trials, level) < chance) & (runs > 0)
-    narrow &= hits < runs * coverage_if_narrower_by(1.2)
+    narrow &= hits < runs * _coverage_if_narrower(level, _NARROW)
     # Calling intervals far too narrow takes evidence that they are worse than a little narrow.
-    far = (hits < runs * coverage_if_narrower_by(1.5)) & narrow
-    far &= special.bdtr(hits, trials, coverage_if_narrower_by(1.2)) < 0.01
+    far = (hits < runs * _coverage_if_narrower(level, _FAR_TOO_NARROW)) & narrow
+    far &= special.bdtr(hits, trials, _coverage_if_narrower(level, _NARROW)) < 0.01
     rank = np.ceil(level * trials).astype(int) - 1
     sizes = np.sort(np.where(tested, np.abs(cells.errors), np.nan), axis=0)
     stretch = sizes[rank, np.arange(len(runs))] / reach

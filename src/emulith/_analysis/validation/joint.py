@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack, solve_triangular
 
+from emulith._analysis.validation.scoring import at_point_mass
 from emulith._analysis.validation.trial import Trial, evenly_spread
 from emulith._arrays import Array, Indices, chunks
 
@@ -56,6 +57,7 @@ def joint_errors(trial: Trial, outputs: Indices) -> list[JointErrors]:
     rows = evenly_spread(shuffled, MOST_RUNS)
     with np.errstate(all="ignore"):
         residuals = marginals.outputs.forward(trial.actual[rows]) - marginals.centre[rows]
+    residuals[at_point_mass(marginals, trial.actual)[rows]] = np.nan  # Only a bound is known.
     for piece in chunks(len(outputs), len(rows), _MOST_SIDE):
         covariances = trial.between_runs(rows, outputs[piece])
         for output, covariance in zip(outputs[piece], covariances, strict=True):

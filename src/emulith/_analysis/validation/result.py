@@ -87,15 +87,19 @@ class Validation:
         )
         return pd.DataFrame([verdicts.judge(one, self.level) for one in found], self.scores.index)
 
+    @cached_property
+    def _narrow(self) -> bool:
+        return evidence.narrow_overall(self._cells, self.scores, self.level)
+
     @property
     def grade(self) -> str:
         """The worst grade, once the worst twentieth of the outputs is set aside."""
-        return verdicts.overall_grade(self.verdicts["grade"].tolist())
+        return verdicts.overall_grade(self.verdicts["grade"].tolist(), self._narrow)
 
     @property
     def verdict(self) -> str:
-        """The whole result in one sentence."""
-        return verdicts.headline(self.verdicts["grade"].tolist())
+        """The whole result in a sentence or two."""
+        return verdicts.headline(self.verdicts["grade"].tolist(), self._narrow)
 
     @property
     def predictions(self) -> pd.DataFrame:

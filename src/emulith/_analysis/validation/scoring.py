@@ -37,7 +37,7 @@ def standardised_errors(marginals: Marginals, actual: Array) -> Array:
     """Actual less predicted, in standard deviations on the transformed scale."""
     errors = marginals.standardise(actual)
     # Everything below zero is predicted as zero, so a zero is never above its prediction.
-    return np.where(_at_point_mass(marginals, actual), np.minimum(errors, 0), errors)
+    return np.where(at_point_mass(marginals, actual), np.minimum(errors, 0), errors)
 
 
 def normal_scores(errors: Array, dof: Array) -> Array:
@@ -53,7 +53,7 @@ def log_score(marginals: Marginals, actual: Array) -> Array:
     """Minus the log density. Infinite for a value ruled out, and NaN for a constant that is met."""
     with np.errstate(all="ignore"):
         errors, score = marginals.standardise(actual), -marginals.log_density(actual)
-    massed = _at_point_mass(marginals, actual)
+    massed = at_point_mass(marginals, actual)
     score[massed] = -special.log_ndtr(errors[massed])
     score[np.isinf(errors)] = np.inf
     for transform, columns in marginals.outputs.transforms:
@@ -63,7 +63,7 @@ def log_score(marginals: Marginals, actual: Array) -> Array:
     return score
 
 
-def _at_point_mass(marginals: Marginals, actual: Array) -> Array:
+def at_point_mass(marginals: Marginals, actual: Array) -> Array:
     """The values at the closed end of a transform's range, where a whole tail is gathered."""
     massed = np.zeros(actual.shape, dtype=bool)
     for transform, columns in marginals.outputs.transforms:

@@ -5,14 +5,14 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from emulith._analysis.validation.evidence import Evidence
-from emulith._analysis.wording import counted, percent
+from emulith._analysis.validation.evidence import NEARLY_EXACT, Evidence
+from emulith._analysis.wording import counted, figure, percent
 
 GRADES = ("poor", "fair", "unknown", "good")
 """In the order in which they need attention."""
 
-_NEARLY_EXACT, _ACCURATE, _USEFUL = 0.03, math.sqrt(0.1), math.sqrt(0.5)
-"""Limits of the error over the output's spread. The last two are a Q2 of 0.9 and 0.5."""
+_ACCURATE, _USEFUL = math.sqrt(0.1), math.sqrt(0.5)
+"""Limits of the error over the output's spread: a Q2 of 0.9 and 0.5."""
 _FEWEST_RUNS, _FEW_RUNS = 5, 20
 
 
@@ -39,7 +39,7 @@ def judge(e: Evidence, level: float) -> Verdict:
 
 
 def _grade(e: Evidence) -> str:
-    exact = e.nrmse <= _NEARLY_EXACT
+    exact = e.nrmse <= NEARLY_EXACT
     if e.runs < _FEWEST_RUNS:
         failed = e.least_nrmse > _USEFUL or ((e.outlier or e.far_too_narrow) and not exact)
         return "poor" if failed else "unknown"
@@ -51,13 +51,13 @@ def _grade(e: Evidence) -> str:
 
 
 def _accuracy(e: Evidence) -> str:
-    size = f"the typical error is {e.rmse:.3g}"
+    size = f"the typical error is {figure(e.rmse)}"
     if math.isfinite(e.nrmse):
         size += f", or {percent(e.nrmse)} of the output's standard deviation"
     if e.runs < _FEWEST_RUNS:
         return f"On just {counted(e.runs, 'test run')}, {size}."
     words = {
-        _NEARLY_EXACT: "Nearly exact",
+        NEARLY_EXACT: "Nearly exact",
         _ACCURATE: "Accurate",
         _USEFUL: "Only roughly right",
         1.0: "Inaccurate",
@@ -77,14 +77,16 @@ def _intervals(e: Evidence, level: float) -> str:
         return f"{intervals} are wider than they need be, which is safe."
     if e.runs < _FEW_RUNS:
         return f"{intervals} hold {round(e.coverage * e.runs)} of {e.runs}: too few to check them."
-    if abs(e.coverage - level) > 0.6 * min(level, 1 - level) and e.coverage < level:
-        return f"{intervals} hold {held} of the runs: a little low, but no clear fault."
+    if (shortfall := (level - e.coverage) / min(level, 1 - level)) > 0.6:
+        remark = "low, but it could be chance" if shortfall > 1.2 else "a little low"
+        return f"{intervals} hold {held} of the runs: {remark}."
     return f"{intervals} hold {held} of the runs."
 
 
 def _remarks(e: Evidence) -> Iterator[str]:
-    if e.biased and e.nrmse > _NEARLY_EXACT:
-        yield f"Predictions run {'high' if e.bias > 0 else 'low'}, by {abs(e.bias):.3g} on average."
+    if e.biased and e.nrmse > NEARLY_EXACT:
+        side = "high" if e.bias > 0 else "low"
+        yield f"Predictions run {side}, by {figure(abs(e.bias))} on average."
     if e.outlier and math.isinf(e.worst_error):
         yield f"The value in {e.worst_run} is one that the emulator rules out."
     elif e.outlier:
@@ -121,14 +123,17 @@ def _advice(e: Evidence) -> Iterator[str]:
             yield f"Until then, take the intervals as {e.stretch:,.1f} times as wide."
 
 
-def overall_grade(grades: Sequence[str]) -> str:
+def overall_grade(grades: Sequence[str], narrow: bool) -> str:
     """The worst grade, once the worst twentieth of the graded outputs is set aside."""
     known = sorted((grade for grade in grades if grade != "unknown"), key=GRADES.index)
-    return known[len(known) // 20] if known else "unknown"
+    grade = known[len(known) // 20] if known else "unknown"
+    return "fair" if narrow and grade == "good" else grade
 
 
-def headline(grades: Sequence[str]) -> str:
-    counts, grade = Counter(grades), overall_grade(grades)
+def headline(grades: Sequence[str], narrow: bool) -> str:
+    """`narrow` is whether the intervals are too narrow over all the outputs."""
+    counts, grade = Counter(grades), overall_grade(grades, narrow)
+    ending = ". Taken together, their intervals are too narrow." if narrow else "."
     if grade == "good" and counts["good"] < len(grades):
         opening = "The emulator can be trusted, with exceptions"
     elif grade == "poor" and counts["poor"] < len(grades):
@@ -144,8 +149,8 @@ def headline(grades: Sequence[str]) -> str:
         return f"{opening}."
     if len(counts) == 1:
         subject = "both" if len(grades) == 2 else f"all {len(grades):,}"
-        return f"{opening}: {subject} outputs are {grade}."
+        return f"{opening}: {subject} outputs are {grades[0]}{ending}"
     tally = [
         f"{counts[name]:,} {name}" for name in ("good", "fair", "poor", "unknown") if counts[name]
     ]
-    return f"{opening}: {', '.join(tally[:-1])} and {tally[-1]}."
+    return f"{opening}: of {len(grades):,} outputs, {', '.join(tally[:-1])} and {tally[-1]}{ending}"
