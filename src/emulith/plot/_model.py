@@ -56,8 +56,8 @@ def lengths(emulator: Emulator) -> Figure:
 def level_correlation(emulator: Emulator, column: str | None = None) -> Figure:
     """A heat map of the correlation between an input's levels, averaged over the kernels.
 
-    Levels are ordered by group, with a white line between groups. `column` may be left out if only one
-    input is categorical.
+    Levels are ordered by group, with a white line between groups. `column` may be left out if
+    only one input is categorical.
     """
     name, found = _chosen(emulator, column, level_facts(emulator), "a categorical kernel")
     facts = [one for _, one in found]
