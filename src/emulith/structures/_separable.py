@@ -6,15 +6,25 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._estimation.block import Block
+from emulith._estimation.joint.families import Coregional, Process
+from emulith._estimation.joint.loadings import ByOutput, root_of
 from emulith._estimation.solvers import condition
-from emulith._estimation.task import Task
+from emulith._estimation.task import VARIANCE, Task
 from emulith._storage import stored
+from emulith.structures._cokriging import (
+    Margins,
+    check_flag,
+    needs_stacking,
+    stack_of,
+    stacked_model,
+    with_gaps_filled,
+)
 from emulith.structures._directions import collinear_notes, directions_of, mixed_model, most_joint
-from emulith.structures._gaps import fill_gaps
+from emulith.structures._independent import independent_model
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model, Structure
 from emulith.structures._problem import Problem
-from emulith.structures._shared import LABEL, shared_model, shared_parameters
+from emulith.structures._shared import LABEL, shared_parameters
 
 
 @stored("separable")
@@ -31,11 +41,25 @@ class Separable(Structure):
 
     name = "separable"
 
+    def __post_init__(self) -> None:
+        check_flag("noise_per_output", self.noise_per_output)
+
     def _fit(self, problem: Problem) -> Model:
-        if not problem.complete:
-            filled = fill_gaps(problem, shared_model(problem, shared_parameters(problem)))[0]
-            problem = replace(problem, values=filled)
-        return _separable_model(problem)
+        if needs_stacking(problem, self.name, self.noise_per_output):
+            return _stacked_separable(problem)
+        if len(problem.values) == 1:
+            return replace(independent_model(problem), name=self.name)
+        return with_gaps_filled(problem, _separable_model)
+
+
+def _stacked_separable(problem: Problem) -> Model:
+    stack, (thetas, sigma, noise) = stack_of(problem), Margins.shared(problem)
+    # Any root of Sigma would do. The symmetric one is indifferent to the order of the outputs.
+    root = root_of("symmetric", sigma, len(sigma))
+    loadings = ByOutput("symmetric", root, stack.parameter(VARIANCE))
+    process = Process(LABEL, problem.kernel, thetas[0], slice(None))
+    family = Coregional(problem.inputs, [process], loadings)
+    return stacked_model("separable", problem, stack, [(family, noise)])
 
 
 def _separable_model(problem: Problem) -> LatentModel:

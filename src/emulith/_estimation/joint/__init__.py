@@ -1,0 +1,1 @@
+"""Likelihoods of several outputs at once: by latent process, or stacked in one matrix."""
