@@ -4,6 +4,7 @@ In the eigenbasis of the locations, a field falls apart into independent modes. 
 of the runs as well, each mode's covariance is diagonal.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -68,8 +69,18 @@ class Spectrum:
         """The diagonal of `U diag(c) U'` for each column c."""
         return kron_apply([vectors**2 for vectors in self.factor_vectors], columns)
 
+    def held_out_squares(self, columns: Array, factor: int, nugget: float) -> Array:
+        """For each row, the mean square of the standardised error in kriging it along one factor
+        from that factor's other places."""
+        shape = [len(values) for values in self.factor_values]
+        vectors = self.factor_vectors[factor]
+        inverse = (vectors / (self.factor_values[factor] + nugget)) @ vectors.T
+        inverse /= np.sqrt(inverse.diagonal())[:, None]
+        errors = inverse @ columns.reshape(math.prod(shape[:factor]), shape[factor], -1)
+        return np.square(errors, out=errors).reshape(columns.shape).mean(axis=1)
+
     def factor_weights(self, diagonal: Array, pulls: Array) -> list[Array]:
-        """For weights `U (diag(diagonal) - pulls pulls') U'` on K, the folded ones on each factor."""
+        """From weights `U (diag(diagonal) - pulls pulls') U'` on K, folded ones on each factor."""
         shape, weights = [len(values) for values in self.factor_values], []
         for k, vectors in enumerate(self.factor_vectors):
             rest = [np.ones(n) if i == k else self.factor_values[i] for i, n in enumerate(shape)]

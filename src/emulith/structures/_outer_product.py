@@ -26,9 +26,6 @@ from emulith.structures._outer_product_model import OuterProductModel
 from emulith.structures._problem import Problem
 from emulith.structures._shared import shared_model, shared_parameters
 
-_CLEAR_GAIN = 0.98
-"""The joint estimate must cut the leave-one-out error to this share of the staged one's."""
-
 _NUGGET, _WHITE, _VARIANCE = -3, -2, -1
 
 
@@ -63,7 +60,7 @@ class OuterProduct(Structure):
         fields = _estimates(problem, _unfitted(problem, layout, places))
         best = next(fields)
         for field in fields:
-            if field.held_out_error < _CLEAR_GAIN * best.held_out_error:
+            if field.beats(best):
                 best = field
         modelled = problem.outputs.modelled
         scale = problem.outputs.scale[modelled]

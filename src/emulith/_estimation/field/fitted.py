@@ -45,18 +45,19 @@ class Field:
 
     @cached_property
     def _held_out(self) -> tuple[Array, Array]:
-        """Each location's mean squared leave-one-out error: plain, and over its variance."""
+        """Mean squared leave-one-out errors: of each run over the locations' variances, and of
+        each location over the variances that were predicted."""
         errors, variances = self.posterior.leave_one_out()
-        squares = np.square(errors, out=errors)
+        squares, values = np.square(errors, out=errors), self.posterior.task.values
         if self.doubt is not None:
             squares += self.doubt
-        return squares.mean(axis=1), (squares / variances).mean(axis=1)
+        weights = self.varies / np.maximum(np.einsum("ij,ij->i", values, values), 1e-300)
+        return weights @ squares, (squares / variances).mean(axis=1)
 
-    @property
-    def held_out_error(self) -> float:
-        """The leave-one-out error over the standard deviation, averaged over locations."""
-        spread = self.posterior.task.values.var(axis=1)
-        return float(np.sqrt(self._held_out[0][self.varies] / spread[self.varies]).mean())
+    def beats(self, other: "Field") -> bool:
+        """Whether it predicts runs that are left out better, by more than a standard error."""
+        gains = other._held_out[0] - self._held_out[0]
+        return bool(gains.mean() > gains.std() / np.sqrt(len(gains) - 1))
 
     @cached_property
     def varies(self) -> Array:
@@ -89,6 +90,8 @@ class Field:
         posterior = self.posterior
         fitted = posterior.weights @ posterior.features(posterior.task.points).T
         fitted += ((self.centre - self.level) / self.unit)[:, None]
-        inverse = 1 / posterior.shares[:, None]
-        pulls = posterior.space.from_modes(posterior.space.to_modes(fitted) * inverse)
-        return np.sqrt((pulls**2).mean(axis=1) / posterior.space.diagonals(inverse)[:, 0])
+        # On a grid, leaving out a single location would test only the mixed derivatives.
+        shape, roughness = posterior.task.layout.shape, posterior.at.roughness
+        factors = [k for k, size in enumerate(shape) if size > 1] or [0]
+        squares = [posterior.space.held_out_squares(fitted, k, roughness) for k in factors]
+        return np.sqrt((1 + roughness) * np.max(squares, axis=0))

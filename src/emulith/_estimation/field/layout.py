@@ -49,8 +49,9 @@ class Layout:
         low, high = coordinates.values.min(axis=0).tolist(), coordinates.values.max(axis=0).tolist()
         axes = Inputs(tuple(map(Continuous, coordinates.axes, low, high)), tuple(range(len(low))))
         points = cls(axes, ()).encode(coordinates.values)
-        factors, places = [], []
-        for part, group in _factor_kernels(kernel, axes, _crossed_groups(points)):
+        groups, factors, places = _crossed_groups(points), [], []
+        kernel = kernel or Product(*(_default_kernel(axes, group, points) for group in groups))
+        for part, group in _factor_kernels(kernel, axes, groups):
             first, place = distinct(points[group])
             own = points[:, first] * np.isin(np.arange(len(axes)), group)[:, None]
             factors.append(Factor(part, np.array(group), own))
@@ -151,12 +152,17 @@ def _crossed_groups(points: Array) -> list[list[int]]:
     return [*groups, rest]
 
 
+def _default_kernel(axes: Inputs, group: list[int], points: Array) -> Kernel:
+    """A grid with holes, where every axis repeats its values, keeps the product form."""
+    counts = [len(distinct(points[[axis]])[0]) for axis in group]
+    lattice = 2 * max(counts) < len(distinct(points[group])[0])
+    return Matern52(*(axes.names[i] for i in group), form="product" if lattice else "radial")
+
+
 def _factor_kernels(
-    kernel: Kernel | None, axes: Inputs, groups: list[list[int]]
+    kernel: Kernel, axes: Inputs, groups: list[list[int]]
 ) -> list[tuple[Kernel, list[int]]]:
     """A kernel for each group of axes, or a single one if the user's does not factor so."""
-    if kernel is None:
-        return [(Matern52(*(axes.names[i] for i in group)), group) for group in groups]
     try:
         kernel._bind(axes)
     except InputError as error:
