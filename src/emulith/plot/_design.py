@@ -1,0 +1,74 @@
+"""A picture of where runs lie."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from emulith._analysis.arguments import require_emulator
+from emulith._emulator.emulator import Emulator
+from emulith._errors import InputError
+from emulith._tables.encoding import numeric_columns, select_columns
+from emulith._tables.frames import Table, as_frame
+from emulith._tables.inference import infer_inputs
+from emulith._tables.schema import Categorical, Column
+from emulith.plot._style import BLUE, MUTED, ORANGE, panel_grid, plain, set_title
+
+_MOST_INPUTS, _MOST_TICKS = 5, 12
+
+
+def design(runs: Table, emulator: Emulator | None = None) -> Figure:
+    """The runs of `design` or `propose`, for each pair of the first five inputs.
+
+    With the `emulator`, its own runs show behind them. Proposed runs also get the share of the
+    variance that is left after each.
+    """
+    frame = as_frame(runs, "runs", "x")
+    if frame.empty:
+        raise InputError("There are no runs to plot.")
+    if emulator is None:
+        inputs, layers = infer_inputs(frame, {}), [("runs", BLUE, frame)]
+    else:
+        require_emulator(emulator, "This plot")
+        inputs = emulator._inputs
+        new = select_columns(runs, inputs.names, "runs", "x")
+        layers = [("runs so far", MUTED, emulator.runs[0]), ("new runs", ORANGE, new)]
+    pairs = list(combinations(range(min(len(inputs), _MOST_INPUTS)), 2)) or [(0, -1)]
+    left = runs.attrs.get("variance_left", ()) if isinstance(runs, pd.DataFrame) else ()
+    has_curve = len(left) == len(frame)
+    figure, panels = panel_grid(len(pairs) + has_curve, columns=4, size=(2.8, 2.6))
+    for label, colour, table in layers:
+        # The last row is the order of the runs, against which a lone input is shown.
+        values = np.vstack([numeric_columns(inputs, table, "runs"), np.arange(1, len(table) + 1)])
+        size = float(np.clip(40 / np.sqrt(len(table)), 1, 5))
+        for axes, (i, j) in zip(panels, pairs, strict=False):
+            axes.plot(values[i], values[j], "o", color=colour, ms=size, mew=0, label=label)
+    for axes, (i, j) in zip(panels, pairs, strict=False):
+        _label(axes.xaxis, inputs.columns[i])
+        _label(axes.yaxis, inputs.columns[j] if j >= 0 else None)
+    if has_curve:
+        _variance_left(panels[-1], [1.0, *left])
+    if emulator is not None:
+        figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=2, frameon=False)
+    if len(inputs) > _MOST_INPUTS:
+        set_title(panels[0], f"First {_MOST_INPUTS} of {len(inputs)} inputs")
+    return figure
+
+
+def _label(axis: Axis, column: Column | None) -> None:
+    axis.set_label_text("run" if column is None else plain(column.name, 22))
+    if isinstance(column, Categorical):
+        at = range(0, len(column.levels), -(-len(column.levels) // _MOST_TICKS))
+        labels = [plain(column.levels[i], 12) for i in at]
+        crowded = axis is axis.axes.xaxis and sum(map(len, labels)) > 24
+        axis.set_ticks(at, labels, rotation=90 * crowded)
+
+
+def _variance_left(axes: Axes, shares: list[float]) -> None:
+    axes.plot(shares, color=ORANGE)
+    axes.set(xlabel="new runs", ylabel="variance left", ylim=(0, 1.03))
+    axes.yaxis.set_major_formatter("{x:.0%}")
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

@@ -1,0 +1,172 @@
+"""Pictures of Sobol indices, main effects and propagated uncertainty."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from emulith._analysis.sensitivity import Propagation, Sensitivity
+from emulith._errors import InputError, suggestion
+from emulith._tables.names import Lookup
+from emulith.plot._style import (
+    BLUE,
+    INK,
+    MUTED,
+    ORANGE,
+    SEQUENTIAL,
+    new_figure,
+    panel_grid,
+    plain,
+    set_title,
+)
+
+_MOST_INPUTS, _MOST_PANELS, _MOST_TICKS = 24, 12, 12
+
+
+def sensitivity(result: Sensitivity, output: str | None = None) -> Figure:
+    """First-order and total indices with their intervals, the largest at the top.
+
+    Of several outputs, and with none named, it shows the aggregate beside every output's total.
+    """
+    _require(result, Sensitivity, "em.sensitivity")
+    alone = output is not None or result.first.shape[1] == 1
+    name = _output(result.first.iloc[0], output)
+    table = result.table(name) if alone else result.aggregate
+    table = table.sort_values("total", ascending=False, kind="stable").head(_MOST_INPUTS)
+    figure, panels = panel_grid(2 - alone, size=(4.6, 1.7 + 0.3 * len(table)))
+    _bars(panels[0], table)
+    subset = f", top {len(table)} inputs" if len(table) < len(result.first) else ""
+    set_title(panels[0], (plain(name) if alone else "All outputs") + subset)
+    key = f"lines are {100 * result.level:g}% intervals"
+    panels[0].set_xlabel(f"share of the variance ({key})")
+    figure.legend(loc="outside lower left", ncols=2, frameon=False, fontsize=8.5)
+    if not alone:
+        _map_of_totals(figure, panels[1], result.total.loc[table.index])
+    return figure
+
+
+def _bars(axes: Axes, table: pd.DataFrame) -> None:
+    rows = np.arange(len(table))
+    for kind, label, shift, colour in (
+        ("first", "first-order", -0.19, BLUE),
+        ("total", "total", 0.19, ORANGE),
+    ):
+        axes.barh(rows + shift, table[kind], 0.36, color=colour, label=label)
+        axes.hlines(rows + shift, table[f"{kind}_lower"], table[f"{kind}_upper"], INK, lw=1)
+    axes.set_yticks(rows, [plain(name, 22) for name in table.index])
+    axes.set(ylim=(len(table) - 0.5, -0.5), xlim=(0, None))
+    axes.grid(False, axis="y")
+
+
+def _map_of_totals(figure: Figure, axes: Axes, total: pd.DataFrame) -> None:
+    image = axes.imshow(total, cmap=SEQUENTIAL, vmin=0, aspect="auto", interpolation="nearest")
+    _label_some(axes, list(total.columns))
+    axes.set_yticks([])
+    axes.grid(False)
+    figure.colorbar(image, ax=axes).ax.tick_params(labelsize=8.5)
+    set_title(axes, "Total index of each output")
+
+
+def _label_some(axes: Axes, names: list[str]) -> None:
+    at = np.arange(0, len(names), -(-len(names) // _MOST_TICKS))
+    labels = [plain(names[i], 14) for i in at]
+    slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(at, labels, **(slanted if sum(map(len, labels)) > 24 else {}))
+
+
+def main_effects(result: Sensitivity, output: str | None = None) -> Figure:
+    """An output's mean along each input, with its band. By default the first output's.
+
+    Of many inputs, it shows those with the largest first-order indices.
+    """
+    _require(result, Sensitivity, "em.sensitivity")
+    name = _output(result.first.iloc[0], output)
+    curves = dict(list(result.main_effects(name).groupby("input", sort=False)))
+    shares = result.first.loc[list(curves), name].nlargest(_MOST_PANELS)
+    figure, panels = panel_grid(len(shares), columns=4, size=(2.7, 2.5))
+    for axes, (column, share) in zip(panels, shares.items(), strict=True):
+        _curve(axes, curves[column])
+        axes.set_xlabel(plain(column))
+        set_title(axes, f"{share:.0%} of the variance")
+        if axes is not panels[0]:
+            axes.sharey(panels[0])
+        if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            axes.set_ylabel(plain(name, 22))
+    panels[0].autoscale(axis="y")
+    return figure
+
+
+def _curve(axes: Axes, curve: pd.DataFrame) -> None:
+    if isinstance(curve["value"].iloc[0], str):
+        at = np.arange(len(curve))
+        axes.vlines(at, curve["lower"], curve["upper"], BLUE, lw=1.2)
+        axes.plot(at, curve["mean"], "o", color=BLUE, markersize=4)
+        axes.set_xlim(-0.5, len(curve) - 0.5)
+        _label_some(axes, list(curve["value"]))
+    else:
+        at = curve["value"].to_numpy(dtype=float)
+        axes.fill_between(at, curve["lower"], curve["upper"], color=BLUE, alpha=0.22, lw=0)
+        axes.plot(at, curve["mean"], color=BLUE)
+
+
+def propagation(result: Propagation, output: str | None = None) -> Figure:
+    """Each output's histogram, with its quantiles and any threshold.
+
+    Of many outputs, and with none named, it shows the quantiles along the outputs instead.
+    """
+    _require(result, Propagation, "em.propagate")
+    first = _output(result.mean, output)
+    names = list(result.mean.dropna().index) if output is None else [first]
+    if len(names) > _MOST_PANELS:
+        return _fan(result)
+    figure, panels = panel_grid(len(names))
+    for axes, name in zip(panels, names, strict=True):
+        _histogram(axes, result, name)
+    return figure
+
+
+def _histogram(axes: Axes, result: Propagation, name: str) -> None:
+    draws = result._draws[name].to_numpy()
+    low, high = np.quantile(draws, [0.001, 0.999])
+    margin = max(0.02 * (high - low), 1e-6 * abs(low)) or 1.0
+    axes.hist(draws, 50, range=(low - margin, high + margin), color=BLUE, alpha=0.75)
+    for value in result.quantiles.loc[name]:
+        axes.axvline(value, color=MUTED, lw=0.9, ls=":")
+    if name in result.threshold:
+        percent = 100 * result.exceedance[name]
+        chance = f"{percent:.3g}%" if percent >= 0.01 else "under 0.01%"
+        label = f"{chance} above {result.threshold[name]:.4g}"
+        axes.axvline(result.threshold[name], color=ORANGE, label=label)
+        axes.legend(fontsize=8.5, edgecolor="none", loc="upper right")
+    dotted = ", ".join(f"{100 * p:g}%" for p in result.quantiles)
+    axes.set(yticks=[], xlabel=f"dotted at {dotted}" if dotted else "")
+    axes.grid(False)
+    set_title(axes, plain(name))
+
+
+def _fan(result: Propagation) -> Figure:
+    figure, axes = new_figure()
+    at = np.arange(len(result.mean))
+    for probability, values in result.quantiles.items():
+        axes.plot(at, values, lw=1, label=f"{100 * probability:g}%")
+    axes.plot(at, result.mean, color=INK, lw=1, ls="--", label="mean")
+    _label_some(axes, list(result.mean.index))
+    figure.legend(loc="outside right upper", frameon=False, fontsize=8.5)
+    set_title(axes, "Outputs under uncertain inputs")
+    return figure
+
+
+def _require(result: object, kind: type, maker: str) -> None:
+    if not isinstance(result, kind):
+        raise InputError(f"This plot needs the result of {maker}, not a {type(result).__name__}.")
+
+
+def _output(values: pd.Series, wanted: str | None) -> str:
+    """The output asked for, or else the first that has results."""
+    names = list(values.index)
+    position = int(values.notna().argmax()) if wanted is None else Lookup(names).find(wanted)
+    if position is None:
+        raise InputError(f"There is no output {wanted!r}. {suggestion(str(wanted), names)}")
+    if pd.isna(values.iloc[position]):
+        raise InputError(f"Output {names[position]!r} had too few values to emulate.")
+    return names[position]
