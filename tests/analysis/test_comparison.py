@@ -71,7 +71,9 @@ def test_joint_modelling_pays_only_where_errors_are_correlated():
     related = em.compare(*simulate(0.95), structures=candidates)
     assert (related.best, related.structure) == ("separable", s.Separable())
     assert "Joint modelling pays" in related.verdict
-    assert "does not pay" in em.compare(*simulate(0), structures=candidates).verdict
+    unrelated = em.compare(*simulate(0), structures=candidates)
+    assert unrelated.best == "independent"
+    assert "does not pay" in unrelated.verdict
 
 
 def test_units_and_the_order_of_rows_change_nothing():

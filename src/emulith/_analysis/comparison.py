@@ -1,6 +1,6 @@
 """Output structures side by side, on the same folds."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -46,7 +46,7 @@ class Comparison:
     the standard error of its paired difference from the best structure's. `coverage` is of 95%
     intervals, and `seconds` is the median time to fit one fold."""
     best: str
-    """The row with the best joint score among those whose CRPS is not clearly beaten."""
+    """The one to use: not clearly beaten on CRPS, nor then on the joint score."""
     structure: Structure
     """The best structure itself, to pass to `fit`."""
     verdict: str
@@ -150,10 +150,10 @@ def compare(
     if not records:
         reasons = " ".join(f"{label}: {reason}" for label, reason in skipped.items())
         raise InputError(f"No structure could be fitted. {reasons}")
-    best = _best(records)
-    notes = tuple(_notes(records[best], outputs, int(point.max()) + 1))
     # The default gains by averaging as well, so it says nothing about joint modelling as such.
     plain = {label: r for label, r in records.items() if candidates[label].name != "auto"}
+    best = _best(records, [label for label, record in plain.items() if record.correlated])
+    notes = tuple(_notes(records[best], outputs, int(point.max()) + 1))
     verdict = _verdict(plain, outputs)
     table = _table(records, best)
     return Comparison(table, best, candidates[best], verdict, skipped, len(parts), notes)
@@ -235,12 +235,13 @@ def _lowest(records: Mapping[str, Record], score: str, labels: Iterable[str]) ->
     return min(labels, key=lambda label: records[label].losses[score].mean())
 
 
-def _best(records: Mapping[str, Record]) -> str:
-    """Accuracy comes first. The joint score decides among those that are about as accurate."""
-    sharpest = _lowest(records, "crps", records)
-    close = [label for label in records if _gain(records, "crps", label, sharpest) == 0]
-    jointly = _lowest(records, "joint_score", close)
-    return jointly if _gain(records, "joint_score", jointly, sharpest) > 0 else sharpest
+def _best(records: Mapping[str, Record], joint: Collection[str]) -> str:
+    """Accuracy comes first, then the joint score. A joint structure must earn its place."""
+    level = list(records)
+    for score in ("crps", "joint_score"):
+        leader = _lowest(records, score, level)
+        level = [label for label in level if _gain(records, score, label, leader) == 0]
+    return _lowest(records, "crps", [label for label in level if label not in joint] or level)
 
 
 def _table(records: Mapping[str, Record], best: str) -> pd.DataFrame:
