@@ -54,7 +54,14 @@ def trial(emulator, case, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", em.EmulithWarning)
         post = em.calibrate(
-            emulator, {"x": X, "y": y}, noise_sd=NOISE_SD, ess=400, seed=seed, n_jobs=1, **options
+            emulator,
+            {"x": X, "y": y},
+            noise_sd=NOISE_SD,
+            ess=400,
+            chains=2,
+            seed=seed,
+            n_jobs=1,
+            **options,
         )
     found = post.summary(0.9).loc[truth.index]
     return [*truth.between(found.lower, found.upper), *(found.upper - found.lower), post.converged]
@@ -66,7 +73,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
     runs = em.design({"x": (0, 1), "height": (0.9, 2.1), "rate": (0.8, 4.2)}, 50)
-    emulator = em.fit(runs, simulator(**runs).rename("y"), n_jobs=args.jobs)
+    emulator = em.fit(runs, simulator(**runs).rename("y"), structure="shared", n_jobs=args.jobs)
     print(f"| Of {args.problems} problems | `height` covered | `rate` covered ", end="")
     print("| Mean widths | Converged |\n|---|--:|--:|--:|--:|")
     for case in CASES:

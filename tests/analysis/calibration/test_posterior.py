@@ -7,10 +7,11 @@ from scipy import stats
 from scipy.special import softmax
 
 import emulith as em
-from emulith._analysis.calibration import inference
+from emulith._analysis.calibration import inference, shortcuts
 from emulith._analysis.calibration.likelihood import Dense, Spectral, cholesky
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.problem import pose
+from emulith._analysis.calibration.simulators import Frozen
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
 NORMAL = {"a": stats.norm(0, 1), "b": {"dist": "norm", "loc": 0, "scale": 1}}
@@ -56,9 +57,12 @@ def test_linear_gaussian_posterior_mode_and_prediction(line, count):
         assert (np.abs(part.interval(0.9)[1][:, 0] - centre - 1.645 * sd) < 0.35 * sd).all()
 
 
-@pytest.mark.parametrize(("noise", "held"), [(0.005, False), (0.005, True), (0.03, True)])
-def test_the_emulators_uncertainty_is_carried(rough, monkeypatch, noise, held):
-    monkeypatch.setattr(inference, "_COSTLY", 0 if held else np.inf)
+@pytest.mark.parametrize(
+    ("noise", "limit"), [(0.005, None), (0.005, "_COSTLY"), (0.03, "_WORTH_SKETCHING")]
+)
+def test_the_emulators_uncertainty_is_carried(rough, monkeypatch, noise, limit):
+    if limit:
+        monkeypatch.setattr(shortcuts, limit, 0)
     post = em.calibrate(rough, {"u": 0.42}, noise_sd=noise, discrepancy=False, n_jobs=1)
     runs = rough.runs[0]["t"]
     grid = np.linspace(runs.min(), runs.max(), 2000)
@@ -66,7 +70,16 @@ def test_the_emulators_uncertainty_is_carried(rough, monkeypatch, noise, held):
     sd = np.hypot(p.sd[:, 0], noise)
     assert_like(post.draws["t"], grid, stats.norm.logpdf(0.42, p.mean[:, 0], sd))
     if noise == 0.03:
-        assert "importance weights" in post.notes[0]
+        assert "interpolated there, and importance weights" in post.notes[0]
+
+
+def test_a_shortcut_that_cannot_be_undone_is_dropped(rough, monkeypatch):
+    def far_off(problem, states, rng):
+        return Dense(problem, Frozen(problem.simulator, np.ones((1, 1)), follows=False))
+
+    monkeypatch.setattr(inference, "shortcuts_for", lambda _: [far_off, shortcuts.exact])
+    post = em.calibrate(rough, {"v": 0.25}, noise_sd=0.005, discrepancy=False, ess=100, chains=2)
+    assert not post.notes and post.draws["t"].std() < 0.05
 
 
 @pytest.mark.parametrize("noise", ["inferred", "each", "within rows", "all cells"])

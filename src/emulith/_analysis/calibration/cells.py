@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,14 @@ import pandas as pd
 from emulith._arrays import Array, Indices
 from emulith._emulator.emulator import Emulator
 from emulith._errors import InputError
+from emulith._tables.coordinates import Coordinates
 from emulith._tables.encoding import decode, encode
-from emulith._tables.frames import Table, as_frame, to_numbers
+from emulith._tables.frames import Table
 from emulith._tables.ranges import RangeCheck
 from emulith._tables.schema import Inputs
+
+if TYPE_CHECKING:
+    from emulith.structures._field_calibration import FieldTerms
 
 OFF_GRID = -1
 """Stands for the output at a location where the simulator has none."""
@@ -60,8 +65,8 @@ class Experiment:
 
     emulator: Emulator
     controlled: tuple[int, ...]
-    axis_names: tuple[str, ...] = ()
-    """What the user calls the axes of a field, if anything."""
+    refitted: "FieldTerms | None" = None
+    """The field after the measurements have had a say in its parameters, if they have."""
 
     @cached_property
     def calibrated(self) -> list[int]:
@@ -73,21 +78,26 @@ class Experiment:
         return Inputs(columns, tuple(range(len(columns))))
 
     @cached_property
+    def _coordinates(self) -> Coordinates:
+        found, training = self.emulator._model.coordinates, self.emulator._training
+        if found is None and training is not None:
+            found = training.recipe.coordinates
+        return (
+            Coordinates((), np.zeros((len(self.emulator.outputs), 0))) if found is None else found
+        )
+
+    @property
     def grid(self) -> Array:
         """The outputs' own locations, (outputs, axes)."""
-        emulator = self.emulator
-        grid = emulator._model.coordinates
-        if grid is None and emulator._training is not None:
-            grid = emulator._training.recipe.coordinates
-        return np.zeros((len(emulator.outputs), 0)) if grid is None else np.asarray(grid)
+        return self._coordinates.values
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return self._coordinates.axes
 
     @property
     def is_field(self) -> bool:
-        return bool(self.grid.shape[1])
-
-    @cached_property
-    def axes(self) -> tuple[str, ...]:
-        return self.axis_names or tuple(f"axis{i}" for i in range(self.grid.shape[1]))
+        return bool(self.axes)
 
     def settings(self, table: Table, what: str) -> Array:
         """The controlled inputs of a table, encoded, (rows, inputs)."""
@@ -113,15 +123,7 @@ class Experiment:
                 "`at` needs an emulator of a field, and this one does not know where its outputs "
                 "lie. Fit it with coordinates=, or name the measured outputs instead."
             )
-        frame = as_frame(at, "at", "axis")
-        if set(self.axes) <= set(frame.columns):
-            frame = frame[list(self.axes)]
-        if frame.shape[1] != len(self.axes) or not len(frame):
-            raise InputError(
-                f"`at` has {len(frame)} rows and {frame.shape[1]} columns. It needs a row for "
-                f"each location and a column for each of the field's {len(self.axes)} axes."
-            )
-        locations = to_numbers(frame, "at", gaps=False)
+        locations = Coordinates.read(at, self.axes).values
         extent = np.ptp(self.grid, axis=0)
         extent[extent == 0] = 1.0
         apart, nearest = KDTree(self.grid / extent).query(locations / extent)

@@ -9,6 +9,7 @@ from emulith._analysis.calibration.diagnostics import GOOD_R_HAT
 from emulith._analysis.calibration.inference import Sample
 from emulith._analysis.calibration.likelihood import Dense, Spectral, whiten
 from emulith._analysis.calibration.problem import Problem
+from emulith._analysis.calibration.shortcuts import Sketched
 from emulith._analysis.calibration.simulators import Frozen
 from emulith._analysis.calibration.space import Levels
 from emulith._arrays import Array
@@ -33,6 +34,8 @@ def warnings_for(sample: Sample, mode: Array) -> tuple[str, ...]:
 def notes_for(sample: Sample) -> tuple[str, ...]:
     """How the posterior was computed, wherever that is not simply exact."""
     likelihood, notes = sample.likelihood, []
+    if likelihood.problem.experiment.refitted is not None:
+        notes.append("The emulator's parameters were estimated from runs and measurements jointly.")
     if isinstance(likelihood, Spectral) and len(likelihood.problem.misfit.space):
         notes.append(
             f"The nuisance parameters are averaged over {len(likelihood.nodes)} values from their "
@@ -40,6 +43,8 @@ def notes_for(sample: Sample) -> tuple[str, ...]:
         )
     if isinstance(likelihood.simulator, Frozen):
         held = "The emulator's covariance was held near the posterior while sampling"
+        if isinstance(likelihood.simulator, Sketched):
+            held += ", its mean was interpolated there"
         notes.append(
             f"{held}, and importance weights of efficiency {sample.efficiency:.0%} undid that."
             if sample.efficiency is not None

@@ -48,6 +48,11 @@ class Chains:
         return max(r_hats), min(map(effective_size, series))
 
 
+def spaced(states: Array, count: int) -> Array:
+    """At most `count` of them, evenly spread."""
+    return states[np.linspace(0, len(states) - 1, min(count, len(states))).astype(int)]
+
+
 def r_hat(draws: Array) -> float:
     """For (chains, draws): the larger of that for location and that for spread."""
     halves = _split(draws)

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from emulith._analysis.calibration.checks import notes_for, warnings_for
-from emulith._analysis.calibration.inference import draw, find_mode
+from emulith._analysis.calibration.estimates import find_mode
+from emulith._analysis.calibration.inference import draw
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.nodes import require_room
 from emulith._analysis.calibration.priors import Priors
 from emulith._analysis.calibration.problem import pose
 from emulith._analysis.calibration.result import Calibration
 from emulith._analysis.calibration.sampler import Sampler
+from emulith._analysis.calibration.simulators import Field
 from emulith._emulator.emulator import Emulator
 from emulith._emulator.recipe import require_count, require_jobs
 from emulith._errors import InputError, warn
@@ -79,6 +81,14 @@ def calibrate(
     sampler, rng = Sampler(chains, max_steps, n_jobs), np.random.default_rng(seed)
     with one_blas_thread():
         problem = pose(experiment, measurements, priors, discrepancy=discrepancy, scale=scale)
+        if joint:
+            if not isinstance(problem.simulator, Field):
+                raise InputError(
+                    "joint=True needs an outer-product emulator without output transforms, and "
+                    "measurements without controlled inputs."
+                )
+            pilot = draw(problem, sampler, 1, rng)
+            problem = problem.refitted(find_mode(pilot))
         sample = draw(problem, sampler, ess, rng)
         mode = find_mode(sample)
         result = Calibration(sample, mode, warnings_for(sample, mode), notes_for(sample))

@@ -1,10 +1,11 @@
 """The user's measurements and their noise, with repeats reduced to their mean."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from emulith._analysis.arguments import require_emulator
 from emulith._analysis.calibration.cells import OFF_GRID, Cells, Experiment, distinct
 from emulith._arrays import Array, Indices
 from emulith._emulator.emulator import Emulator
@@ -48,8 +49,7 @@ class Measurements:
 def read_measurements(
     emulator: Emulator, observed: Table, at: Table, noise_sd: Table, noise_cov: Table
 ) -> tuple[Experiment, Measurements]:
-    if not isinstance(emulator, Emulator):
-        raise InputError(f"Give an emulator from em.fit, not a {type(emulator).__name__}.")
+    require_emulator(emulator, "Calibration")
     if noise_sd is not None and noise_cov is not None:
         raise InputError("Give noise_sd or noise_cov, not both.")
     experiment, everywhere, frame = (
@@ -112,7 +112,6 @@ def _by_location(
 ) -> tuple[Experiment, Cells, pd.DataFrame]:
     experiment = Experiment(emulator, ())
     outputs, locations = experiment.locate(at)
-    experiment = replace(experiment, axis_names=tuple(as_frame(at, "at", "axis").columns))
     frame = as_frame(observed, "observed", "location")
     if len(frame) == len(locations) and frame.shape[1] != len(locations):
         if frame.shape[1] > 1:

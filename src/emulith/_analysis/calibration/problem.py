@@ -111,6 +111,16 @@ class Problem:
             frame[self.scale.name] = self.scales(states)
         return frame
 
+    def refitted(self, state: Array) -> "Problem":
+        """With the field's parameters estimated from runs and measurements jointly, at a state."""
+        assert isinstance(self.simulator, Field)
+        scale, others = self.scales(state)[0], self.misfit.covariance(self.nuisance(state))[0]
+        terms = self.simulator.terms.refit(
+            self.measurements.values / scale, self.unknowns.theta(state)[0], others / scale**2
+        )
+        experiment = replace(self.experiment, refitted=terms)
+        return replace(self, experiment=experiment, simulator=Field(terms))
+
     def nuisance_parameters(self, states: Array) -> pd.DataFrame:
         space = self.misfit.space
         frame = pd.DataFrame(self.nuisance(states), columns=[p.name for p in space.parameters])

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from emulith._analysis.calibration.cells import Cells
-from emulith._analysis.calibration.inference import Sample, level_probabilities
+from emulith._analysis.calibration.estimates import level_probabilities
+from emulith._analysis.calibration.inference import Sample
 from emulith._analysis.calibration.problem import Problem
 from emulith._analysis.calibration.space import Held
 from emulith._analysis.calibration.system import SystemPrediction, predict_system

@@ -47,6 +47,10 @@ class History:
     done: int
     """The number of the last step."""
 
+    def latest(self) -> Chains:
+        """Where the walkers are now."""
+        return History(self.states[:, -1:], self.done).thinned(0)
+
     def thinned(self, draws: float) -> Chains:
         """To about so many draws in all."""
         chains, steps, walkers, columns = self.states.shape
@@ -64,17 +68,20 @@ class Sampler:
     threads: bool = False
     """Whether the likelihood is mostly linear algebra, which threads can share."""
 
-    def start(self, target: Target, rng: np.random.Generator) -> list[Ensemble]:
-        return self._map(temper, target, rng.spawn(self.chains), "Finding the posterior")
+    def start(self, target: Target, rng: np.random.Generator) -> list[Array]:
+        """The walkers of each ensemble."""
+        found = self._map(temper, target, rng.spawn(self.chains), "Finding the posterior")
+        return [ensemble.states for ensemble in found]
 
     def rounds(
-        self, target: Target, ensembles: list[Ensemble], rng: np.random.Generator
+        self, target: Target, walkers: list[Array], rng: np.random.Generator
     ) -> Iterator[History]:
         """Ever longer runs: after each, the later two thirds of all steps.
 
         The proposal is fitted anew between rounds, and fixed within one.
         """
-        history, done = np.array([[ensemble.states] for ensemble in ensembles]), 0
+        ensembles = [Ensemble(states, target.log_likelihood(states)) for states in walkers]
+        history, done = np.array(walkers)[:, None], 0
         while done < self.most_steps:
             steps = min(max(_FIRST_ROUND, int(_GROWTH * done)), self.most_steps - done)
             pooled = np.concatenate(history, axis=1)

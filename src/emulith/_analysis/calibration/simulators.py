@@ -6,7 +6,7 @@ a deterministic simulator the nugget stands for what the emulator could not lear
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -143,7 +143,7 @@ class Frozen(Proportional):
 
 @dataclass(frozen=True, eq=False)
 class Field(Proportional):
-    """A field whose covariance has this form exactly, at any locations."""
+    """A field whose model gives its covariance in this form, at any locations."""
 
     terms: "FieldTerms"
 
@@ -164,6 +164,8 @@ class Field(Proportional):
 
 def simulator_for(experiment: Experiment, cells: Cells) -> General | Field:
     emulator, outputs = experiment.emulator, cells.outputs
+    if experiment.refitted is not None:
+        return Field(replace(experiment.refitted, locations=cells.locations))
     if experiment.is_field and not experiment.controlled:
         terms = emulator._model.field_terms(cells.locations, emulator._outputs)
         if terms is not None:

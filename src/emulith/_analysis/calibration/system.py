@@ -8,7 +8,8 @@ from scipy import linalg
 from scipy.special import ndtri
 
 from emulith._analysis.calibration.cells import Cells, distinct
-from emulith._analysis.calibration.inference import MOST_DENSE, spaced
+from emulith._analysis.calibration.diagnostics import spaced
+from emulith._analysis.calibration.inference import MOST_DENSE
 from emulith._analysis.calibration.likelihood import cholesky
 from emulith._analysis.calibration.problem import Problem
 from emulith._analysis.calibration.simulators import simulator_for

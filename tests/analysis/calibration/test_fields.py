@@ -1,0 +1,80 @@
+"""Calibration to a measured field."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import emulith as em
+from emulith._analysis.calibration.likelihood import Dense, Node, Spectral
+from emulith._analysis.calibration.measurements import read_measurements
+from emulith._analysis.calibration.problem import pose
+
+pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
+GRID, INPUTS = pd.DataFrame({"z": np.linspace(0, 1, 25)}), {"a": (1, 2), "b": (2, 4)}
+QUICK = {"ess": 200, "chains": 2, "n_jobs": 1}
+
+
+def wave(a, b, z):
+    return a * np.sin(b * z)
+
+
+def on_grid(X):
+    return wave(X[["a"]].to_numpy(), X[["b"]].to_numpy(), GRID["z"].to_numpy())
+
+
+@pytest.fixture(scope="module")
+def field(emulate):
+    return emulate(INPUTS, 14, on_grid, structure=em.structures.OuterProduct(GRID))
+
+
+def test_a_step_without_factorisation_gives_the_dense_likelihood(field):
+    rng = np.random.default_rng(0)
+    z = rng.random(40)
+    samples = rng.normal(wave(1.5, 3, z), 0.05, (2, 40))
+    samples[0, :5] = np.nan
+    read = read_measurements(field, samples, z, None, None)
+    problem = pose(*read, None, discrepancy=True, scale=False)
+    nodes = tuple(
+        Node.at(problem, problem.simulator, state[None]) for state in problem.space.draw(3, rng)
+    )
+    quick = Spectral(problem, problem.simulator, nodes, np.zeros(3))
+    states = quick.space.draw(20, rng)
+    expected = Dense(problem, problem.simulator).log_likelihood(quick.expand(states))
+    np.testing.assert_allclose(quick.log_likelihood(states), expected, rtol=1e-8)
+
+
+def test_inputs_and_discrepancy_are_recovered_off_the_grid(field):
+    rng, line = np.random.default_rng(1), np.linspace(0.1, 0.9, 9)
+    z = rng.random(150)
+    y = rng.normal(wave(1.5, 3, z) + 0.05 * np.sin(14 * z), 0.01)
+    post = em.calibrate(field, y, at=z, **QUICK)
+    found = post.summary(0.99)
+    for name, truth in {"a": 1.5, "b": 3, "noise_sd": 0.01}.items():
+        assert found.lower[name] < truth < found.upper[name]
+    assert post.converged and post.nuisance["discrepancy_length[z]"].nunique() > 8
+    p = post.predict(at={"z": line})
+    np.testing.assert_allclose(p.mean[0], wave(1.5, 3, line) + 0.05 * np.sin(14 * line), atol=0.01)
+    assert (np.abs(p.discrepancy.mean - 0.05 * np.sin(14 * line)) < 3 * p.discrepancy.sd).all()
+    assert post.predict().mean.shape == (1, 25)
+
+
+def test_the_joint_fit_raises_the_joint_likelihood(field):
+    z = np.linspace(0.02, 0.98, 10)
+    y = wave(1.5, 3, z)
+    post = em.calibrate(field, y, at=z, noise_sd=0.01, discrepancy=False, joint=True, **QUICK)
+    held, refitted = field._model.field_terms(z, field._outputs), post._problem.simulator.terms
+    point = field._points(post.mode.to_dict())[:, 0]
+    before, after = (t.joint(y, point, 1e-4 * np.eye(10)).log_likelihood for t in (held, refitted))
+    assert after > before and "jointly" in post.notes[0]
+    np.testing.assert_allclose(post.mode, [1.5, 3], rtol=0.01)
+    np.testing.assert_allclose(post.predict(at=z).mean[0], y, atol=0.01)
+
+
+def test_another_structure_calibrates_at_its_own_locations(emulate):
+    emu, z = emulate(INPUTS, 20, on_grid, coordinates=GRID), GRID["z"].to_numpy()[::-3]
+    post = em.calibrate(emu, wave(1.5, 3, z), at=z, noise_sd=0.01, discrepancy=False, **QUICK)
+    np.testing.assert_allclose(post.mode, [1.5, 3], rtol=0.01)
+    with pytest.raises(em.InputError, match=r"no output at \(0.51\).*OuterProduct"):
+        em.calibrate(emu, [1.0], at=[0.51])
+    with pytest.raises(em.InputError, match="has 2 locations"):
+        em.calibrate(emu, [1.0, 2.0, 3.0], at=[0.0, 0.5])
