@@ -134,7 +134,7 @@ class _GroupSearch:
             slots[:, members] = np.where(np.vstack([guided, random]), count, group)
             shares = np.resize(_EXPLAINED, len(slots))
             twins = zip(*(_with_twin(between, spreads, group, s) for s in shares), strict=True)
-            ends, scores = board.settle(slots, *map(np.array, twins), members)
+            ends, scores = board.settle(slots, *map(np.array, twins), members, crowding=0)
             for labels, score in zip(ends, scores, strict=True):
                 changed = not np.array_equal(_renumbered(labels), current.labels)
                 yield (score + _log_prior(labels) if changed else -np.inf), labels
@@ -145,7 +145,7 @@ class _GroupSearch:
             board, everyone = self._board(current), np.arange(len(self.codes))
             between, spreads = _moments(board.table, current.labels)
             (labels,), _ = board.settle(
-                current.labels[None], between[None], spreads[None], everyone
+                current.labels[None], between[None], spreads[None], everyone, crowding=1
             )
             if (better := _better(current, self._fit(current, labels))) is current:
                 break

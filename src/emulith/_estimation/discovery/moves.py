@@ -66,14 +66,14 @@ class Board:
         return np.array([(self.factor[:, runs] @ pulls[runs]).ravel() for runs in self.runs_of])
 
     def leading_contrast(self, members: Indices) -> Array:
-        """A score for some levels along the direction in which their fitted functions differ most."""
+        """Scores of some levels along the direction in which their functions differ most."""
         functions = self.table[members] @ self._profiles
         functions -= functions.mean(axis=0)
         scores = np.linalg.eigh(functions @ functions.T)[1][:, -1]
         return scores if scores[0] < 0 else -scores
 
     def settle(
-        self, slots: Indices, between: Array, spreads: Array, movers: Indices
+        self, slots: Indices, between: Array, spreads: Array, movers: Indices, *, crowding: float
     ) -> tuple[Indices, Array]:
         """Where several searches end, side by side, and their log likelihoods.
 
@@ -82,25 +82,32 @@ class Board:
             between: the covariance of the slots, (searches, slots, slots).
             spreads: the further variance of a level in each, (searches, slots).
             movers: the levels that may move.
+            crowding: a slot's prior probability is its number of levels to this power.
         """
-        slots = slots.copy()
+        slots, each = slots.copy(), np.arange(len(slots))
         precision = self._precision(slots, between, spreads)
         for _ in range(_MOST_SWEEPS):
             before = slots.copy()
             for level in movers:
-                slots[:, level] = self._move(level, slots, between, spreads, precision)
+                scores, rows = self._take_out(level, slots, between, spreads, precision)
+                others = np.delete(slots, level, axis=1)[..., None] == np.arange(spreads.shape[1])
+                scores += crowding * np.log(np.maximum(others.sum(axis=1), 1))
+                scores[each, slots[:, level]] += 1e-3  # Rounding is no reason to move.
+                slots[:, level] = scores.argmax(axis=1)
+                chosen = rows[each, slots[:, level]]
+                precision += chosen.mT @ chosen
             if np.array_equal(before, slots):
                 break
             precision = self._precision(slots, between, spreads)
-        return slots, self._log_likelihood(
-            self._squares(precision), -np.linalg.slogdet(precision)[1]
-        )
+        log_determinant = -np.linalg.slogdet(precision)[1]
+        return slots, self._log_likelihood(self._squares(precision), log_determinant)
 
     def _precision(self, slots: Indices, between: Array, spreads: Array) -> Array:
         each, at = np.arange(len(slots))[:, None, None], slots[:, self.levels, None]
         same = self.levels[:, None] == self.levels
         table = between[each, at, at.mT] + same * spreads[each, at]
-        return np.linalg.inv(self.rest + self.factor * table)
+        inverse = np.linalg.inv(self.rest + self.factor * table)
+        return (inverse + inverse.mT) / 2
 
     def _squares(self, precision: Array) -> Array:
         return np.vecdot(self.values @ precision, self.values)
@@ -110,30 +117,34 @@ class Board:
         misfit = np.log(np.maximum(squares, 1e-300)).sum(axis=-1)
         return -(runs * misfit + columns * log_determinant) / 2
 
-    def _move(
+    def _take_out(
         self, level: int, slots: Indices, between: Array, spreads: Array, precision: Array
-    ) -> Indices:
-        """The level's best slot in each search. `precision` is brought up to date."""
+    ) -> tuple[Array, Array]:
+        """Remove a level's runs from `precision`, and predict them as if in each slot.
+
+        Returns log likelihoods (searches, slots), and rows R (searches, slots, own runs, runs)
+        such that adding `R' R` puts the runs back in that slot.
+        """
         runs, each = self.runs_of[level], np.arange(len(slots))
-        strip = precision[:, runs]
-        precision -= strip.mT @ (np.linalg.inv(strip[:, :, runs]) @ strip)
+        strip = _whitened(precision[:, runs[:, None], runs], precision[:, runs], 1e-9)[0]
+        precision -= strip.mT @ strip
         precision[:, runs], precision[:, :, runs] = 0.0, 0.0
-        # With the level's runs taken out, predict them from the others as if in each slot.
         table = between[each[:, None], slots[:, self.levels]].mT
         table[:, :, runs] = (between.diagonal(axis1=1, axis2=2) + spreads)[..., None]
         cross = self.rest[runs] + self.factor[runs] * table[:, :, None]
-        weights = -(cross.reshape(len(slots), -1, len(self.levels)) @ precision).reshape(
-            cross.shape
-        )
-        weights[..., runs] = np.eye(len(runs))
-        variance, errors = weights @ cross.mT, weights @ self.values.T
-        inverse = np.linalg.inv(variance)
-        squares = self._squares(precision)[:, None] + np.abs((errors * (inverse @ errors)).sum(-2))
-        scores = self._log_likelihood(squares, np.linalg.slogdet(variance)[1])
-        scores[each, slots[:, level]] += 1e-3  # Rounding is no reason to move.
-        best = scores.argmax(axis=1)
-        precision += weights[each, best].mT @ (inverse[each, best] @ weights[each, best])
-        return best
+        errors = -(cross.reshape(len(slots), -1, len(self.levels)) @ precision).reshape(cross.shape)
+        errors[..., runs] = np.eye(len(runs))
+        rows, log_determinant = _whitened(errors @ cross.mT, errors, _LEAST_NUGGET)
+        squares = self._squares(precision)[:, None] + ((rows @ self.values.T) ** 2).sum(axis=-2)
+        return self._log_likelihood(squares, log_determinant), rows
+
+
+def _whitened(covariance: Array, rows: Array, least: float) -> tuple[Array, Array]:
+    """Rows with the covariance divided out, and its log determinant. Updates in this form stay
+    exactly symmetric, without which their rounding errors grow from one to the next."""
+    variances, axes = np.linalg.eigh(covariance)
+    variances = np.maximum(variances, least)
+    return axes.mT @ rows / np.sqrt(variances)[..., None], np.log(variances).sum(axis=-1)
 
 
 def levels_with_runs(trial: Trial, column: str) -> tuple[Indices, list[str], list[str]]:

@@ -79,6 +79,7 @@ class _OrderSearch:
             np.tile(between, (len(orders), 1, 1)),
             np.full((len(orders), size), _SPREAD * (1 - between.min())),
             self._everyone,
+            crowding=0,
         )
         best = np.round(scores, 3).argmax()
         return np.lexsort((ranks[best], ends[best]))
