@@ -26,6 +26,9 @@ from emulith.structures._model import Model, Structure
 from emulith.structures._problem import Problem
 from emulith.structures._shared import LABEL, shared_parameters
 
+_MOST_SCREENED = 40
+"""Restarts are screened on a part of the runs, which cannot support a larger Sigma than this."""
+
 
 @stored("separable")
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +73,8 @@ def _separable_model(problem: Problem) -> LatentModel:
         member = _decorrelated(replace(task, values=scores), block, directions)
         return mixed_model("separable", [member], None, [_wide_note(task, rank)])
     joint = replace(task, values=scores[:rank], joint=True)
-    block = problem.fit_block(joint, LABEL)
+    start = shared_parameters(problem) if rank > _MOST_SCREENED else None
+    block = problem.fit_block(joint, LABEL, start)
     members = [_decorrelated(joint, block, directions[:rank])]
     if rank < len(scores):
         rest = condition(replace(task, values=scores[rank:]), block.theta, "remainder")
