@@ -189,13 +189,12 @@ def test_awkward_tables_fit_sensibly(name, case):
 
 
 @every_structure
+@pytest.mark.filterwarnings("ignore:.*outside the training range")
 @pytest.mark.parametrize(("runs", "inputs"), [(3, 2), (8, 12)])
 def test_very_few_runs_give_wide_finite_intervals(name, runs, inputs):
     x = np.random.default_rng(0).random((runs + 20, inputs))
     y = np.column_stack([np.sin(3 * x[:, 0]), x.sum(axis=1), x[:, 1] ** 2])
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(em.EmulithWarning, ".*outside the training")
-        p = assert_sound(fit(name, x[:runs], y[:runs]), x[runs:])
+    p = assert_sound(fit(name, x[:runs], y[:runs]), x[runs:])
     assert np.median(np.abs(p.mean - y[runs:]) / p.sd) < 3
 
 

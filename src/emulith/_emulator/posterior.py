@@ -9,10 +9,13 @@ import numpy as np
 from emulith._arrays import Array, chunks
 from emulith._emulator.marginals import Marginals
 from emulith._limits import require_memory
+from emulith._parallel import stack_pieces
 from emulith._tables.outputs import Outputs
 from emulith.structures._model import Model
 
-_PIECE_CELLS = 3_000_000
+_PIECE_CELLS, _LEAST_WIDTH = 1_500_000, 150
+"""A piece has at most 10,000 points, so that a long prediction keeps every core busy."""
+
 _HERMITE_ORDERS = 12
 
 
@@ -31,16 +34,14 @@ class Posterior:
         return self.outputs.widen(self.model.dof, np.inf)
 
     def _in_pieces(self, function: Callable[[Array], Array], points: Array) -> Array:
-        count, width = points.shape[1], len(self.outputs) + len(points)
+        count, width = points.shape[1], max(len(self.outputs) + len(points), _LEAST_WIDTH)
         if count * width <= _PIECE_CELLS:
             return function(points)
         require_memory(
-            count * len(self.outputs), "That prediction", "Predict fewer points at a time."
+            count * len(self.outputs), "That prediction", "Predict fewer points at once."
         )
-        result = np.empty((count, len(self.outputs)))
-        for piece in chunks(count, width, _PIECE_CELLS):
-            result[piece] = function(points[:, piece])
-        return result
+        pieces = list(chunks(count, width, _PIECE_CELLS))
+        return stack_pieces(function, points, pieces, len(self.outputs))
 
     def centre(self, points: Array) -> Array:
         """The mean on the transformed scale, (points, outputs)."""

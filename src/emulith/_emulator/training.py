@@ -14,7 +14,7 @@ from emulith._estimation.discovery import discover, needs_discovery, plain_kerne
 from emulith._estimation.search import Search
 from emulith._estimation.trend import Trend
 from emulith._limits import require_memory
-from emulith._parallel import one_blas_thread
+from emulith._parallel import one_blas_thread, using_cores
 from emulith._storage import stored
 from emulith._tables.inference import neutral_layout
 from emulith._tables.outputs import Outputs, Transforms
@@ -44,7 +44,7 @@ class Training:
 def train(
     runs: Runs, recipe: Recipe, n_jobs: int, warm: Mapping[str, Block] | None = None
 ) -> tuple[Inputs, Outputs, Model, Training]:
-    with one_blas_thread():
+    with one_blas_thread(), using_cores(n_jobs):
         problem, rows, copies = pose(runs, recipe, n_jobs, warm or {})
         problem, found = _with_kernel(problem)
         model = recipe.structure._fit(problem) if len(problem.values) else NothingToModel(len(rows))
@@ -124,7 +124,7 @@ def _with_kernel(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
     if not len(problem.values) or not needs_discovery(problem.kernel, problem.inputs, given=given):
         return problem, ()
     found = discover(representative_task(problem), problem.search, given=given)
-    return replace(problem, kernel=found.kernel), found.notes
+    return replace(problem, kernel=found.kernel, alternatives=found.alternatives), found.notes
 
 
 def _distinct_rows(runs: Runs, *, interpolate: bool) -> tuple[Indices, int]:

@@ -58,7 +58,8 @@ def _newton(
 ) -> Optimum:
     radius, secant = 1.5, None
     for _ in range(_MOST_NEWTON_STEPS):
-        curvature = _corrected(here.curvature, secant)
+        assert here.curvature is not None
+        curvature = here.curvature if secant is None else _corrected(here.curvature, *secant)
         step, damped = _step(parameters, theta, here.gradient, curvature, radius)
         promised = -float(step @ (here.gradient + curvature @ step / 2))
         if promised < tolerance and (not damped or radius < 0.1):
@@ -75,15 +76,11 @@ def _newton(
     return Optimum(theta, here.value)
 
 
-def _corrected(curvature: Array | None, secant: tuple[Array, Array] | None) -> Array:
+def _corrected(curvature: Array, step: Array, change: Array) -> Array:
     """A BFGS update, since the stand-in misjudges curvature where the model is not the truth."""
-    assert curvature is not None
-    if secant is None:
-        return curvature
-    step, change = secant
     expected = curvature @ step
     assumed, found = step @ expected, step @ change
-    if not (assumed > 1e-12 and 0.05 * assumed < found < 20 * assumed):
+    if not (assumed > 1e-12 and 0.05 * assumed < found < 100 * assumed):
         return curvature
     return curvature - np.outer(expected, expected) / assumed + np.outer(change, change) / found
 
@@ -104,7 +101,7 @@ def _step(
         damping = max(2 * damping, 0.01)
     step[moving] = -scaled * scale
     inside = parameters.clip(theta + step) - theta
-    return inside, damping > 0 or not np.allclose(inside, step, rtol=0, atol=1e-9)
+    return inside, damping > 0 or np.abs(inside - step).max() > 1e-9
 
 
 def _quasi_newton(

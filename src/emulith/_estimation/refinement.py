@@ -1,7 +1,5 @@
 """Richer kernels that start from the fit of a simpler one."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,9 +12,7 @@ from emulith.kernels._covariance import Covariance
 from emulith.kernels._ridge import Ridge
 from emulith.kernels._stationary import StationaryCovariance
 
-import os
-
-_DIRECTIONS = int(os.environ.get("ND", 3))
+_DIRECTIONS = 3
 _GRADIENT_POINTS = 200
 _COMPOSITE = (ProductCovariance, SumCovariance)
 

@@ -13,7 +13,6 @@ from emulith._parallel import parallel_map
 from emulith.kernels._parameters import Parameters
 
 _SCREENING_RUNS = 150
-_ROUGH_TOLERANCE = 0.2
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,11 @@ def _climb(job: tuple[_Joined, Search], start: Array) -> Optimum:
 def _tolerance(runs: int, prior: bool) -> float:
     """A gain of 0.5 moves a parameter by one standard error. Those who ask for plain likelihood
     tend to compare maxima, so they get more digits."""
-    return (0.01 if runs <= _SCREENING_RUNS else 0.1) if prior else 1e-5 * max(1, runs / 30) ** 2
+    return (
+        (max(0.01, (runs / 700) ** 2 if runs < 700 else runs / 700))
+        if prior
+        else 1e-5 * max(1, runs / 30) ** 2
+    )
 
 
 def _search(joined: _Joined, search: Search) -> Optimum:
@@ -117,8 +120,10 @@ def _search(joined: _Joined, search: Search) -> Optimum:
     enough = max(_SCREENING_RUNS, 10 * int(joined.first.free.sum()), 4 * levels)
     if joined.runs <= 1.5 * enough:
         return _best(joined, search, _starts(joined, search))
-    rough = replace(search, tolerance=_ROUGH_TOLERANCE)
-    screened = _search(joined.head(max(enough, joined.runs // 3)), rough).theta
+    subset = max(enough, joined.runs // 3)
+    restarts = 1 if search.restarts is None and not levels else search.restarts
+    rough = replace(search, tolerance=subset / 400, restarts=restarts)
+    screened = _search(joined.head(subset), rough).theta
     return _best(joined, search, _starts_after_screening(joined, screened))
 
 

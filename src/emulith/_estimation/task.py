@@ -1,7 +1,6 @@
 """One kernel and the columns of values that share it: the unit of estimation."""
 
-import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +12,6 @@ from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel
 from emulith.kernels._covariance import Covariance
 from emulith.kernels._parameters import Parameters, Setting
-
-NM = float(os.environ.get("NM", -9.0))
-NS = float(os.environ.get("NS", 5.0))
 
 METHODS = ("posterior", "reml", "ml")
 NOISE, VARIANCE = -2, -1
@@ -50,6 +46,9 @@ class Task:
     """Whether the columns have a full covariance matrix, not just a variance each."""
     neighbours: int = 0
     """For the Vecchia approximation. 0 is the exact solver."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def runs(self) -> int:
@@ -87,7 +86,7 @@ class Task:
 
     @cached_property
     def parameters(self) -> Parameters:
-        noise = Parameters.of([-6.0], lower=-32, upper=7, prior_mean=NM, prior_sd=NS, scatter=2.5)
+        noise = Parameters.of([-6.0], lower=-32, upper=7, prior_mean=-9, prior_sd=5, scatter=2.5)
         variance = Parameters.of([0.0], lower=-14, upper=25, prior_sd=6)
         return Parameters.join(
             [

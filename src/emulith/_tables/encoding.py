@@ -53,7 +53,8 @@ def select_columns(table: Table, names: Sequence[str], what: str, prefix: str) -
     lookup = Lookup(list(frame.columns))
     found = [lookup.find(name) for name in names]
     fitted_unnamed = list(names) == [f"{prefix}{i}" for i in range(len(names))]
-    if not has_names(table) or (fitted_unnamed and all(i is None for i in found)):
+    unnamed = fitted_unnamed or frame.attrs.get("header") is False
+    if not has_names(table) or (unnamed and all(i is None for i in found)):
         if np.ndim(table) == 1 and len(names) > 1:
             frame = frame.T.reset_index(drop=True)  # A lone vector is one row.
         if frame.shape[1] != len(names):

@@ -3,11 +3,14 @@
 import numpy as np
 
 from emulith._arrays import Array
-from emulith._errors import warn
+from emulith._errors import InputError, warn
 from emulith._tables.schema import Inputs
 
 _MARGIN = 0.25
 """How far beyond its training range an input may go unremarked, as a share of that range."""
+
+_ABSURD = 1e15
+"""Training ranges away. Much further, and squared distances would overflow."""
 
 
 class RangeCheck:
@@ -17,10 +20,20 @@ class RangeCheck:
         for i, column in inputs.continuous.items():
             self._middle[i], self._reach[i] = (0, 1e-9) if column.constant else (0.5, 0.5 + _MARGIN)
 
+    def _refuse_absurd(self, points: Array) -> None:
+        for i, column in self._inputs.continuous.items():
+            if not column.constant and (far := np.abs(points[i]) > _ABSURD).any():
+                raise InputError(
+                    f"Point {far.argmax()} has {column.name!r} at "
+                    f"{column.low + column.span * points[i, far.argmax()]:g}, where the runs ranged "
+                    f"from {column.low:g} to {column.high:g}. Check its units."
+                )
+
     def warn_if_outside(self, points: Array) -> None:
         outside = np.abs(points - self._middle) > self._reach
         if not outside.any():
             return
+        self._refuse_absurd(points)
         first = int(outside.any(axis=1).argmax())
         column = self._inputs.continuous[first]
         value = column.low + column.span * points[first, outside[first].argmax()]

@@ -1,6 +1,7 @@
 """The coordinates in which a stationary kernel measures distance."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -19,13 +20,14 @@ class Features:
         self.positions = np.array(positions, dtype=np.intp)
         self.columns = [inputs.continuous[position] for position in positions]
         self.count, self.warp = len(positions), warp
-        length = _log_length(self.count)
-        parts = [
-            length.restricted(setting, lambda value, span=column.span: np.log(value / span))  # type: ignore[misc]
-            for column, setting in zip(self.columns, lengths, strict=True)
-        ]
+        parts = [_log_lengths(self.count, self.count)]
+        if any(setting is not None for setting in lengths):
+            parts = [
+                _log_lengths(1, self.count).restricted(setting, partial(_log_ratio, column.span))
+                for column, setting in zip(self.columns, lengths, strict=True)
+            ]
         bends = Parameters.of(
-            np.zeros(self.count * warp), lower=-8, upper=8, prior_sd=BEND_SD, scatter=0.3
+            np.zeros(self.count * warp), lower=-8, upper=8, prior_sd=1.25, scatter=0.3
         )
         self.parameters = Parameters.join([*parts, bends])
         self.owners: Indices = np.arange(len(self.parameters)) % self.count
@@ -66,17 +68,14 @@ class Features:
         return Facts(lengths, others=bends)
 
 
-import os
-
-BEND_SD = float(os.environ.get("BSD", 1.0))
-LM = float(os.environ.get("LM", 0.0))
-LS = float(os.environ.get("LS", 1.75))
-
-
-def _log_length(count: int) -> Parameters:
+def _log_lengths(count: int, inputs: int) -> Parameters:
     """Distances between runs grow with the root of the number of inputs, so lengths do too."""
-    typical = 0.5 * np.log(count)
-    return Parameters.of([typical - 0.7], lower=-9, upper=9, prior_mean=typical + LM, prior_sd=LS)
+    typical = np.full(count, 0.5 * np.log(inputs))
+    return Parameters.of(typical - 0.7, lower=-9, upper=9, prior_mean=typical + 0.8, prior_sd=1.75)
+
+
+def _log_ratio(span: float, length: float) -> float:
+    return np.log(length / span)
 
 
 def _bend(offsets: Array, bends: Array) -> tuple[Array, Array]:

@@ -3,7 +3,9 @@
 from emulith.structures._auto import Auto
 from emulith.structures._independent import Independent
 from emulith.structures._model import Structure
+from emulith.structures._outer_product import OuterProduct
 from emulith.structures._pca import PCA
+from emulith.structures._separable import Separable
 from emulith.structures._shared import Shared
 
-__all__ = ["PCA", "Auto", "Independent", "Shared", "Structure"]
+__all__ = ["PCA", "Auto", "Independent", "OuterProduct", "Separable", "Shared", "Structure"]

@@ -76,13 +76,16 @@ def _may_vary_kernel(problem: Problem) -> bool:
 def _candidates(problem: Problem, plain: _SharedFit) -> Iterator[Candidate]:
     fits = [plain]
     yield plain.candidate
+    for rank, kernel in enumerate(problem.alternatives, 2):
+        fits.append(_shared(problem, f"shared, kernel {rank}", kernel, None))
+        yield fits[-1].candidate
     lean = problem.neighbours > 0 or problem.values.size > _MOST_CELLS
     vary = _may_vary_kernel(problem)
+    warped = plain
     for name, family, warp in _STYLES[: 1 if lean else None] if vary else ():
         kernel = restyled(problem.kernel, family, warp=warp)
-        fits.append(
-            _shared(problem, f"shared {name}", kernel, fits[min(warp, len(fits) - 1)].block)
-        )
+        fits.append(_shared(problem, f"shared {name}", kernel, (warped if warp else plain).block))
+        warped = fits[-1] if warped is plain else warped
         yield fits[-1].candidate
     best, *others = sorted(fits, key=lambda fit: fit.candidate.loss)
     ridges, outputs = vary and not lean, len(problem.values)
@@ -90,7 +93,7 @@ def _candidates(problem: Problem, plain: _SharedFit) -> Iterator[Candidate]:
         yield _shared(problem, "shared with ridge", with_ridge(best.block), best.block).candidate
     if outputs == 1:
         if ridges:  # A fresh start lets the two terms divide the work in another way.
-            yield _shared(problem, "ridge, afresh", with_ridge(fits[1].block), None).candidate
+            yield _shared(problem, "ridge, afresh", with_ridge(warped.block), None).candidate
         return
     if outputs <= (_MOST_RIDGE_OUTPUTS if lean else _MOST_POOLED_OUTPUTS):
         yield from _per_output(problem, best.block, ridges and outputs <= _MOST_RIDGE_OUTPUTS)
@@ -103,12 +106,9 @@ def _member(problem: Problem, name: str, kernel: Kernel) -> Problem:
     """The problem for one member, with the blocks that it had in an earlier fit."""
     prefix = f"{name}: "
     warm = {k.removeprefix(prefix): v for k, v in problem.warm.items() if k.startswith(prefix)}
-    return replace(problem, kernel=kernel, warm=warm, search=replace(problem.search, tolerance=TOL))
-
-
-import os
-
-TOL = float(os.environ.get("TOL", 0.1))
+    # Averaging forgives a member that stops a little short of its optimum.
+    search = replace(problem.search, tolerance=max(0.15, problem.runs / 700))
+    return replace(problem, kernel=kernel, warm=warm, search=search)
 
 
 def _freedom(block: Block, share: float) -> float:

@@ -16,12 +16,9 @@ from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model, Part
 from emulith.structures._problem import Problem
 
-import os
+_OPTIMISM = 3.5
+"""Leave-one-out with p fitted parameters understates squared error by about `exp(3.5 p / n)`."""
 
-_OPTIMISM = float(os.environ.get("OPT", 3.0))
-"""Leave-one-out with p fitted parameters understates squared error by about `exp(3 p / n)`."""
-_WOPT = float(os.environ.get("WOPT", 3.0))
-_SPREAD = float(os.environ.get("SPREAD", 1.0))
 _LEAST_WEIGHT = 0.03
 
 
@@ -69,12 +66,12 @@ def average(
     members = [candidates[i] for i in kept]
     error, variance = _mixture(weights, [m.errors for m in members], [m.variances for m in members])
     scores = np.where(problem.seen.T, error / np.sqrt(variance + 1e-30), np.nan)
-    widths = _stacking.calibrated_widths(scores * np.exp(_WOPT * flattery[kept] @ weights / 2))
+    widths = _stacking.calibrated_widths(scores)
     return AverageModel(
         tuple(member.name for member in members),
         tuple(member.model for member in members),
         weights,
-        widths.inflation,
+        widths.inflation * np.exp(_OPTIMISM * np.minimum(flattery[kept] @ weights, 0.4) / 2),
         widths.dof,
         *_stacking.error_correlation(scores),
         field,
@@ -85,9 +82,7 @@ def _mixture(weights: Array, means: Sequence[Array], variances: Any) -> tuple[Ar
     """The mean and variance of a mixture, so members that disagree widen it."""
     mean = sum(w * member for w, member in zip(weights, means, strict=True))
     parts = zip(weights, means, variances, strict=True)
-    return mean, sum(
-        w * (variance + _SPREAD * (member - mean) ** 2) for w, member, variance in parts
-    )  # type: ignore[return-value]
+    return mean, sum(w * (variance + (member - mean) ** 2) for w, member, variance in parts)  # type: ignore[return-value]
 
 
 @stored("average model")

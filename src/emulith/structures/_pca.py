@@ -63,11 +63,13 @@ class PCA(Structure):
         latents = problem.of_latents(
             span.scores[:count], "component", None if known is None else loadings**2 @ known
         )
+        discarded = _discarded(span, count)
         assert isinstance(self.scores, Structure)
         return ComponentModel(
-            self.scores._fit(replace(latents, noise=problem.noise)),
+            self.scores._fit(latents),
             loadings,
-            _discarded(span, count),
+            discarded,
+            _signal_share(discarded, problem),
             float(span.shares[:count].sum()),
             filled=not problem.complete,
         )
@@ -123,6 +125,15 @@ def _discarded(span: Span, count: int) -> Array:
     return np.sqrt(rest * max(left / rest.sum(), 1.0) / runs)[:, None] * span.directions[count:]
 
 
+def _signal_share(discarded: Array, problem: Problem) -> Array:
+    """How much of each discarded component is not known to be noise."""
+    if problem.known is None:
+        return np.ones(len(discarded))
+    sizes = (discarded**2).sum(axis=1)
+    noise = discarded**2 @ np.mean(problem.known, axis=1, where=problem.seen) / sizes
+    return np.maximum(1 - noise / sizes, 0.0)
+
+
 @stored("component model")
 @dataclass(frozen=True, eq=False)
 class ComponentModel(Model):
@@ -131,11 +142,12 @@ class ComponentModel(Model):
     scores: Model
     loadings: Array
     discarded: Array
+    signal_share: Array
     share: float
     filled: bool
 
     def check_stored(self) -> None:
-        expect_shape(self.discarded, len(self.discarded), self.loadings.shape[1])
+        expect_shape(self.discarded, len(self.signal_share), self.loadings.shape[1])
 
     @property
     def title(self) -> str:
@@ -145,9 +157,11 @@ class ComponentModel(Model):
     def dof(self) -> Array:
         return np.full(self.loadings.shape[1], self.scores.dof.min())
 
-    @cached_property
-    def _discarded_variance(self) -> Array:
-        return np.einsum("ij,ij->j", self.discarded, self.discarded)
+    def _rest_scale(self, noise: bool) -> Array:
+        return np.ones(len(self.discarded)) if noise else np.sqrt(self.signal_share)
+
+    def _rest_variance(self, noise: bool) -> Array:
+        return np.einsum("i,ij,ij->j", self._rest_scale(noise) ** 2, self.discarded, self.discarded)
 
     def mean(self, points: Array) -> Array:
         return self.scores.mean(points) @ self.loadings
@@ -163,14 +177,14 @@ class ComponentModel(Model):
             return np.maximum((between @ self.loadings * self.loadings).sum(axis=1), 0)
 
         if self.scores.uncorrelated:
-            return self.scores.variance(points, noise) @ self.loadings**2 + self._discarded_variance
-        return in_chunks(correlated, points, self.loadings.size) + self._discarded_variance
+            return self.scores.variance(points, noise) @ self.loadings**2 + self._rest_variance(
+                noise
+            )
+        return in_chunks(correlated, points, self.loadings.size) + self._rest_variance(noise)
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
-        result, rest = (
-            self.scores.covariance(points, group, self.loadings @ weights, noise),
-            self.discarded @ weights,
-        )
+        result = self.scores.covariance(points, group, self.loadings @ weights, noise)
+        rest = self._rest_scale(noise)[:, None] * (self.discarded @ weights)
         result[:, range(group), :, range(group), :] += rest.T @ rest
         return result
 
@@ -179,7 +193,7 @@ class ComponentModel(Model):
     ) -> Array:
         kept = self.scores.deviations(points, count, rng, noise=noise, tails=tails)
         rest = rng.standard_normal((count, points.shape[1], len(self.discarded)))
-        return kept @ self.loadings + rest @ self.discarded
+        return kept @ self.loadings + (rest * self._rest_scale(noise)) @ self.discarded
 
     def leave_one_out(self) -> tuple[Array, Array]:
         mean, variance = self.scores.leave_one_out()
@@ -189,7 +203,7 @@ class ComponentModel(Model):
             shape = (sigma @ self.loadings * self.loadings).sum(axis=0) / (
                 sigma.diagonal() @ self.loadings**2 + 1e-300
             )
-        return mean @ self.loadings, variance @ self.loadings**2 * shape + self._discarded_variance
+        return mean @ self.loadings, variance @ self.loadings**2 * shape + self._rest_variance(True)
 
     def output_covariance(self) -> Array:
         kept = self.loadings.T @ self.scores.output_covariance() @ self.loadings

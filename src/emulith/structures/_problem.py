@@ -35,6 +35,8 @@ class Problem:
     search: Search
     method: str = "posterior"
     kernel_given: bool = True
+    alternatives: tuple[Kernel, ...] = ()
+    """Other default kernels that the runs support nearly as well."""
     noise: Setting = None
     """The standard deviation of the noise that is not `known`, in the user's units. 0 for none."""
     known: Array | None = None

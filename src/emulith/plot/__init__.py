@@ -1,0 +1,40 @@
+"""Pictures of emulators and their analyses. Each function returns a Matplotlib figure."""
+
+from emulith.plot._calibration import implausibility, pairs, posterior, traces
+from emulith.plot._calibration_fit import calibration_fit
+from emulith.plot._comparison import comparison
+from emulith.plot._design import design
+from emulith.plot._linking import link
+from emulith.plot._model import lengths, level_correlation, warping
+from emulith.plot._sensitivity import main_effects, propagation, sensitivity
+from emulith.plot._validation import (
+    coverage,
+    output_scores,
+    pivoted_errors,
+    predicted_vs_actual,
+    qq,
+    standardised_errors,
+)
+
+__all__ = [
+    "calibration_fit",
+    "comparison",
+    "coverage",
+    "design",
+    "implausibility",
+    "lengths",
+    "level_correlation",
+    "link",
+    "main_effects",
+    "output_scores",
+    "pairs",
+    "pivoted_errors",
+    "posterior",
+    "predicted_vs_actual",
+    "propagation",
+    "qq",
+    "sensitivity",
+    "standardised_errors",
+    "traces",
+    "warping",
+]
