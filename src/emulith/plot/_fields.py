@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
 from emulith._arrays import Array, Indices
@@ -148,6 +149,7 @@ def _maps(cut: _Cut, layers: dict[str, Array]) -> Figure:
 
 def _map(panel: Axes, cut: _Cut, values: Array, colours: str, limits: list[float]) -> None:
     """Cells for a grid, even one with holes, and dots for scattered locations."""
+    drawn: Collection
     (xs, column), (ys, row) = (np.unique(axis, return_inverse=True) for axis in cut.places)
     if min(len(xs), len(ys)) > 1 and len(xs) * len(ys) <= 4 * len(values):
         cells = np.full((len(ys), len(xs)), np.nan)
@@ -155,7 +157,8 @@ def _map(panel: Axes, cut: _Cut, values: Array, colours: str, limits: list[float
         drawn = panel.pcolormesh(xs, ys, cells, shading="nearest", rasterized=True)
     else:
         size = np.clip(14_000 / len(values), 2, 50)
-        drawn = panel.scatter(*cut.places, size, values, linewidths=0, rasterized=True)  # type: ignore[assignment, misc]
+        x, y = cut.places
+        drawn = panel.scatter(x, y, s=size, c=values, linewidths=0, rasterized=True)
     drawn.set(cmap=colours, clim=limits)
     panel.grid(False)
     panel.set(xlabel=plain(cut.names[0]), ylabel=plain(cut.names[1]))
