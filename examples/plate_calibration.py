@@ -15,12 +15,18 @@ from simulators import plate
 import emulith as em
 from emulith import structures as s
 
+PLAUSIBLE = {
+    "stiffness": (35.0, 80.0),
+    "foundation": (12.0, 30.0),
+    "load_x": (0.7, 0.9),
+    "load_width": (0.06, 0.12),
+}
 TRUTH = {"stiffness": 55.0, "foundation": 20.0, "load_x": 0.8, "load_width": 0.09}
 NOISE_SD = 0.005  # mm
 
 
 def main(report: str | None = None) -> None:
-    runs = em.design(plate.INPUTS, 100)
+    runs = em.design(PLAUSIBLE, 100)
     emulator = em.fit(runs, plate.simulate(runs), structure=s.OuterProduct(plate.coordinates()))
 
     gauges = em.design({"x": (0.03, 1.47), "y": (0.03, 0.97)}, 400, seed=1)
@@ -30,9 +36,11 @@ def main(report: str | None = None) -> None:
     print(honest, end="\n\n")
 
     cases = {"with discrepancy": honest, "without": trusting}
-    intervals = pd.concat({k: v.summary()[["lower", "upper"]] for k, v in cases.items()}, axis=1)
-    intervals = intervals.loc[list(TRUTH)].assign(truth=pd.Series(TRUTH))
-    print("90% intervals", intervals.to_string(float_format="{:.4g}".format), sep="\n")
+    table = pd.DataFrame({"truth": TRUTH})
+    for case, posterior in cases.items():
+        table[case] = posterior.summary().apply("{0.lower:.3g} to {0.upper:.3g}".format, axis=1)
+    print("90% intervals", table, sep="\n")
+    print("The warp's dip under the load passes for stiffness, and pulls that interval too high.")
 
     line = pd.DataFrame({"x": np.linspace(0.15, 1.35, 7), "y": 0.5})
     found = honest.predict(at=line).discrepancy

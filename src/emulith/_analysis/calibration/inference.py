@@ -11,7 +11,7 @@ from emulith._analysis.calibration.likelihood import Dense, Spectral
 from emulith._analysis.calibration.nodes import spectral
 from emulith._analysis.calibration.problem import Problem
 from emulith._analysis.calibration.sampler import History, Sampler, efficiency
-from emulith._analysis.calibration.shortcuts import exact, held, is_costly, shortcuts_for
+from emulith._analysis.calibration.shortcuts import Sketched, exact, held, is_costly, shortcuts_for
 from emulith._analysis.calibration.simulators import Frozen
 from emulith._analysis.calibration.space import Space
 from emulith._arrays import Array
@@ -22,7 +22,7 @@ MOST_WEIGHED = 400
 """Measurements for which one for every draw is bearable."""
 
 _LEAST_EFFICIENCY = 0.3
-_MARGIN = 0.85
+_MARGIN = 0.75
 """Weighing is costly, so a run goes somewhat beyond what the weights seem to need."""
 _TRIAL_ROUNDS = 3
 """After so many, the walkers' importance weights say whether a shortcut will do."""
@@ -85,18 +85,20 @@ def _run(
     for count, history in enumerate(sampler.rounds(likelihood, walkers, rng), start=1):
         last = history.done == sampler.most_steps
         trial = shortcut and count == _TRIAL_ROUNDS and not last
-        chains = history.latest() if trial else history.thinned(_DRAWS_PER_EFFECTIVE * goal / share)
+        chains = (
+            history.latest() if trial else history.thinned(_DRAWS_PER_EFFECTIVE * goal / share**0.5)
+        )
         if not (trial or last or _mixed(chains, likelihood.space, goal / share)):
             continue
         sample = _finished(likelihood, chains, goal, rng)
         if sample.converged:
             break
         found = sample.efficiency or 1.0
-        # Weights that are worse than the trial's come from a tail that the shortcut gets wrong.
-        least = _LEAST_EFFICIENCY if count <= _TRIAL_ROUNDS else max(_LEAST_EFFICIENCY, share - 0.1)
-        if crude := shortcut and found < least:
+        # A sketch that fails after its trial has a tail wrong, and running on would not mend it.
+        wrong_tail = isinstance(likelihood.simulator, Sketched) and count > _TRIAL_ROUNDS
+        if crude := shortcut and (found < _LEAST_EFFICIENCY or (wrong_tail and not last)):
             break
-        share = max(_MARGIN * min(found, share) if sample.efficiency else 1.0, _LEAST_EFFICIENCY)
+        share = _MARGIN * max(found, _LEAST_EFFICIENCY) if sample.efficiency else 1.0
     return sample, history, crude
 
 

@@ -1,6 +1,5 @@
 """The likelihood of many states at once, up to a constant, in two ways."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -86,8 +85,9 @@ class Node:
     """
 
     coordinates: Array
-    mean: Callable[[Array], Array]
-    """The simulator's mean in that basis, from theta."""
+    centre: Array
+    weights: Array
+    """With `centre`, they give the simulator's mean in that basis from its features."""
     measured: Array
     rates: Array
     reference: float
@@ -108,21 +108,12 @@ class Node:
         basis = linalg.solve_triangular(factor, vectors, lower=True, trans=1, overwrite_b=True)
         return cls(
             state[0, len(problem.leading) :],
-            simulator.projected(basis),
+            *simulator.projection(basis),
             problem.measurements.values @ basis,
             np.maximum(rates, 0),
             reference,
             problem.misfit.log_scatter(nuisance)[0] - np.log(np.diag(factor)).sum(),
         )
-
-    def log_likelihood(self, theta: Array, scales: Array, spreads: Array) -> Array:
-        variances = np.outer(scales**2 * spreads - self.reference, self.rates)
-        variances += 1
-        np.maximum(variances, 1e-14, out=variances)
-        residuals = self.mean(theta) * -scales[:, None]
-        residuals += self.measured
-        squares = np.vecdot(residuals, residuals / variances)
-        return self.constant - 0.5 * (squares + np.log(variances, out=variances).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +142,18 @@ class Spectral:
     def log_likelihood(self, states: Array) -> Array:
         which, theta = self.which(states), self.problem.unknowns.theta(states)
         scales, spreads = self.problem.scales(states), self.simulator.spread(theta)
-        result = self.log_weights[which] + self.problem.log_scale_prior(states, scales)
+        features = self.simulator.features(theta)
+        centres, measured, rates, references, constants = (part[which] for part in self._stacked)
         for i in np.unique(which):
-            here = which == i
-            result[here] += self.nodes[i].log_likelihood(theta[here], scales[here], spreads[here])
-        return result
+            here = np.flatnonzero(which == i)
+            centres[here] += features[here] @ self.nodes[i].weights
+        residuals = measured - scales[:, None] * centres
+        variances = np.maximum(1 + (scales**2 * spreads - references)[:, None] * rates, 1e-14)
+        misfits = np.vecdot(residuals, residuals / variances) + np.log(variances).sum(axis=1)
+        priors = self.log_weights[which] + self.problem.log_scale_prior(states, scales)
+        return priors + constants - 0.5 * misfits
+
+    @cached_property
+    def _stacked(self) -> list[Array]:
+        rows = [(n.centre, n.measured, n.rates, n.reference, n.constant) for n in self.nodes]
+        return [np.array(column) for column in zip(*rows, strict=True)]

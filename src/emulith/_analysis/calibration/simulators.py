@@ -5,7 +5,6 @@ a deterministic simulator the nugget stands for what the emulator could not lear
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -51,9 +50,13 @@ class Proportional(Simulator):
     def spread(self, theta: Array) -> Array:
         """(states,)."""
 
-    def projected(self, matrix: Array) -> Callable[[Array], Array]:
-        """The function `mean(theta) @ matrix`."""
-        return lambda theta: self.mean(theta) @ matrix
+    def features(self, theta: Array) -> Array:
+        """What the mean is linear in, (states, features)."""
+        return self.mean(theta)
+
+    def projection(self, matrix: Array) -> tuple[Array, Array]:
+        """With which `mean(theta) @ matrix` is `centre + features(theta) @ weights`."""
+        return np.zeros(matrix.shape[1]), matrix
 
     def variance(self, theta: Array) -> Array:
         fixed, scaled = self.matrices
@@ -157,9 +160,11 @@ class Field(Proportional):
     def spread(self, theta: Array) -> Array:
         return self.terms.spread(np.ascontiguousarray(theta.T))
 
-    def projected(self, matrix: Array) -> Callable[[Array], Array]:
-        terms = self.terms.projected(matrix)
-        return lambda theta: terms.mean(np.ascontiguousarray(theta.T))
+    def features(self, theta: Array) -> Array:
+        return self.terms.field.posterior.features(np.ascontiguousarray(theta.T))
+
+    def projection(self, matrix: Array) -> tuple[Array, Array]:
+        return self.terms.projected(matrix)._linear
 
 
 def simulator_for(experiment: Experiment, cells: Cells) -> General | Field:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -96,14 +96,14 @@ def _marginal(column: Column, form: Any) -> Marginal:
         low, high = as_range(column.name, tuple(form))
         return Marginal(
             f"uniform from {low:.4g} to {high:.4g}",
-            lambda u: np.clip(low + (high - low) * u, low, high),
+            partial(np.interp, xp=[0, 1], fp=[low, high]),
         )
     if is_number(form) or isinstance(form, list | range | np.ndarray | Mapping | pd.Series):
         return _listed(column, form)
     quantiles(column.name, form, np.array([0.5]))  # Refuses what is no distribution.
     given = [f"{v:.4g}" for v in form.args] + [f"{k}={v:.4g}" for k, v in form.kwds.items()]
     return Marginal(
-        f"{form.dist.name}({', '.join(given)})", lambda u: quantiles(column.name, form, u)
+        f"{form.dist.name}({', '.join(given)})", partial(quantiles, column.name, form)
     )
 
 
@@ -135,9 +135,13 @@ def _listed(column: Column, form: Any) -> Marginal:
     edges = np.cumsum(shares)[:-1]
     return Marginal(
         _describe(column, support, shares),
-        lambda u: support[np.searchsorted(edges, u, side="right")],
+        partial(_choose, support, edges),
         support,
     )
+
+
+def _choose(support: Array, edges: Array, fractions: Array) -> Array:
+    return support[np.searchsorted(edges, fractions, side="right")]
 
 
 def _setting(column: Column, value: Any) -> float:

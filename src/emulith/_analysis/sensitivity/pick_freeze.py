@@ -20,7 +20,7 @@ REPLICATES = 8
 """Independently scrambled designs, whose scatter gives the Monte Carlo error."""
 
 _DRAWS_PER_DESIGN = 25
-_MEDIAN_CELLS, _DRAW_CELLS = 3_000_000, 32_000_000
+_MEDIAN_CELLS, _DRAW_CELLS = 1_000_000, 16_000_000
 _JOINT_POINTS, _FEW_KERNELS, _FEW_OUTPUTS = 1280, 8, 128
 """The points in one joint draw. Half as many for a model with more kernels or outputs."""
 

@@ -54,9 +54,11 @@ class LinkedModel(Model):
 
     @cached_property
     def dof(self) -> Array:
-        dof = np.empty(self._count)
+        """A stage that feeds another is Gaussian, in draws as in the moments that it passes on."""
+        dof = np.full(self._count, np.inf)
         for step in self.steps:
-            dof[step.places] = step.stage.model.dof[step.shown]
+            if not len(step.passed):
+                dof[step.places] = step.stage.model.dof[step.shown]
         return dof
 
     @cached_property
@@ -133,10 +135,10 @@ class LinkedModel(Model):
         result, values = np.empty((count, points.shape[1], self._count)), {}
         for step in self.steps:
             model, places = step.stage.model, step.points(points[:, None], values)
-            each = count // places.shape[1]
+            each, heavy = count // places.shape[1], tails and not len(step.passed)
             draws = np.concatenate(
                 [
-                    model.mean(at) + model.deviations(at, each, rng, noise=noise, tails=tails)
+                    model.mean(at) + model.deviations(at, each, rng, noise=noise, tails=heavy)
                     for at in map(np.ascontiguousarray, places.transpose(1, 0, 2))
                 ]
             )

@@ -13,26 +13,27 @@ from scipy.special import ndtri
 from emulith._arrays import Array, chunks
 from emulith._emulator.linked.wiring import Step
 
-_SAMPLES = 256
+_SAMPLES, _LARGE_GROUP = 512, 8
+"""A larger group gets a quarter of the samples, as each costs the square of its size."""
 
 
 @lru_cache(maxsize=8)
 def normal_scores(size: int, group: int, seed: int) -> Array:
-    """(samples, size * group), in opposite pairs, with a mean of exactly zero.
+    """(samples, size * group), with a mean of exactly zero.
 
     Their covariance is exactly the identity too, unless a large group makes them too few for it.
     """
     from scipy.stats import qmc
 
-    pairs, columns = max(_SAMPLES // 2, 2 * size), max(size * group, 1)
-    rng = np.random.default_rng(seed)
-    if 2 * columns > pairs:
-        half = rng.standard_normal((pairs, columns))
-    else:
-        unit = qmc.Sobol(columns, rng=rng).random_base2((pairs - 1).bit_length())
-        half = ndtri(np.clip(unit, 1e-9, 1 - 1e-9))
-        half = half @ np.linalg.inv(symmetric_root(half.T @ half / len(half)))
-    return np.concatenate([half, -half])[:, : size * group]
+    samples = max(_SAMPLES // (4 if group > _LARGE_GROUP else 1), 4 * size)
+    columns, rng = max(size * group, 1), np.random.default_rng(seed)
+    if 2 * columns > samples:
+        scores = rng.standard_normal((samples, columns))
+        return (scores - scores.mean(axis=0)) / scores.std(axis=0)
+    unit = qmc.Sobol(columns, rng=rng).random_base2((samples - 1).bit_length())
+    scores = ndtri(np.clip(unit, 1e-9, 1 - 1e-9))
+    scores -= scores.mean(axis=0)
+    return scores @ np.linalg.inv(symmetric_root(scores.T @ scores / len(scores)))
 
 
 def symmetric_root(matrices: Array) -> Array:

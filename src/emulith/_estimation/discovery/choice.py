@@ -8,7 +8,7 @@ import numpy as np
 from emulith._errors import listing
 from emulith._estimation.discovery.groups import find_groups
 from emulith._estimation.discovery.orders import find_order
-from emulith._estimation.discovery.trial import Trial, best_of, swapped
+from emulith._estimation.discovery.trial import Trial, best_of, independent_share, swapped
 from emulith._estimation.search import Search
 from emulith._estimation.task import Task
 from emulith._tables.schema import Categorical, Inputs
@@ -26,8 +26,9 @@ from emulith.kernels._categorical import LevelKernel
 
 _MARGIN = 2.0
 """A richer kernel starts at odds of about 1 to 7 against."""
-_NEAR = 12.0
-"""A kernel within so much log evidence of the best is still worth averaging with."""
+_NEAR = 0.3
+"""Log evidence per run. A kernel so far behind has errors about a third larger than the best,
+and is still worth averaging with."""
 _MOST_GAPS = 15
 _MOST_FOR_FACTORS, _MOST_FOR_VARIANCES, _MOST_FOR_GROUPS = 25, 50, 150
 """Levels, beyond which the default does not try that kernel."""
@@ -138,7 +139,8 @@ def _choose(task: Task, search: Search) -> Discovery:
     for product in [plain] if best is plain else [plain, best]:
         trials += [product.refit(kernel, -_MARGIN) for kernel in _with_main_effects(product)]
     best = best_of(*trials)
-    near = [t for t in trials if t is not best and t.evidence > best.evidence - _NEAR]
+    least = best.evidence - _NEAR * task.values.size * independent_share(task.values)
+    near = [trial for trial in trials if trial is not best and trial.evidence > least]
     near.sort(key=lambda trial: -round(trial.evidence, 3))
     kernel, *alternatives = (
         trial.kernel._map_leaves(lambda leaf: _tidied(leaf, task.inputs)) for trial in [best, *near]

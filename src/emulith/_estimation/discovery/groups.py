@@ -14,7 +14,7 @@ from emulith.kernels import Group
 from emulith.kernels._categorical import LevelKernel
 
 MOST_GROUPS = 9
-_PRICE_OF_A_GROUP = 2.0
+_PRICE_OF_A_GROUP = 1.0
 """In log probability, beyond its parameters and the choice of its levels."""
 _PATIENCE = 2
 """Splits in a row that may fail to pay: two groups can be a poor picture of five."""

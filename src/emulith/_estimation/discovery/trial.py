@@ -16,7 +16,7 @@ from emulith.kernels._covariance import Covariance
 from emulith.kernels._levels import LevelCovariance
 
 _TOLERANCE = 0.1
-_PRICE_OF_A_PARAMETER = 1.5
+_PRICE_OF_A_PARAMETER = 2.0
 """In log likelihood, where there is no curvature to set it."""
 
 
@@ -63,11 +63,12 @@ class Trial:
     def evidence(self) -> float:
         """The log posterior probability of the kernel, by Laplace's approximation.
 
-        Each parameter costs what the data taught about it, so an idle one is free. Columns that
-        repeat one another are not separate evidence, and count for less.
+        Each parameter costs what the data taught about it, so an idle one is free. One that
+        was learnt costs a further half, for being used in predictions as if it were known.
+        Columns that repeat one another are not separate evidence, and count for less.
         """
         task, parameters = self.task, self.task.parameters
-        weight, penalty = _independent_share(task.values), parameters.penalty(self.theta)[0]
+        weight, penalty = independent_share(task.values), parameters.penalty(self.theta)[0]
         fit = self.log_prior - weight * (self.value - penalty) - penalty
         information = np.zeros((len(parameters), len(parameters)))
         for column in task.values:
@@ -77,7 +78,7 @@ class Trial:
             information += weight * curvature
         sd = parameters.prior_sd * parameters.free
         learnt = np.maximum(np.linalg.eigvalsh(information * np.outer(sd, sd)), 0)
-        return fit - 0.5 * float(np.log1p(learnt).sum())
+        return fit - 0.5 * float(np.sum(np.log1p(learnt) + learnt / (1 + learnt)))
 
 
 def best_of(*trials: Trial) -> Trial:
@@ -112,7 +113,7 @@ def _role(part: Covariance) -> tuple[object, ...]:
     return role
 
 
-def _independent_share(values: Array) -> float:
+def independent_share(values: Array) -> float:
     """The effective number of columns over their number: 1 if none is like another."""
     unit = values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
     return len(values) / max(float(np.sum((unit @ unit.T) ** 2)), len(values))
