@@ -1,11 +1,23 @@
 """Covariance between outputs. Pass one of these, or its name, to `fit`."""
 
 from emulith.structures._auto import Auto
+from emulith.structures._convolution import Convolution
 from emulith.structures._independent import Independent
+from emulith.structures._lmc import LMC
 from emulith.structures._model import Structure
 from emulith.structures._outer_product import OuterProduct
 from emulith.structures._pca import PCA
 from emulith.structures._separable import Separable
 from emulith.structures._shared import Shared
 
-__all__ = ["PCA", "Auto", "Independent", "OuterProduct", "Separable", "Shared", "Structure"]
+__all__ = [
+    "LMC",
+    "PCA",
+    "Auto",
+    "Convolution",
+    "Independent",
+    "OuterProduct",
+    "Separable",
+    "Shared",
+    "Structure",
+]
