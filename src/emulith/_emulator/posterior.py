@@ -12,6 +12,7 @@ from emulith._limits import require_memory
 from emulith._parallel import stack_pieces
 from emulith._tables.outputs import Outputs
 from emulith.structures._model import Model
+from emulith.structures._pointwise import MOST_POINTS, Pointwise
 
 _PIECE_CELLS, _LEAST_WIDTH = 1_500_000, 150
 """A piece has at most 10,000 points, so that a long prediction keeps every core busy."""
@@ -43,17 +44,29 @@ class Posterior:
         pieces = list(chunks(count, width, _PIECE_CELLS))
         return stack_pieces(function, points, pieces, len(self.outputs))
 
+    @cached_property
+    def _pointwise(self) -> Pointwise | Model:
+        return Pointwise.of(self.model)
+
     def centre(self, points: Array) -> Array:
         """The mean on the transformed scale, (points, outputs)."""
+        if 0 < points.shape[1] <= MOST_POINTS:
+            return self.outputs.unscale(self._pointwise.mean(points))
         return self._in_pieces(lambda piece: self.outputs.unscale(self.model.mean(piece)), points)
 
     def width(self, points: Array, noise: bool) -> Array:
         """The standard deviation on the transformed scale, (points, outputs)."""
+        if 0 < points.shape[1] <= MOST_POINTS:
+            return self._width(self._pointwise.variance(points, noise))
         return self._in_pieces(lambda piece: self._width(self.model.variance(piece, noise)), points)
 
+    @cached_property
+    def _scale(self) -> Array:
+        """NaN for the outputs that have no centre."""
+        return self.outputs.scale + 0 * self.outputs.centre
+
     def _width(self, variance: Array) -> Array:
-        # Adding zero times the centre marks the outputs that have none.
-        return self.outputs.widen(np.sqrt(variance)) * self.outputs.scale + 0 * self.outputs.centre
+        return self.outputs.widen(np.sqrt(variance)) * self._scale
 
     def marginals(self, points: Array, noise: bool) -> Marginals:
         return Marginals(self.outputs, self.centre(points), self.width(points, noise), self.dof)
@@ -118,8 +131,7 @@ class Posterior:
 
     def slope(self, points: Array, column: int) -> Array:
         """The derivative of the noise-free mean by one encoded input, (points, outputs)."""
-        slope = self.outputs.widen(self.model.slope(points, column)) * self.outputs.scale
-        slope += 0 * self.outputs.centre
+        slope = self.outputs.widen(self.model.slope(points, column)) * self._scale
         if not self.outputs.transforms:
             return slope
         # Through a transform the mean also moves with the variance, which has no closed-form

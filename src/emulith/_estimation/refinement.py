@@ -1,6 +1,5 @@
 """Richer kernels that start from the fit of a simpler one."""
 
-
 import numpy as np
 
 from emulith._arrays import Array
@@ -33,7 +32,7 @@ def with_ridge(block: Block) -> Kernel:
     leaf, theta = _first_stationary(block.covariance, block.kernel_theta)
     features, points = leaf.features, block.points[:, :_GRADIENT_POINTS]
     unit = np.r_[np.zeros(features.count), theta[features.count :]]
-    bends = theta[features.count :] if features.warp else np.zeros(features.count)
+    bends = features.recipe(theta)[0]
     spread = np.maximum(features(unit, block.points).std(axis=1), 1e-9)
     slopes = np.array([block.slope(points, column) for column in features.positions])
     slopes *= (spread[:, None] / features.stretch(unit, points))[:, :, None]

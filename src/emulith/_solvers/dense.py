@@ -44,7 +44,7 @@ class Solver:
     basis: Array
 
     @cached_property
-    def _frame(self) -> tuple[Array, Array]:
+    def frame(self) -> tuple[Array, Array]:
         """Orthonormal rows that span `L^-1 H`, and the matrix that takes H to them."""
         white = self.whiten(self.basis)
         if len(white) == 1:  # The usual case, where a QR call would cost more than the rest.
@@ -61,7 +61,7 @@ class Solver:
     @property
     def basis_log_determinant(self) -> float:
         """`log |H' K^-1 H|`."""
-        return -2 * float(np.log(np.abs(self._frame[1].diagonal())).sum())
+        return -2 * float(np.log(np.abs(self.frame[1].diagonal())).sum())
 
     def whiten(self, rows: Array) -> Array:
         """`L^-1 b` for each row b."""
@@ -74,7 +74,7 @@ class Solver:
 
     def regress(self, values: Array) -> tuple[Array, Array]:
         """The coefficients (r, q) on the basis, and the whitened residuals (r, n)."""
-        directions, to_directions = self._frame
+        directions, to_directions = self.frame
         white = self.whiten(values)
         along = white @ directions.T
         white -= along @ directions
@@ -82,7 +82,7 @@ class Solver:
 
     def basis_correction(self) -> Array:
         """Rows U such that `P = K^-1 - U'U` is the precision of the regression's residuals."""
-        return self.unwhiten(self._frame[0])
+        return self.unwhiten(self.frame[0])
 
     def residual_precision(self) -> Array:
         """The diagonal of P."""
@@ -95,7 +95,7 @@ class Solver:
 
         `cross` (m, n) is overwritten. `basis` is (q, m).
         """
-        directions, to_directions = self._frame
+        directions, to_directions = self.frame
         explained = lapack.solve_triangle(self.factor, cross)
         return explained, (to_directions @ basis).T - explained @ directions.T
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._solvers.warps import warp_rows
 from emulith._tables.schema import Inputs
 from emulith.kernels._covariance import Facts
 from emulith.kernels._parameters import Parameters, Setting
@@ -37,24 +38,29 @@ class Features:
         """(features, points)."""
         offsets = np.ascontiguousarray(points[self.positions]) - 0.5
         if self.warp:
-            offsets = _bend(offsets, self._bends(theta))[0]
+            offsets = warp_rows(offsets, self._bends(theta))[0]
         return offsets * np.exp(-theta[: self.count, None])
 
     def _bends(self, theta: Array) -> Array:
-        return theta[self.count : 2 * self.count, None]
+        return theta[self.count : 2 * self.count] if self.warp else np.zeros(self.count)
+
+    def recipe(self, theta: Array) -> tuple[Array, Array]:
+        """The bend of each input, and the matrix from the warped inputs to the features."""
+        return self._bends(theta), np.diag(np.exp(-theta[: self.count]))
 
     def tangents(self, theta: Array, points: Array) -> Array:
         """The derivative of its feature with respect to each parameter, (parameters, points)."""
-        by_length = -self(theta, points)
         if not self.warp:
-            return by_length
-        by_bend = _bend(points[self.positions] - 0.5, self._bends(theta))[1]
-        return np.concatenate([by_length, by_bend * np.exp(-theta[: self.count, None])])
+            return -self(theta, points)
+        offsets = np.ascontiguousarray(points[self.positions]) - 0.5
+        warped, by_bend = warp_rows(offsets, self._bends(theta))
+        scale = np.exp(-theta[: self.count, None])
+        return np.concatenate([warped * -scale, by_bend * scale])
 
     def stretch(self, theta: Array, points: Array) -> Array:
         """The derivative of each feature with respect to its input, (features, points)."""
         inside = np.clip(points[self.positions] - 0.5, -0.5, 0.5)
-        return np.exp((self._bends(theta) if self.warp else 0) * inside - theta[: self.count, None])
+        return np.exp(self._bends(theta)[:, None] * inside - theta[: self.count, None])
 
     def moves(self, theta: Array, points: Array, column: int) -> Array:
         """The derivative of every feature with respect to one input, (features, points)."""
@@ -76,15 +82,3 @@ def _log_lengths(count: int, inputs: int) -> Parameters:
 
 def _log_ratio(span: float, length: float) -> float:
     return np.log(length / span)
-
-
-def _bend(offsets: Array, bends: Array) -> tuple[Array, Array]:
-    """`(exp(b x) - 1) / b` within the training range and straight beyond it, and its b-derivative."""
-    inside = np.clip(offsets, -0.5, 0.5)
-    t = bends * inside
-    small = np.abs(t) < 1e-4
-    safe, growth = np.where(small, 1.0, t), np.exp(t)
-    ratio = np.where(small, 1 + t / 2 + t * t / 6, np.expm1(t) / safe)
-    ratio_slope = np.where(small, 0.5 + t / 3, (growth - ratio) / safe)
-    beyond = (offsets - inside) * growth
-    return inside * ratio + beyond, inside * (inside * ratio_slope + beyond)

@@ -54,6 +54,10 @@ class _Projections(Features):
     def __call__(self, theta: Array, points: Array) -> Array:
         return self._project(theta, self._warped(self._frozen, points))
 
+    def recipe(self, theta: Array) -> tuple[Array, Array]:
+        bends, identity = self._warped.recipe(self._frozen)
+        return bends, self._project(theta, identity)
+
     def tangents(self, theta: Array, points: Array) -> Array:
         return -self(theta, points)
 
