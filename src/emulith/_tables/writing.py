@@ -17,6 +17,7 @@ from emulith._tables.reading.binary import import_extra
 from emulith._tables.reading.cells import escape_formula, is_word, quote
 
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_575, 16_384
+_EXTRAS = {".xlsx": ("openpyxl", "excel"), ".parquet": ("pyarrow", "parquet")}
 _NEEDS_QUOTES = re.compile(r'[,;|"\s]|^[#`]|^sep=|---|===')
 
 
@@ -28,9 +29,7 @@ def write_table(frame: pd.DataFrame, destination: FilePath | None) -> None:
     if destination is None or destination == "-":
         _print(frame)
         return
-    suffix = Path(destination).suffix.lower()
-    if suffix in (".xls", ".ods", ".npy", ".npz", ".gz", ".zip"):
-        raise InputError(f"Cannot write {destination}. Use .csv, .tsv, .xlsx or .parquet.")
+    suffix = require_format(destination)
     with atomic_write(destination) as file:
         if suffix == ".xlsx":
             _write_excel(frame, file, destination)
@@ -39,6 +38,16 @@ def write_table(frame: pd.DataFrame, destination: FilePath | None) -> None:
         else:
             for text in _delimited(frame, "\t" if suffix == ".tsv" else ","):
                 file.write(text.encode())
+
+
+def require_format(destination: FilePath) -> str:
+    """The suffix, if this installation can write a table of that kind."""
+    suffix = Path(destination).suffix.lower()
+    if suffix in (".xls", ".ods", ".npy", ".npz", ".gz", ".zip", ".json"):
+        raise InputError(f"Cannot write {destination}. Use .csv, .tsv, .xlsx or .parquet.")
+    if suffix in _EXTRAS:
+        import_extra(*_EXTRAS[suffix], destination)
+    return suffix
 
 
 def _print(frame: pd.DataFrame) -> None:
@@ -84,7 +93,6 @@ def _text_cell(text: str) -> str:
 
 
 def _write_parquet(frame: pd.DataFrame, file: BinaryIO, destination: FilePath) -> None:
-    import_extra("pyarrow", "parquet", destination)
     plain = frame.rename(columns=str)
     plain.attrs = {}
     try:
@@ -94,7 +102,8 @@ def _write_parquet(frame: pd.DataFrame, file: BinaryIO, destination: FilePath) -
 
 
 def _write_excel(frame: pd.DataFrame, file: BinaryIO, destination: FilePath) -> None:
-    openpyxl = import_extra("openpyxl", "excel", destination)
+    import openpyxl
+
     if len(frame) > _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
         raise InputError(
             f"Cannot write {destination}: {len(frame):,} rows by {frame.shape[1]:,} columns exceed "

@@ -32,7 +32,7 @@ def read_table(
 
     Args:
         source: A path, or "-" for standard input.
-        categorical: Columns to keep as text. Names that the file lacks are ignored.
+        categorical: Names or glob patterns of columns to keep as text. The file may lack them.
         columns: Names or glob patterns of the only columns to read. A file with no header
             gives all its columns.
         header: Whether a line names the columns. If none does, they are c0, c1, ...
@@ -46,7 +46,7 @@ def read_table(
         holds the rows' lines in the file. `attrs["source"]` is the file's name, `attrs["header"]`
         whether it named its columns, and `attrs["notes"]` what was understood or skipped.
     """
-    return read_tables(
+    frame = read_tables(
         source,
         categorical=categorical,
         columns=columns,
@@ -56,6 +56,8 @@ def read_table(
         encoding=encoding,
         sheet=sheet,
     )
+    del frame.attrs["names"]
+    return frame
 
 
 def read_tables(
@@ -71,6 +73,7 @@ def read_tables(
     """Files with a row per run each, side by side. The options are those of `read_table`.
 
     The index holds the first file's lines. Unnamed columns are numbered on from file to file.
+    `attrs["names"]` lists each file's columns, read or not.
     """
     if not sources:
         raise InputError("Name at least one file to read.")
@@ -94,6 +97,7 @@ def read_tables(
         raise InputError(f"{name} has no columns of data.")
     notes = [f"{s.name}: {note}" if len(sheets) > 1 else note for s in sheets for note in s.notes]
     frame.attrs = {"source": name, "header": all(s.named for s in sheets), "notes": notes}
+    frame.attrs["names"] = [list(each.names) for each in sheets]
     return frame
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from emulith._errors import InputError, listing
-from emulith._tables.names import Lookup, name_key
+from emulith._tables.names import name_key
 
 _ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)*|\.\.\.1|row\.?names|__index_level_\d+__")
 
@@ -32,16 +32,8 @@ class Request:
     def choose(self, names: dict[int, str], source: str, *, named: bool) -> dict[int, str]:
         """The wanted columns' names by position. Unnamed columns are all wanted."""
         if self.columns is not None and named:
-            present = set(names.values())
-            exact = present.intersection(self.columns)
-            loose = {name_key(name) for name in self.columns if name not in present}
-            globs = [fnmatch.translate(key) for key in loose if re.search(r"[*?\[]", key)]
-            pattern = re.compile("|".join(globs) or "(?!)")
-            names = {
-                i: name
-                for i, name in names.items()
-                if name in exact or name_key(name) in loose or pattern.match(name_key(name))
-            }
+            wanted = set(matching(self.columns, list(names.values())))
+            names = {i: name for i, name in names.items() if name in wanted}
         if twice := [name for name, count in Counter(names.values()).items() if count > 1]:
             raise InputError(
                 f"{source} has more than one column named {listing(twice)}. Rename one of them, "
@@ -51,10 +43,24 @@ class Request:
 
     def levels_at(self, names: dict[int, str]) -> set[int]:
         """The positions of the columns that were named as categorical."""
-        if not self.categorical:
-            return set()
-        positions, lookup = list(names), Lookup(list(names.values()))
-        return {positions[i] for i in map(lookup.find, self.categorical) if i is not None}
+        levels = set(matching(self.categorical, list(names.values())))
+        return {i for i, name in names.items() if name in levels}
+
+
+def matching(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
+    """The names that any pattern stands for, in their own order.
+
+    A pattern is an exact name, or failing that a name in any case and spacing, or else a glob.
+    """
+    exact = set(patterns).intersection(names)
+    loose = {name_key(pattern) for pattern in patterns if pattern not in exact}
+    if not loose:
+        return [name for name in names if name in exact]
+    keys = list(map(name_key, names))
+    globs = [fnmatch.translate(key) for key in loose.difference(keys) if re.search(r"[*?\[]", key)]
+    glob = re.compile("|".join(globs) or "(?!)")
+    pairs = zip(names, keys, strict=True)
+    return [name for name, key in pairs if name in exact or key in loose or glob.match(key)]
 
 
 @dataclass(frozen=True)

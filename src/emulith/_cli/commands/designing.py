@@ -1,0 +1,68 @@
+"""The design command: the first runs, or the next."""
+
+import zipfile
+from typing import Annotated
+
+import emulith as em
+from emulith._cli.console import remark
+from emulith._cli.options import (
+    Distributions,
+    Seed,
+    Workers,
+    argument,
+    option,
+    output,
+    refuse_unused,
+)
+
+
+def design(
+    source: Annotated[
+        str, argument("FILE", "A TOML file of ranges and levels, or a model to improve.")
+    ],
+    *,
+    runs: Annotated[int, option("N", "How many runs.", "--runs", "-n")],
+    output: Annotated[
+        str | None, output("A .csv, .tsv, .xlsx or .parquet file. By default, CSV on stdout.")
+    ] = None,
+    method: Annotated[
+        str | None, option("NAME", "For a first design: lhs, sobol or sliced.  [default: lhs]")
+    ] = None,
+    distributions: Distributions = None,
+    plot: Annotated[str | None, option("FILE", "Plot the runs: .png, .svg or .pdf.")] = None,
+    seed: Seed = 0,
+    workers: Workers,
+) -> None:
+    """Choose where to run the simulator, first or next.
+
+    Given ranges, it spreads the runs over them. Given a model, it proposes those that would most
+    reduce its uncertainty, the best first.
+
+    \b
+      emulith design inputs.toml --runs 40 -o design.csv
+      emulith design model.emu --runs 8 --distributions inputs.toml -o next.csv
+    """
+    from emulith._cli.config import inputs
+    from emulith._cli.files import Files, save_plot
+    from emulith._tables.writing import write_table
+
+    files, emulator = Files(), None
+    if source.lower().endswith(".emu") or zipfile.is_zipfile(source):
+        refuse_unused("is for a first design, and a model was given", method=method)
+        emulator = files.model(source)
+        space = inputs.distributions(files.toml(distributions)) if distributions else {}
+    else:
+        refuse_unused("goes with a model, and ranges were given", distributions=distributions)
+        space = inputs.design_space(files.toml(source))
+    files.claim("table", output)
+    files.claim("plot", plot)
+    if emulator is None:
+        chosen = em.design(space, runs, method=method or "lhs", seed=seed)
+    else:
+        with workers.started():
+            chosen = em.propose(emulator, runs, inputs=space, seed=seed)
+        left = chosen.attrs["variance_left"][-1]
+        remark(f"These runs should leave {left:.0%} of the emulator's variance.")
+    if plot:
+        save_plot(em.plot.design(chosen, emulator), plot)
+    write_table(chosen, output)

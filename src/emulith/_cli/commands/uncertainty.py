@@ -1,0 +1,134 @@
+"""Commands on uncertain inputs: sensitivity and propagate."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import emulith as em
+from emulith._cli.console import say_result
+from emulith._cli.options import (
+    Distributions,
+    Json,
+    Level,
+    Model,
+    Seed,
+    Workers,
+    number,
+    numbers_by_name,
+    option,
+    output,
+    split_names,
+    switch,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Samples = Annotated[int, option("N", "Quasi-Monte Carlo points, best a power of two.")]
+Of = Annotated[str | None, option("OUTPUT", "The output to plot.")]
+
+
+def sensitivity(
+    model: Model,
+    *,
+    distributions: Distributions = None,
+    as_json: Json = False,
+    output: Annotated[str | None, output("Write the indices of every output as a table.")] = None,
+    plot: Annotated[str | None, option("FILE", "Plot the indices: .png, .svg or .pdf.")] = None,
+    plot_effects: Annotated[str | None, option("FILE", "Plot an output's main effects.")] = None,
+    of: Of = None,
+    weights: Annotated[
+        str, option("NAME", "How outputs count in the aggregate: equal or variance.")
+    ] = "equal",
+    samples: Samples = 8192,
+    level: Level = 0.95,
+    seed: Seed = 0,
+    workers: Workers,
+) -> None:
+    """Find which inputs matter: Sobol indices and main effects.
+
+    \b
+      emulith sensitivity model.emu --distributions inputs.toml --plot indices.png
+    """
+    from emulith._cli.config import inputs
+    from emulith._cli.files import Files, save_plot
+    from emulith._tables.writing import write_table
+
+    files = Files()
+    emulator = files.model(model)
+    varying = inputs.distributions(files.toml(distributions)) if distributions else None
+    _require_output(emulator, of)
+    files.claim("table", output)
+    files.claim("plot", plot, plot_effects)
+    with workers.started():
+        result = em.sensitivity(
+            emulator, varying, samples=samples, level=level, weights=weights, seed=seed
+        )
+    if plot:
+        save_plot(em.plot.sensitivity(result, of), plot)
+    if plot_effects:
+        save_plot(em.plot.main_effects(result, of), plot_effects)
+    if output:
+        write_table(_indices(result), output)
+    if output != "-":
+        say_result(result, as_json)
+
+
+def _indices(result: "em.Sensitivity") -> "pd.DataFrame":
+    import pandas as pd
+
+    tables = {name: result.table(name) for name in result.first.columns}
+    return pd.concat(tables, names=["output", "input"]).reset_index()
+
+
+def _require_output(emulator: "em.Emulator", name: str | None) -> None:
+    if name is not None:
+        emulator._outputs.position(name)
+
+
+def propagate(
+    model: Model,
+    *,
+    distributions: Distributions = None,
+    threshold: Annotated[
+        str | None, option("VALUE", "Give the chance of passing it: one number, or a=1,b=20.")
+    ] = None,
+    quantiles: Annotated[str, option("P,...", "The quantiles to report.")] = "0.05,0.5,0.95",
+    noise: Annotated[bool, switch("--noise", "Include the noise of a new run.")] = False,
+    as_json: Json = False,
+    output: Annotated[str | None, output("Write a table with a row per output.")] = None,
+    plot: Annotated[str | None, option("FILE", "Plot histograms: .png, .svg or .pdf.")] = None,
+    of: Of = None,
+    samples: Samples = 8192,
+    seed: Seed = 0,
+    workers: Workers,
+) -> None:
+    """Give the distribution of the outputs under uncertain inputs.
+
+    \b
+      emulith propagate model.emu --distributions inputs.toml --threshold height=12
+    """
+    from emulith._cli.config import inputs
+    from emulith._cli.files import Files, save_plot
+    from emulith._tables.writing import write_table
+
+    files = Files()
+    emulator = files.model(model)
+    varying = inputs.distributions(files.toml(distributions)) if distributions else None
+    _require_output(emulator, of)
+    files.claim("table", output)
+    files.claim("plot", plot)
+    with workers.started():
+        result = em.propagate(
+            emulator,
+            varying,
+            threshold=None if threshold is None else numbers_by_name(threshold, "--threshold"),
+            quantiles=[number(text, "--quantiles") for text in split_names([quantiles])],
+            samples=samples,
+            noise=noise,
+            seed=seed,
+        )
+    if plot:
+        save_plot(em.plot.propagation(result, of), plot)
+    if output:
+        write_table(result.to_frame().rename_axis("output").reset_index(), output)
+    if output != "-":
+        say_result(result, as_json)

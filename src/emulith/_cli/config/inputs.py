@@ -1,0 +1,107 @@
+"""How inputs vary. One form of file gives a design's ranges, distributions and priors."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emulith._cli.config.document import Entry
+from emulith._errors import suggestion
+from emulith._tables.names import level_key, level_name
+
+_FORMS = (
+    'a range [0, 1], levels ["a", "b"] or { levels = [1, 2, 4] }, a distribution '
+    '{ dist = "norm", loc = 0, scale = 1 }, or one value'
+)
+
+
+def distributions(document: Entry) -> dict[str, Any]:
+    """As `sensitivity`, `propagate`, `propose` and `calibrate` take them."""
+    return {name: _variation(entry) for name, entry in document.table().items()}
+
+
+def design_space(document: Entry) -> dict[str, Any]:
+    """As `design` takes it."""
+    if not document.value:
+        document.refuse("There are no inputs. Give each a line, such as speed = [0, 30].")
+    space = {}
+    for name, entry in document.table().items():
+        form = _variation(entry)
+        if isinstance(form, dict) and "weights" in entry.value:
+            entry.refuse("A first design gives all levels equally many runs. Remove the weights.")
+        if isinstance(form, dict | str | int | float):
+            form = list(form) if isinstance(form, dict) else [form]
+        space[name] = form
+    return space
+
+
+def declared_levels(entry: Entry) -> pd.CategoricalDtype:
+    """A list, or `{ levels = [...], ordered = true }`."""
+    ordered = False
+    if isinstance(entry.value, dict):
+        keys = entry.table(["levels", "ordered"])
+        if "levels" not in keys:
+            entry.expect("a list of levels, or { levels = [...], ordered = true }")
+        entry, ordered = keys["levels"], "ordered" in keys and keys["ordered"].switch()
+    return pd.CategoricalDtype([level_name(level) for level in _distinct(entry)], ordered)
+
+
+def _distinct(entry: Entry) -> list[str | float]:
+    levels = entry.levels()
+    if not levels or len(set(map(level_key, levels))) < len(levels) or len({*levels}) < len(levels):
+        entry.expect("one or more levels, each listed once")
+    return levels
+
+
+def _variation(entry: Entry) -> Any:
+    if isinstance(entry.value, list):
+        numeric = all(item.is_number for item in entry.items())
+        return _range(entry) if numeric else dict.fromkeys(_distinct(entry), 1.0)
+    if not isinstance(entry.value, dict):
+        return entry.value
+    if "dist" in entry.value:
+        return _distribution(entry)
+    if "levels" not in entry.value:
+        entry.refuse(f"Give {_FORMS}. Names need no heading above them, and quotes around a dot.")
+    return _weighted_levels(entry)
+
+
+def _range(entry: Entry) -> tuple[float, float]:
+    """Three numbers are refused and not taken as levels: they may be a decimal comma."""
+    if len(entry.value) != 2 or not 0 < entry.value[1] - entry.value[0] < np.inf:
+        entry.expect("a range [low, high] with low below high, or { levels = [...] }")
+    return entry.value[0], entry.value[1]
+
+
+def _weighted_levels(entry: Entry) -> dict[str | float, float]:
+    keys = entry.table(["levels", "weights"])
+    levels = _distinct(keys["levels"])
+    if "weights" not in keys:
+        return dict.fromkeys(levels, 1.0)
+    weights = [item.number() for item in keys["weights"].items()]
+    if len(weights) != len(levels):
+        keys["weights"].expect(f"{len(levels)} weights, one for each level")
+    return dict(zip(levels, weights, strict=True))
+
+
+def _distribution(entry: Entry) -> Any:
+    from scipy import stats
+
+    kinds = stats.rv_continuous | stats.rv_discrete
+    families = {name: found for name, found in vars(stats).items() if isinstance(found, kinds)}
+    name = entry.table()["dist"].text()
+    if (family := families.get(name.strip().lower())) is None:
+        entry.refuse(f"scipy.stats has no distribution {name!r}. {suggestion(name, families)}")
+    shapes = (family.shapes or "").replace(",", " ").split()
+    optional = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
+    keys = entry.table(["dist", *shapes, *optional])
+    if missing := [shape for shape in shapes if shape not in keys]:
+        entry.refuse(f"The {name} distribution needs {' and '.join(missing)}.")
+    arguments = {key: one.number() for key, one in keys.items() if key != "dist"}
+    with np.errstate(all="ignore"):
+        if (
+            not np.isfinite(list(arguments.values())).all()
+            or np.isnan(family.support(**arguments)).any()
+        ):
+            entry.refuse(f"These are not valid parameters of scipy.stats.{name}.")
+    return family(**arguments)

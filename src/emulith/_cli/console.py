@@ -1,0 +1,105 @@
+"""Results to standard output, remarks to standard error, and failures as one message."""
+
+import json
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn, Protocol
+
+import typer
+
+from emulith._errors import EmulithWarning, InputError
+
+OUT_OF_MEMORY, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+class Result(Protocol):
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+def say(text: object) -> None:
+    print(_printable(text), flush=True)
+
+
+def remark(text: object) -> None:
+    with suppress(OSError):  # Nobody is listening, which is no reason to lose a fit.
+        print(_printable(text), file=sys.stderr, flush=True)
+
+
+def say_json(facts: dict[str, Any]) -> None:
+    from emulith._analysis.wording import strict_json
+
+    say(json.dumps(strict_json(facts), indent=2, allow_nan=False))
+
+
+def say_result(result: Result, as_json: bool) -> None:
+    if as_json:
+        say_json(result.to_dict())
+    else:
+        say(result)
+
+
+def _printable(text: object) -> str:
+    """With control characters spelt out, so that a column's name cannot drive the terminal."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(text))
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Show a command's warnings as they come, and end it without a traceback if it must end."""
+    try:
+        with _plain_warnings():
+            yield
+    except InputError as error:
+        _stop(f"Error: {error}", BAD_INPUT)
+    except MemoryError:
+        _stop("Error: Out of memory. Use fewer rows or outputs at a time.", OUT_OF_MEMORY)
+    except BrokenPipeError:
+        _abandon_output()
+        raise typer.Exit(BROKEN_PIPE) from None
+    except OSError as error:  # Named files report for themselves, which leaves standard output.
+        _abandon_output()
+        place = error.filename or "standard output"
+        _stop(f"Error: Cannot write {place}: {error.strerror or error}.", BAD_INPUT)
+    except BaseException as error:
+        if not _is_interruption(error):
+            raise
+        _stop("Interrupted.", INTERRUPTED)
+
+
+def _is_interruption(error: BaseException | None) -> bool:
+    """Compiled code and imports wrap Ctrl-C in errors of their own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+def _stop(message: str, status: int) -> NoReturn:
+    remark(message)
+    raise typer.Exit(status)
+
+
+def _abandon_output() -> None:
+    """Python would otherwise try what is left in the buffer again as it exits."""
+    with suppress(OSError):
+        descriptor = sys.stdout.fileno()
+        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    shown = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            remark(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", EmulithWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield

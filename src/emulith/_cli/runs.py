@@ -1,0 +1,145 @@
+"""From files, flags and model.toml to the arguments of `fit`, and what was understood of them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emulith._analysis.wording import counted, paragraph
+from emulith._cli.config.model import Specification, specification
+from emulith._cli.files import Files
+from emulith._cli.options import Modelling
+from emulith._errors import InputError, listing, suggestion, warn
+from emulith._tables.encoding import level_codes
+from emulith._tables.frames import to_numbers
+from emulith._tables.inference import infer_inputs
+from emulith._tables.reading.request import matching
+from emulith._tables.schema import Categorical
+
+_MOST_NAMES, _LEAST_ROWS_TO_COUNT = 16, 10
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    X: pd.DataFrame
+    Y: pd.DataFrame
+    unused: list[str]
+    spec: Specification
+
+    @classmethod
+    def read(cls, files: Files, paths: Sequence[str], modelling: Modelling) -> "Job":
+        spec = specification(files, modelling)
+        frame, names = files.tables(
+            paths,
+            columns=[*spec.inputs, *spec.outputs] if spec.inputs and spec.outputs else None,
+            categorical=[*spec.categorical, *spec.levels, *spec.ignore],
+        )
+        source, known = frame.attrs["source"], [name for each in names for name in each]
+        inputs, outputs = _sides(spec, names, source)
+        select([*spec.categorical, *spec.levels], known, source, "as categorical")
+        used = {*inputs, *outputs}
+        X = _with_levels(frame[inputs], spec.levels, select(spec.categorical, known, source, ""))
+        _warn_of_counters(X)
+        return cls(X, frame[outputs], [name for name in known if name not in used], spec)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.spec.options
+
+    def __str__(self) -> str:
+        lines = [("inputs", _names(self.X.columns)), *self._levels()]
+        lines += [("outputs", _names(self.Y.columns)), ("gaps", self._gaps())]
+        lines += [("not used", _names(self.unused))] * bool(self.unused)
+        lines += [("note", note) for note in self.X.attrs["notes"]]
+        heading = (
+            f"Read {counted(len(self.X), 'row')} of {self.X.attrs['source']}: "
+            f"{counted(self.X.shape[1], 'input')} and {counted(self.Y.shape[1], 'output')}"
+        )
+        return "\n".join([heading, *(paragraph(text, f"  {title:<11}") for title, text in lines)])
+
+    def _levels(self) -> Iterator[tuple[str, str]]:
+        for column in infer_inputs(self.X, {}).categorical.values():
+            count = counted(len(column.levels), "ordered level" if column.ordered else "level")
+            yield "levels", f"{column.name} has {count}: {_names(column.levels)}"
+
+    def _gaps(self) -> str:
+        gaps = np.isnan(to_numbers(self.Y, "Y", gaps=True))
+        if not gaps.any():
+            return "none"
+        return (
+            f"{gaps.sum():,} of {counted(gaps.size, 'value')}, in "
+            f"{counted(int(gaps.any(axis=1).sum()), 'row')}, of "
+            f"{_names(self.Y.columns[gaps.any(axis=0)])}"
+        )
+
+
+def select(patterns: Sequence[str], names: Sequence[str], source: str, role: str) -> list[str]:
+    """The names that match, in the order of the patterns. Each pattern must match something."""
+    chosen = []
+    for pattern in patterns:
+        if not (found := matching([pattern], names)):
+            raise InputError(
+                f"{source} has no column {pattern!r} to take {role}. {suggestion(pattern, names)}"
+            )
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+def _sides(spec: Specification, names: list[list[str]], source: str) -> tuple[list[str], list[str]]:
+    """The inputs and the outputs. A side that is not named has the columns that are left."""
+    known = [name for each in names for name in each]
+    ignored = set(select(spec.ignore, known, source, "out"))
+    inputs = select(spec.inputs, known, source, "as an input")
+    outputs = select(spec.outputs, known, source, "as an output")
+    if not outputs:
+        if not inputs and len(names) == 1:
+            raise InputError(
+                f"Say which columns of {source} are outputs, as in --outputs '{known[-1]}'. "
+                f"Its columns are {_names(known)}."
+            )
+        outputs = _without(names[-1], inputs)
+    if not inputs:
+        # What is left of a file of outputs alone is more outputs, which must not become inputs.
+        apart = len(names) > 1 and set(outputs) <= set(names[-1])
+        inputs = _without(known, [*outputs, *names[-1]] if apart else outputs)
+    inputs, outputs = _without(inputs, ignored), _without(outputs, ignored)
+    if not inputs or not outputs:
+        side = "output" if inputs else "input"
+        raise InputError(f"That leaves no column of {source} as an {side}. Check --{side}s.")
+    return inputs, outputs
+
+
+def _without(names: Sequence[str], others: Sequence[str] | set[str]) -> list[str]:
+    taken = set(others)
+    return [name for name in names if name not in taken]
+
+
+def _with_levels(
+    X: pd.DataFrame, declared: Mapping[str, pd.CategoricalDtype], categorical: Sequence[str]
+) -> pd.DataFrame:
+    X = X.copy()
+    for name in X.columns.intersection(categorical):
+        if X[name].dtype.kind != "O":
+            X[name] = X[name].astype("category")
+    for pattern, dtype in declared.items():
+        levels = tuple(dtype.categories)
+        for name in matching([pattern], list(X.columns)):
+            codes = level_codes(Categorical(name, levels, False, (), ()), X[name], "X")
+            X[name] = pd.Categorical.from_codes(codes.astype(int), dtype=dtype)
+    return X
+
+
+def _warn_of_counters(X: pd.DataFrame) -> None:
+    if len(X) < _LEAST_ROWS_TO_COUNT or X.shape[1] == 1:
+        return
+    for name, cells in X.select_dtypes("number").items():
+        if (cells.diff().iloc[1:] == 1).all():
+            warn(f"Input {name!r} counts the rows. If it only numbers the runs, --ignore it.")
+
+
+def _names(names: Sequence[str] | pd.Index) -> str:
+    if len(names) <= _MOST_NAMES:
+        return listing(names, _MOST_NAMES)
+    return f"{listing(names[:4])}, ..., {listing(names[-2:])}"
