@@ -13,15 +13,22 @@ from emulith._errors import InputError
 FilePath = str | os.PathLike[str]
 
 
+def as_path(path: FilePath) -> Path:
+    if not isinstance(path, str | os.PathLike) or not str(path) or "\0" in str(path):
+        raise InputError(f"A file name is needed, not {path!r}.")
+    return Path(os.path.expanduser(path))  # noqa: PTH111  (it leaves `~draft.emu` alone)
+
+
 @contextmanager
 def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
     """Open a scratch file that replaces `path` only once it is wholly on disk."""
+    target = as_path(path)
     try:
-        if Path(path).exists() and not Path(path).is_file():  # A pipe or device: no renaming.
-            with Path(path).open("wb") as file:
+        if target.exists() and not target.is_file():  # A pipe or device: no renaming.
+            with target.open("wb") as file:
                 yield file
         else:
-            with _replacing(Path(path).resolve()) as file:
+            with _replacing(target.resolve()) as file:
                 yield file
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error

@@ -22,10 +22,15 @@ def memory_bytes() -> int:
     return limit
 
 
+def room_for(numbers: float) -> int:
+    """How many jobs that each hold so many doubles fit in memory at once."""
+    return int(0.8 * memory_bytes() / (8 * max(numbers, 1)))
+
+
 def require_memory(numbers: float, job: str, remedy: str) -> None:
     """Refuse a job that would hold more doubles than there is room for."""
-    if 8 * numbers > 0.8 * memory_bytes():
+    if not room_for(numbers):
         raise InputError(
-            f"{job} needs about {8e-9 * numbers:,.0f} GB of memory, and this machine has "
-            f"{1e-9 * memory_bytes():,.0f} GB. {remedy}"
+            f"{job} needs about {8e-9 * numbers:,.1f} GB of memory, too much of this machine's "
+            f"{1e-9 * memory_bytes():,.1f} GB. {remedy}"
         )

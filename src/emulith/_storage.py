@@ -17,12 +17,14 @@ T = TypeVar("T")
 POOL_TYPES = {"f": "float64", "i": "int64", "u": "int64", "b": "bool"}
 _CLASSES: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
+_LEAST_ALLOWED_USES = 100_000
 
 
 def stored(tag: str) -> Callable[[type[T]], type[T]]:
     """Register a dataclass under its name in saved files.
 
     If it has a `check_stored` method, that runs after loading and raises on nonsense.
+    A user's class is saved with its other attributes too, and with what its `_fingerprint` gives.
     """
 
     def register(cls: type[T]) -> type[T]:
@@ -30,6 +32,22 @@ def stored(tag: str) -> Callable[[type[T]], type[T]]:
         return cls
 
     return register
+
+
+class UnknownClassError(Exception):
+    """A file needs a class that is not defined here, or is defined otherwise than it was."""
+
+
+def is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("emulith.")
+
+
+def extra_attributes(instance: Any) -> dict[str, Any]:
+    """What a user's subclass holds beyond the fields that it inherits."""
+    if is_ours(type(instance)):
+        return {}
+    fields = {field.name for field in dataclasses.fields(instance)}
+    return {name: value for name, value in vars(instance).items() if name not in fields}
 
 
 def expect_shape(array: Array, *shape: int) -> None:
@@ -64,6 +82,8 @@ class Packer:
         return self._seen[id(value)][1]
 
     def _array(self, array: Array) -> dict[str, Any]:
+        if array.dtype.kind not in POOL_TYPES:
+            raise InputError(f"A model that holds an array of {array.dtype} cannot be saved.")
         pool = POOL_TYPES[array.dtype.kind]
         start = self._sizes[pool]
         self.pools[pool].append(array)
@@ -74,7 +94,11 @@ class Packer:
         if type(value) not in _TAGS:
             raise InputError(f"A model that holds a {type(value).__name__} cannot be saved.")
         fields = {f.name: self.pack(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        self.objects.append({"type": _TAGS[type(value)], "fields": fields})
+        record = {"type": _TAGS[type(value)], "fields": fields}
+        if not is_ours(type(value)):
+            record["attributes"] = self.pack(extra_attributes(value))
+            record["fingerprint"] = self.pack(value._fingerprint())
+        self.objects.append(record)
         return {"object": len(self.objects) - 1}
 
 
@@ -85,16 +109,25 @@ class Unpacker:
         self._pools = pools
         self._objects: list[Any] = []
         self._arrays: dict[tuple[Any, ...], Array] = {}
+        # An object counts once for each path to it. Real models have far fewer paths than this.
+        self._uses: list[int] = []
+        self._most_uses = max(_LEAST_ALLOWED_USES, len(objects) ** 2)
         for record in objects:
-            self._objects.append(self._restore(record["type"], record["fields"]))
+            self._uses.append(1)
+            self._objects.append(self._restore(record))
 
     def unpack(self, value: Any) -> Any:
         match value:
             case list():
                 return tuple(self.unpack(item) for item in value)
-            case {"object": int(index)}:
+            case {"object": int(index)} if 0 <= index < len(self._objects):
+                self._uses[-1] += self._uses[index]
+                if self._uses[-1] > self._most_uses:
+                    raise ValueError("its parts refer to one another beyond reason")
                 return self._objects[index]
-            case {"array": pool, "start": int(start), "shape": list(shape)}:
+            case {"array": pool, "start": int(start), "shape": list(shape)} if (
+                min([start, *shape]) >= 0
+            ):
                 view = self._pools[pool][start : start + math.prod(shape)].reshape(shape)
                 return self._arrays.setdefault((pool, start, *shape), view)
             case {"mapping": items}:
@@ -105,15 +138,26 @@ class Unpacker:
                 raise ValueError("an entry is of no known kind")
         return value
 
-    def _restore(self, tag: str, fields: dict[str, Any]) -> Any:
+    def _restore(self, record: dict[str, Any]) -> Any:
+        tag, fields = record["type"], record["fields"]
         if tag not in _CLASSES:
-            raise InputError(
-                f"The model uses {tag!r}, which is not defined here. If that is a class of your "
-                "own, define or import it before loading."
+            raise UnknownClassError(
+                f"uses {tag!r}, which is not defined here. If that is a class of your own, define "
+                "or import it in Python before loading. Otherwise upgrade emulith."
             )
         instance: Any = object.__new__(_CLASSES[tag])
         for field in dataclasses.fields(instance):
             object.__setattr__(instance, field.name, self.unpack(fields[field.name]))
+        if not is_ours(type(instance)):
+            self._restore_own(instance, record)
         if hasattr(instance, "check_stored"):
             instance.check_stored()
         return instance
+
+    def _restore_own(self, instance: Any, record: dict[str, Any]) -> None:
+        vars(instance).update(self.unpack(record["attributes"]))
+        if not np.allclose(instance._fingerprint(), self.unpack(record["fingerprint"]), 1e-9, 0):
+            raise UnknownClassError(
+                f"uses {record['type']!r}, which gave other values then than it does now. "
+                "Restore the class as it was, or fit again."
+            )

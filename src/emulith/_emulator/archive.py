@@ -3,18 +3,18 @@
 import json
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
-from pathlib import Path
 from typing import IO, Any, TypeVar
 
 import numpy as np
 
 from emulith._arrays import Array
 from emulith._errors import InputError
-from emulith._files import FilePath, atomic_write
+from emulith._files import FilePath, as_path, atomic_write
 from emulith._limits import require_memory
-from emulith._storage import POOL_TYPES, Packer, Unpacker
+from emulith._storage import POOL_TYPES, Packer, UnknownClassError, Unpacker
 
 T = TypeVar("T")
 FORMAT, FORMAT_VERSION = "emulith", 1
@@ -47,7 +47,7 @@ def _write_pool(member: IO[bytes], dtype: np.dtype[Any], arrays: list[Array]) ->
 
 def read(path: FilePath, expected: type[T]) -> T:
     try:
-        with Path(path).open("rb") as file, np.errstate(all="ignore"):
+        with as_path(path).open("rb") as file, np.errstate(all="ignore"):
             root = _read_open(file, path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
@@ -59,15 +59,22 @@ def read(path: FilePath, expected: type[T]) -> T:
 def _read_open(file: IO[bytes], path: FilePath) -> object:
     if file.read(2) != b"PK":
         raise InputError(f"{path} is not an emulith model. Make one with `emulith fit` or `save`.")
+    with _blaming_the_file(path, InputError), zipfile.ZipFile(file) as archive:
+        _refuse_bombs(archive, path)
+        manifest = _current_manifest(archive, path)
+        pools = {name: _read_pool(archive, name) for name in set(POOL_TYPES.values())}
+    with _blaming_the_file(path):
+        return Unpacker(manifest["objects"], pools).unpack(manifest["root"])
+
+
+@contextmanager
+def _blaming_the_file(path: FilePath, *explained: type[Exception]) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(file) as archive:
-            _refuse_bombs(archive, path)
-            manifest = _current_manifest(archive, path)
-            pools = {name: _read_pool(archive, name) for name in set(POOL_TYPES.values())}
-        unpacker = Unpacker(manifest["objects"], pools)
-        return unpacker.unpack(manifest["root"])
-    except InputError:
+        yield
+    except explained:
         raise
+    except UnknownClassError as error:
+        raise InputError(f"{path} {error}") from None
     except Exception as error:  # A damaged file can go wrong in any way at all.
         raise InputError(
             f"{path} is cut off or damaged ({error}). Copy it again, or fit and save it again."
@@ -76,7 +83,7 @@ def _read_open(file: IO[bytes], path: FilePath) -> object:
 
 def _refuse_bombs(archive: zipfile.ZipFile, path: FilePath) -> None:
     expanded = sum(member.file_size for member in archive.infolist())
-    if expanded > max(_ALWAYS_ALLOWED_BYTES, _MOST_EXPANSION * Path(path).stat().st_size):
+    if expanded > max(_ALWAYS_ALLOWED_BYTES, _MOST_EXPANSION * as_path(path).stat().st_size):
         raise InputError(
             f"{path} would expand to {expanded / 1e6:,.0f} MB, which no model of its size does."
         )

@@ -1,8 +1,8 @@
 """From a table of runs to an emulator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-import numpy as np
+from pandas.api.types import is_list_like
 
 from emulith._emulator.emulator import Emulator
 from emulith._emulator.recipe import Recipe, TransformChoice, require_jobs
@@ -67,15 +67,16 @@ def fit(
         InputError: naming what is wrong with the data or the options.
     """
     require_jobs(n_jobs)
-    declared = dict.fromkeys([categorical] if isinstance(categorical, str) else categorical, ())
+    declared: dict[str, tuple[object, ...]] = dict.fromkeys(_names(categorical), ())
     if isinstance(kernel, Kernel):
-        declared |= kernel._declared_levels()  # type: ignore[arg-type]
+        declared |= kernel._declared_levels()
     unknown_noise, known_noise = _split_noise(noise)
     runs = Runs.read(X, Y, declared, known_noise)
+    places = None if coordinates is None else read_coordinates(coordinates, runs.output_names)
     recipe = Recipe(
         structure=structure_named(structure),
         kernel=kernel,
-        mean=tuple(mean) if np.ndim(mean) == 1 else mean,
+        mean=_names(mean) if is_list_like(mean) else mean,
         noise=unknown_noise,
         variance=variance,
         transform=dict(transform) if hasattr(transform, "keys") else transform,  # type: ignore[arg-type]
@@ -83,13 +84,17 @@ def fit(
         restarts=restarts,
         solver=solver,
         neighbours=neighbours,
-        coordinates=None
-        if coordinates is None
-        else read_coordinates(coordinates, runs.output_names),
+        coordinates=places,
         seed=seed,
     )
     warn_of_identifiers(runs.inputs, runs.settings)
     return Emulator._train(runs, recipe, n_jobs)._with_warnings()
+
+
+def _names(given: Iterable[str] | None) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    return tuple(map(str, given)) if is_list_like(given) else (str(given),)
 
 
 def _split_noise(noise: Table) -> tuple[Setting, Table]:

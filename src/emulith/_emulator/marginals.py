@@ -1,7 +1,7 @@
 """The predictive distribution of each cell by itself, on the user's scale."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import factorial
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import special
 
 from emulith._arrays import Array, chunks
 from emulith._tables.outputs import Outputs
+from emulith._tables.transforms import Power, Transform
 
 _NODES, _WEIGHTS = hermite_e.hermegauss(48)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -37,16 +38,15 @@ class Marginals:
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:
-        """The mean and the standard deviation, by quadrature where there is a transform."""
+        """The mean and the standard deviation."""
         if not self.outputs.transforms:
             return self.centre, self.width
         mean, sd = self.centre.copy(), self.width.copy()
         for transform, columns in self.outputs.transforms:
+            through = _lognormal if transform == Power(0.0) else partial(_quadrature, transform)
             for rows in chunks(len(mean), len(columns) * len(_NODES)):
-                at = self.centre[rows, columns, None] + self.width[rows, columns, None] * _NODES
-                values = transform.inverse(at)
-                mean[rows, columns] = average = values @ _WEIGHTS
-                sd[rows, columns] = np.sqrt((values - average[..., None]) ** 2 @ _WEIGHTS)
+                cells = rows, columns
+                mean[cells], sd[cells] = through(self.centre[cells], self.width[cells])
         return mean, sd
 
     def hermite(self, orders: int) -> Array:
@@ -89,3 +89,15 @@ class Marginals:
         constant = -special.betaln(0.5, dof / 2) - 0.5 * np.log(dof)
         with np.errstate(divide="ignore", invalid="ignore"):
             return constant + kernel + np.log(self.outputs.slope(values) / (self.width * scale))
+
+
+def _lognormal(centre: Array, width: Array) -> tuple[Array, Array]:
+    exp, variance = Power(0.0).inverse, width**2
+    return exp(centre + variance / 2), exp(centre + variance) * np.sqrt(-np.expm1(-variance))
+
+
+def _quadrature(transform: Transform, centre: Array, width: Array) -> tuple[Array, Array]:
+    values = transform.inverse(centre[..., None] + width[..., None] * _NODES)
+    mean = values @ _WEIGHTS
+    size = np.maximum(values[..., -1] - values[..., 0], 1e-300)  # Keeps squares in range.
+    return mean, size * np.sqrt(((values - mean[..., None]) / size[..., None]) ** 2 @ _WEIGHTS)

@@ -4,11 +4,11 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from emulith._arrays import Array
 from emulith._errors import InputError, require_choice
 from emulith._estimation.task import METHODS
 from emulith._estimation.trend import Mean
 from emulith._storage import stored
+from emulith._tables.coordinates import Coordinates
 from emulith.kernels import Bounds, Kernel
 from emulith.kernels._parameters import Setting, check_setting
 from emulith.structures import Structure
@@ -35,7 +35,7 @@ class Recipe:
     restarts: int | None
     solver: str
     neighbours: int
-    coordinates: Array | None
+    coordinates: Coordinates | None
     seed: int
 
     def __post_init__(self) -> None:
@@ -50,6 +50,9 @@ class Recipe:
         require_count("neighbours", self.neighbours, least=1)
         if self.restarts is not None:
             require_count("restarts", self.restarts, least=0)
+
+    def check_stored(self) -> None:
+        self.__post_init__()
 
     def neighbours_for(self, runs: int) -> int:
         """0 for the exact solver."""

@@ -1,7 +1,7 @@
 """An emulator in words and tables, in the user's units."""
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,8 @@ def describe(inputs: Inputs, outputs: Outputs, model: Model, training: Training 
 
 
 def _wrap(text: str, lead: str) -> str:
-    return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))
+    indent = " " * len(lead)
+    return textwrap.fill(_plain(text), _WIDTH, initial_indent=lead, subsequent_indent=indent)
 
 
 def _count(number: int, noun: str) -> str:
@@ -76,11 +77,20 @@ def _settings(
             f"jitter {jitter:.1g} of the variance" if jitter else "no jitter"
         )
     if training is not None:
-        lines["mean"] = Trend.of(training.recipe.mean, inputs).describe(inputs)
+        trend = Trend.of(training.recipe.mean, inputs)
+        lines["mean"] = trend.supported(training.runs.points[:, training.rows]).describe(inputs)
         lines["noise"] = _noise(training)
-        lines["estimation"] = _ESTIMATION[training.recipe.estimation]
+        lines["estimation"] = _estimation(model, training)
     lines["predictions"] = _distribution(outputs, model)
     return "\n".join(_wrap(text, f"{name:<13}") for name, text in lines.items())
+
+
+def _estimation(model: Model, training: Training) -> str:
+    method, standardised = training.recipe.estimation, model.log_likelihood
+    if standardised is None:
+        return _ESTIMATION[method]
+    name = "restricted log likelihood" if method == "posterior" else "log likelihood"
+    return f"{_ESTIMATION[method]}; {name} {standardised + training.log_jacobian:.2f}"
 
 
 def _noise(training: Training) -> str:
@@ -89,7 +99,7 @@ def _noise(training: Training) -> str:
         return f"estimated, with a standard deviation from {max(noise.low, 0):g} to {noise.high:g}"
     if training.runs.noise_sd is not None:
         return "known"
-    return "estimated" if noise is None else "none, so the emulator interpolates"
+    return "estimated" if noise is None else "none"
 
 
 def _distribution(outputs: Outputs, model: Model) -> str:
@@ -103,13 +113,24 @@ def _distribution(outputs: Outputs, model: Model) -> str:
     return f"Student t with {span} degrees of freedom"
 
 
-def _table(frame: pd.DataFrame) -> str:
-    """Text to the left and numbers to the right, with the middle of a long table left out."""
+def _number(value: float) -> str:
+    if not np.isfinite(value):
+        return "-"
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def _plain(name: object) -> str:
+    """With line ends and terminal codes spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(name))
+
+
+def _table(frame: pd.DataFrame, number: Callable[[float], str] = _number) -> str:
+    """Text to the left and numbers to the right, with the end of a long table left out."""
     shown = frame if len(frame) <= _MOST_ROWS else frame.iloc[: _MOST_ROWS // 2]
     columns = []
     for name, cells in shown.items():
         numeric = cells.dtype.kind == "f"
-        texts = [str(name), *(_number(cell) if numeric else str(cell) for cell in cells)]
+        texts = [_plain(name), *map(number if numeric else _plain, cells)]
         width = max(map(len, texts))
         columns.append([text.rjust(width) if numeric else text.ljust(width) for text in texts])
     lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
@@ -118,16 +139,13 @@ def _table(frame: pd.DataFrame) -> str:
     )
 
 
-def _number(value: float) -> str:
-    if not np.isfinite(value):
-        return "-"
-    return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
-
-
 def _extent(column: Column) -> str:
     if isinstance(column, Categorical):
         return _count(len(column.levels), "ordered level" if column.ordered else "level")
-    return f"{column.low:.4g} to {column.high:.4g}"
+    if column.constant:
+        return f"always {column.low:.6g}"
+    digits = 4 + max(0, int(np.log10(max(-column.low, column.high) / column.span)))
+    return f"{column.low:.{digits}g} to {column.high:.{digits}g}"
 
 
 def _input_table(inputs: Inputs, parts: Sequence[Part]) -> str:
@@ -135,7 +153,7 @@ def _input_table(inputs: Inputs, parts: Sequence[Part]) -> str:
     fitted = lengths(inputs, parts).reindex(columns=list(inputs.names))
     if not parts or not inputs.continuous:
         return _table(table)
-    if len(parts) > _MOST_KERNELS:
+    if len(parts) > _MOST_KERNELS or sum(len(part.label) for part in parts[1:]) > _WIDTH / 2:
         fitted = fitted.quantile([0, 0.5, 1], interpolation="nearest").set_axis(
             ["least", "median", "most"]
         )
@@ -151,14 +169,21 @@ def _output_table(outputs: Outputs, parts: Sequence[Part]) -> str:
             squares[:, part.outputs] += np.array([part.sd, part.noise_sd]) ** 2
             counts[part.outputs] += 1
     if not counts.any():
-        latents = [(part.label, part.sd[0], part.noise_sd[0]) for part in parts]
-        return (
-            _table(pd.DataFrame(latents, columns=["latent", "process sd", "noise sd"]))
-            if parts
-            else ""
-        )
-    sd, noise = outputs.widen(np.sqrt(squares / np.maximum(counts, 1))) * outputs.scale
-    return _table(pd.DataFrame({"output": outputs.names, "process sd": sd, "noise sd": noise}))
+        return _latent_table(parts) if parts else ""
+    sd, noise = outputs.widen(np.sqrt(squares / np.maximum(counts, 1)), np.nan) * outputs.scale
+    table = pd.DataFrame({"output": outputs.names, "process sd": sd, "noise sd": noise})
+    if outputs.transforms:
+        scales = dict(outputs.transformed())
+        table["on the scale"] = [str(scales.get(name, "")) for name in outputs.names]
+    return _table(table)
+
+
+def _latent_table(parts: Sequence[Part]) -> str:
+    rows = [
+        (part.label, np.hypot.reduce(part.sd), np.hypot.reduce(part.noise_sd)) for part in parts
+    ]
+    table = pd.DataFrame(rows, columns=["latent", "process sd", "noise sd"])
+    return "The latent processes, which have no units:\n" + _table(table)
 
 
 def _correlations(outputs: Outputs, model: Model) -> str:
@@ -169,9 +194,9 @@ def _correlations(outputs: Outputs, model: Model) -> str:
     if not np.triu(sigma, 1).any():
         return ""
     sd = np.sqrt(sigma.diagonal())
-    table = pd.DataFrame(np.round(sigma / np.outer(sd, sd), 3), columns=names)
+    table = pd.DataFrame(sigma / np.outer(sd, sd), columns=names)
     table.insert(0, "correlation", names, allow_duplicates=True)
-    return _table(table)
+    return _table(table, "{:z.3f}".format)
 
 
 def _other_parameters(parts: Sequence[Part]) -> str:

@@ -1,11 +1,13 @@
 """The steps between the user's runs and a fitted model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import CHUNK_CELLS, Array, Indices
 from emulith._emulator.recipe import Recipe
 from emulith._emulator.transforms import settle_transforms
 from emulith._errors import InputError, listing
@@ -13,17 +15,21 @@ from emulith._estimation.block import Block
 from emulith._estimation.discovery import discover, needs_discovery, plain_kernel
 from emulith._estimation.search import Search
 from emulith._estimation.trend import Trend
-from emulith._limits import require_memory
-from emulith._parallel import one_blas_thread, using_cores
+from emulith._limits import require_memory, room_for
+from emulith._parallel import cores, one_blas_thread, using_cores
 from emulith._storage import stored
 from emulith._tables.inference import neutral_layout
 from emulith._tables.outputs import Outputs, Transforms
 from emulith._tables.runs import Runs
 from emulith._tables.schema import Inputs
+from emulith.structures import Auto
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._model import Model
 from emulith.structures._problem import Problem
 from emulith.structures._span import representative_task
+
+_TOLERATED_MISS = 0.01
+"""In standard deviations of an output: what still counts as interpolating."""
 
 
 @stored("training")
@@ -34,30 +40,68 @@ class Training:
     runs: Runs
     recipe: Recipe
     rows: Indices
-    """The runs that the model has, in its order. Wholly failed runs and copies are not among them."""
+    """The runs that the model has, in its order: all but copies and the wholly failed."""
     log_jacobian: float
     """What standardising the outputs took from the log likelihood."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
+    def check_stored(self) -> None:
+        if self.rows.dtype.kind != "i" or not np.isin(self.rows, np.arange(len(self.runs))).all():
+            raise ValueError("the model's runs are not among the training runs")
+
 
 def train(
     runs: Runs, recipe: Recipe, n_jobs: int, warm: Mapping[str, Block] | None = None
 ) -> tuple[Inputs, Outputs, Model, Training]:
-    with one_blas_thread(), using_cores(n_jobs):
+    n_jobs = _affordable_jobs(runs, recipe, n_jobs)
+    with one_blas_thread(), using_cores(n_jobs), _blaming_the_settings(runs, recipe):
         problem, rows, copies = pose(runs, recipe, n_jobs, warm or {})
         problem, found = _with_kernel(problem)
         model = recipe.structure._fit(problem) if len(problem.values) else NothingToModel(len(rows))
+        warnings = (*_warnings(runs, problem), *_missed_runs(problem, model))
     notes = (*found, *_notes(runs, problem, copies))
-    training = Training(runs, recipe, rows, _log_jacobian(problem), notes, _warnings(runs, problem))
+    training = Training(runs, recipe, rows, _log_jacobian(problem), notes, warnings)
     return problem.inputs, problem.outputs, model, training
+
+
+def _affordable_jobs(runs: Runs, recipe: Recipe, n_jobs: int) -> int:
+    """`n_jobs`, or fewer if each one's matrices would not fit in memory. Refuses if none would."""
+    require_memory(8 * runs.values.size, "A fit to so many values", "Fit the outputs in parts.")
+    count = int(_has_output(runs.values).sum())
+    if recipe.neighbours_for(count):
+        return n_jobs
+    terms = len(list((recipe.kernel or plain_kernel(runs.inputs))._leaves()))
+    terms += isinstance(recipe.structure, Auto) and recipe.kernel is None  # It tries a ridge.
+    # The factor, three matrices for each term, and two for each product or sum of them.
+    numbers = (5 * terms - 1) * count**2
+    require_memory(numbers, f"An exact fit to {count:,} runs", "Use solver='vecchia'.")
+    with using_cores(n_jobs):
+        return n_jobs if cores() <= room_for(numbers) else room_for(numbers)
+
+
+@contextmanager
+def _blaming_the_settings(runs: Runs, recipe: Recipe) -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        if recipe.kernel is None and recipe.variance is None and runs.noise_sd is None:
+            raise
+        raise InputError(
+            f"The fit failed ({error}). Check the units of any lengths, noise and variance that "
+            "you gave, and that a kernel of your own is positive definite."
+        ) from error
+
+
+def _has_output(values: Array) -> Array:
+    return np.asarray(~np.isnan(values).all(axis=1))
 
 
 def pose(
     runs: Runs, recipe: Recipe, n_jobs: int, warm: Mapping[str, Block]
 ) -> tuple[Problem, Indices, int]:
     """The problem, the runs that it has in its order, and the number of copies left out."""
-    rows, copies = _distinct_rows(runs, interpolate=recipe.noise == 0 and runs.noise_sd is None)
+    rows, copies = _distinct_rows(runs, interpolate=recipe.noise == 0)
     if len(rows) < 2:
         raise InputError("Fewer than 2 distinct runs have any output, so there is nothing to fit.")
     kept = runs if len(rows) == len(runs) else runs.take(rows)
@@ -66,7 +110,7 @@ def pose(
     if warm:  # Parameters are laid out by these orders, so a warm start must keep them.
         inputs = _laid_out_like(inputs, next(iter(warm.values())).inputs)
     if standard.shape[1]:
-        order = order[~np.isnan(standard).all(axis=1)[order]]
+        order = order[_has_output(standard)[order]]
     del standard
     rows = rows[np.random.default_rng(recipe.seed).permutation(order)]
     kept = replace(runs.take(rows), inputs=inputs)
@@ -79,11 +123,6 @@ def pose(
 
 def _problem(runs: Runs, recipe: Recipe, transforms: Transforms, search: Search) -> Problem:
     trend, neighbours = Trend.of(recipe.mean, runs.inputs), recipe.neighbours_for(len(runs))
-    if not neighbours:
-        require_memory(
-            3 * len(runs) ** 2, f"An exact fit to {len(runs):,} runs", "Use solver='vecchia'."
-        )
-    require_memory(8 * runs.values.size, "A fit to so many values", "Fit the outputs in parts.")
     outputs = Outputs.of(runs.output_names, runs.values, transforms, centred=trend.intercept)
     return Problem(
         runs.inputs,
@@ -100,7 +139,7 @@ def _problem(runs: Runs, recipe: Recipe, transforms: Transforms, search: Search)
         known=_known_variances(runs, outputs),
         variance=recipe.variance,
         neighbours=neighbours,
-        coordinates=recipe.coordinates,
+        coordinates=cast(Array | None, recipe.coordinates),
     )
 
 
@@ -133,19 +172,22 @@ def _distinct_rows(runs: Runs, *, interpolate: bool) -> tuple[Indices, int]:
     Where every repeat agrees, the simulator is deterministic and a copy is no new evidence:
     counting it would drive the noise to zero and flatter cross-validation.
     """
-    rows = np.flatnonzero(~np.isnan(runs.values).all(axis=1))
+    rows = np.flatnonzero(_has_output(runs.values))
     places = np.round(runs.points.T[rows], 10) + 0.0
     _, first, place = np.unique(places, axis=0, return_index=True, return_inverse=True)
     later = np.flatnonzero(first[place] != np.arange(len(rows)))
-    if not len(later) or runs.noise_sd is not None:
+    if not len(later):
         return rows, 0
     copy, original = runs.values[rows[later]], runs.values[rows[first[place[later]]]]
     ranges = np.fmax.reduce(runs.values) - np.fmin.reduce(runs.values)
     differs = np.abs(copy - original) > 1e-8 * ranges
-    if not differs.any():
+    if runs.noise_sd is not None:
+        exact = runs.noise_sd == 0
+        differs &= exact[rows[later]] & exact[rows[first[place[later]]]]
+    elif not differs.any():
         redundant = later[~(np.isnan(original) & ~np.isnan(copy)).any(axis=1)]
         return np.delete(rows, redundant), len(redundant)
-    if interpolate:
+    if interpolate and differs.any():
         i, column = np.argwhere(differs)[0]
         raise InputError(
             f"{runs.labels[rows[first[place[later[i]]]]].capitalize()} and "
@@ -180,7 +222,7 @@ def _notes(runs: Runs, problem: Problem, copies: int) -> list[str]:
 
 def _warnings(runs: Runs, problem: Problem) -> tuple[str, ...]:
     warnings, inputs, trend = [], problem.inputs, problem.trend
-    if failed := [runs.labels[i] for i in np.flatnonzero(np.isnan(runs.values).all(axis=1))]:
+    if failed := [runs.labels[i] for i in np.flatnonzero(~_has_output(runs.values))]:
         warnings.append(f"Runs with no output at all were left out: {listing(failed)}.")
     if hopeless := problem.outputs.hopeless:
         warnings.append(
@@ -194,3 +236,20 @@ def _warnings(runs: Runs, problem: Problem) -> tuple[str, ...]:
     if len(trend) > 1 and len(trend.supported(problem.points)) == 1:
         warnings.append(f"{problem.runs} runs cannot support that mean, so it is constant instead.")
     return tuple(warnings)
+
+
+def _missed_runs(problem: Problem, model: Model) -> tuple[str, ...]:
+    """Jitter or too few components can defeat `noise=0`. A large table is only sampled."""
+    if problem.noise != 0 or problem.known is not None or not len(problem.values):
+        return ()
+    some = slice(min(2000, max(10, CHUNK_CELLS // len(problem.values))))
+    errors = model.mean(np.ascontiguousarray(problem.points[:, some])).T - problem.values[:, some]
+    misses = np.abs(np.nan_to_num(errors)).max(axis=1)
+    if misses.max() < _TOLERATED_MISS:
+        return ()
+    size = misses.max() * problem.outputs.scale[problem.outputs.modelled[misses.argmax()]]
+    return (
+        f"Despite noise=0, the emulator misses runs of {problem.labels[misses.argmax()]!r} by up "
+        f"to {size:.2g}. Close runs may disagree, or the model is too smooth or has too few "
+        "components. Consider noise='auto'.",
+    )

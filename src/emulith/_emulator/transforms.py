@@ -73,11 +73,11 @@ def _candidates(choice: OneTransform) -> Candidates:
         return _NAMED[choice or "none"]
     if isinstance(choice, Bounds) and 0 < choice.high - choice.low < np.inf:
         return (Logit(choice.low, choice.high),)
-    if is_number(choice) and 0 <= choice <= 4:  # type: ignore[operator]
-        return (Power(float(choice)),)  # type: ignore[arg-type]
+    if is_number(choice) and (choice == 0 or 0.01 <= choice <= 4):
+        return (Power(float(choice)),)
     raise InputError(
         f"transform cannot be {choice!r}. Give one of {', '.join(map(repr, _NAMED))}, "
-        "a Box-Cox power from 0 to 4, or finite Bounds for a logit."
+        "a Box-Cox power (0, or 0.01 to 4), or finite Bounds for a logit."
     )
 
 

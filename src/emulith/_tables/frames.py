@@ -1,5 +1,6 @@
 """Whatever users pass as a table, to a pandas frame and clean numbers."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._arrays import Array
-from emulith._errors import InputError, listing
+from emulith._errors import InputError, listing, warn
 
 Table = Any
 """A pandas or Polars frame or series, a mapping of columns, or an array."""
@@ -52,18 +53,32 @@ def _any_frame(table: Table, what: str) -> pd.DataFrame:
         return _from_polars(table)
     if isinstance(table, str | bytes) or hasattr(table, "__fspath__"):
         raise InputError(f"{what} must be a table, not a file name: use em.read_table first.")
+    if hasattr(table, "to_pandas"):
+        return _any_frame(table.to_pandas(), what)
+    if hasattr(table, "toarray"):
+        table = table.toarray()
     if isinstance(table, np.ma.MaskedArray):
-        table = table.astype(float).filled(np.nan)
+        table = np.ma.filled(table.astype(float), np.nan)
+    if isinstance(table, numbers.Real):
+        table = [table]
     if isinstance(table, Mapping) and all(np.ndim(value) == 0 for value in table.values()):
         table = [dict(table)]
     try:
         if table is None:
             raise TypeError("it is None")
+        if _is_ragged(table):
+            raise ValueError("its rows differ in length")
         return pd.DataFrame(table, copy=False).infer_objects()
     except (ValueError, TypeError) as error:
         raise InputError(
             f"{what} must be a table with a row per run and a column per variable ({error})."
         ) from error
+
+
+def _is_ragged(table: Table) -> bool:
+    """pandas would pad the short rows, which would pass for gaps."""
+    rows = table if isinstance(table, list | tuple) else ()
+    return len({len(r) if isinstance(r, list | tuple | np.ndarray) else -1 for r in rows}) > 1
 
 
 def _from_polars(table: Any) -> pd.DataFrame:
@@ -130,8 +145,8 @@ def _parse(column: pd.Series, what: str) -> Array:
 
 def not_numbers(column: pd.Series) -> Array:
     """Which cells hold something that is not a number."""
-    numbers = pd.to_numeric(column.astype(object), errors="coerce")
-    return (numbers.isna() & column.notna()).to_numpy()
+    parsed = pd.to_numeric(column.astype(object), errors="coerce")
+    return (parsed.isna() & column.notna()).to_numpy()
 
 
 def require_same_rows(inputs: pd.DataFrame, outputs: pd.DataFrame) -> None:
@@ -143,12 +158,22 @@ def require_same_rows(inputs: pd.DataFrame, outputs: pd.DataFrame) -> None:
             "Both need one row per run."
         )
     labelled = not any(frame.index.equals(pd.RangeIndex(len(frame))) for frame in (inputs, outputs))
-    if (
-        labelled
-        and not inputs.index.equals(outputs.index)
-        and set(inputs.index) == set(outputs.index)
-    ):
+    if labelled and _reordered(inputs.index, outputs.index):
         raise InputError(
             f"{left} and {right} have the same row labels in different orders. "
             "Put them in one order, for instance with Y.loc[X.index]."
         )
+
+
+def warn_if_reordered(X: Table, Y: Table) -> None:
+    """Rows numbered 0, 1, 2 may have been made from the shuffled table, or left behind by it."""
+    both_pandas = all(isinstance(table, pd.DataFrame | pd.Series) for table in (X, Y))
+    if both_pandas and _reordered(X.index, Y.index):
+        warn(
+            "X and Y have the same row labels in different orders, and rows are paired by "
+            "position. If they belong together by label, pass Y.loc[X.index]."
+        )
+
+
+def _reordered(left: pd.Index, right: pd.Index) -> bool:
+    return not left.equals(right) and set(left) == set(right)

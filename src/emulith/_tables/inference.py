@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +24,7 @@ def infer_inputs(frame: pd.DataFrame, declared: Mapping[str, Sequence[object]]) 
     by_position: dict[int, list[object]] = {}
     for name, levels in declared.items():
         if (position := lookup.find(name)) is None:
-            raise InputError(f"There is no input {name!r}. {suggestion(name, frame.columns)}")
+            raise InputError(f"There is no input {name!r}. {suggestion(str(name), frame.columns)}")
         by_position.setdefault(position, []).extend(levels)
     columns = [_infer_column(frame[name], by_position.get(i)) for i, name in enumerate(frame)]
     return Inputs(tuple(columns), tuple(range(len(columns))))
@@ -35,26 +35,28 @@ def widened_inputs(inputs: Inputs, frame: pd.DataFrame) -> Inputs:
     columns: list[Column] = []
     for column, name in zip(inputs, frame, strict=True):
         if isinstance(column, Continuous):
-            values = np.r_[
-                column.low, column.high, to_numbers(frame[[name]], "X", gaps=False)[:, 0]
-            ]
-            columns.append(Continuous(name, float(values.min()), float(values.max())))
+            values = to_numbers(frame[[name]], "X", gaps=False).ravel()
+            columns.append(_continuous(name, np.r_[column.low, column.high, values]))
         elif column.ordered:  # A new level would have no place in the order.
             columns.append(column)
         else:
             earlier = pd.Series(pd.Categorical([], column.levels), name=name)
-            columns.append(_categorical(earlier, frame[name].dropna().unique().tolist()))
+            _require_levels(frame[name])
+            columns.append(_categorical(earlier, frame[name].tolist()))
     return replace(inputs, columns=tuple(columns))
 
 
 def _infer_column(cells: pd.Series, declared: Sequence[object] | None) -> Column:
     if declared is not None or _holds_levels(cells):
         return _categorical(cells, declared or ())
-    values = to_numbers(cells.to_frame(), "X", gaps=False)
+    return _continuous(str(cells.name), to_numbers(cells.to_frame(), "X", gaps=False))
+
+
+def _continuous(name: str, values: Array) -> Continuous:
     low, high = float(values.min()), float(values.max())
     if not np.isfinite(high - low):
-        raise InputError(f"The range of input {cells.name!r} is too large. Change its units.")
-    return Continuous(str(cells.name), low, high)
+        raise InputError(f"The range of input {name!r} is too large. Change its units.")
+    return Continuous(name, low, high)
 
 
 def _holds_levels(cells: pd.Series) -> bool:
@@ -62,6 +64,9 @@ def _holds_levels(cells: pd.Series) -> bool:
         return True
     if cells.dtype.kind in "fiucmM":
         return False
+    if several := [row for row, cell in enumerate(cells) if not isinstance(cell, Hashable)]:
+        where = place(cells, "X", several[0], cells.name)
+        raise InputError(f"{where} holds more than one value. Give each a column of its own.")
     words = not_numbers(cells)
     if 0 < words.sum() < len(cells) / 2 and cells[~words].nunique() > 2 * cells[words].nunique():
         row = int(words.argmax())
@@ -72,15 +77,24 @@ def _holds_levels(cells: pd.Series) -> bool:
     return any(isinstance(cell, str | bytes | bool) for cell in cells) or bool(words.any())
 
 
+def _require_levels(cells: pd.Series) -> None:
+    blank = np.array([isinstance(cell, str) and not cell.strip() for cell in cells], dtype=bool)
+    require_filled(cells.mask(blank), "X")
+
+
 def _categorical(cells: pd.Series, declared: Sequence[object]) -> Categorical:
-    require_filled(cells, "X")
+    _require_levels(cells)
     name, is_category = str(cells.name), isinstance(cells.dtype, pd.CategoricalDtype)
     if is_category:
         levels = list(dict.fromkeys(level_name(level) for level in cells.cat.categories))
     else:
         levels = _merge_spellings(name, [level_name(cell) for cell in cells])
     known = Lookup(levels, levels=True)
-    levels += dict.fromkeys(level_name(level) for level in declared if known.find(level) is None)
+    further: dict[str, str] = {}
+    for level in declared:
+        if known.find(level) is None:
+            further.setdefault(level_key(level), level_name(level))
+    levels += further.values()
     if len(levels) > MOST_LEVELS:
         raise InputError(
             f"Input {name!r} has {len(levels)} levels and the limit is {MOST_LEVELS}. "
@@ -147,7 +161,10 @@ def warn_of_identifiers(inputs: Inputs, settings: Array) -> None:
     for i, column in inputs.categorical.items():
         used, runs = len(np.unique(settings[i])), settings.shape[1]
         if runs >= 8 and used > 0.9 * runs:
+            numeric = not not_numbers(pd.Series(column.levels)).any()
             warn(
                 f"Input {column.name!r} has {used} different levels in {runs} runs, so it is "
                 "probably an identifier. If so, leave it out of the inputs."
+                + " If it is a quantity stored as text, convert it to numbers."
+                * numeric
             )

@@ -23,9 +23,9 @@ class RangeCheck:
     def _refuse_absurd(self, points: Array) -> None:
         for i, column in self._inputs.continuous.items():
             if not column.constant and (far := np.abs(points[i]) > _ABSURD).any():
+                value = column.low + column.span * points[i, far.argmax()]
                 raise InputError(
-                    f"Point {far.argmax()} has {column.name!r} at "
-                    f"{column.low + column.span * points[i, far.argmax()]:g}, where the runs ranged "
+                    f"Point {far.argmax()} has {column.name!r} at {value:g}, where the runs ranged "
                     f"from {column.low:g} to {column.high:g}. Check its units."
                 )
 
@@ -43,6 +43,6 @@ class RangeCheck:
             else f"ranged from {column.low:g} to {column.high:g}"
         )
         warn(
-            f"{outside.any(axis=0).sum()} of {points.shape[1]} points lie well outside the training "
-            f"range. For one, {column.name!r} is {value:g}, and in the runs it {trained}."
+            f"{outside.any(axis=0).sum()} of {points.shape[1]} points lie well outside the "
+            f"training range. For one, {column.name!r} is {value:g}, and in the runs it {trained}."
         )

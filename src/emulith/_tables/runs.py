@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_scalar
 
 from emulith._arrays import Array, Indices
 from emulith._errors import InputError
@@ -18,6 +19,7 @@ from emulith._tables.frames import (
     row_labels,
     source,
     to_numbers,
+    warn_if_reordered,
 )
 from emulith._tables.inference import infer_inputs, widened_inputs
 from emulith._tables.schema import Inputs
@@ -44,6 +46,7 @@ class Runs:
         """`declared` names categorical inputs, with any levels known in advance."""
         x, y = as_frame(X, "X", "x"), as_frame(Y, "Y", "y")
         require_same_rows(x, y)
+        warn_if_reordered(X, Y)
         if not x.shape[1] or not y.shape[1]:
             raise InputError(f"There is no {'output' if x.shape[1] else 'input'} column.")
         if len(x) < 2:
@@ -62,6 +65,13 @@ class Runs:
     def check_stored(self) -> None:
         expect_shape(self.settings, len(self.inputs), len(self.labels))
         expect_shape(self.values, len(self.labels), len(self.output_names))
+        if self.noise_sd is not None:
+            expect_shape(self.noise_sd, *self.values.shape)
+        if not np.isfinite(self.points).all() or np.isinf(self.values).any():
+            raise ValueError("a run is not finite")
+        for i, column in self.inputs.categorical.items():
+            if not np.isin(self.settings[i], range(len(column.levels))).all():
+                raise ValueError(f"a run has no level of {column.name!r}")
 
     @property
     def points(self) -> Array:
@@ -106,16 +116,20 @@ class Runs:
 
 
 def _known_noise(given: Table, names: Sequence[str], values: Array, labels: Sequence[str]) -> Array:
-    if isinstance(given, pd.Series) and len(given) == len(names) and set(given.index) == set(names):
-        given = given.to_dict()
-    if not has_names(given) and np.ndim(given) == 0:
+    if is_scalar(given) or getattr(given, "shape", None) == ():
         given = np.full((1, len(names)), given)
-    sd = to_numbers(select_columns(given, names, "noise", "y"), "noise", gaps=True)
-    if len(sd) not in (1, len(values)):
+    elif isinstance(given, pd.Series):  # By output if its labels say so, and otherwise in order.
+        by_output = given.index.inferred_type == "string" and (len(names) > 1 or len(given) == 1)
+        given = given.to_dict() if by_output else given.to_numpy()
+    frame = as_frame(given, "noise", "y")
+    in_a_line = not has_names(given) and np.ndim(given) == 1 and len(names) > 1
+    rows, columns = frame.shape[::-1] if in_a_line else frame.shape
+    if rows not in (1, len(values)) or (columns != len(names) and not has_names(given)):
         raise InputError(
-            f"noise has {len(sd)} rows for {len(values)} runs. Give one standard deviation, "
-            "one for each output, or one for each cell."
+            f"noise has {rows} x {columns} values for {len(values)} runs of {len(names)} outputs. "
+            "Give one standard deviation, one for each output, or one for each cell."
         )
+    sd = to_numbers(select_columns(given, names, "noise", "y"), "noise", gaps=True)
     sd = np.array(np.broadcast_to(sd, values.shape))
     if (bad := ~(sd >= 0) & ~np.isnan(values)).any():
         row, column = np.argwhere(bad)[0]

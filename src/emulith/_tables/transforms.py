@@ -34,7 +34,7 @@ class Power:
 
     def inverse(self, z: Array) -> Array:
         """The Gaussian's tail below zero becomes a mass at zero."""
-        return np.maximum(z, 0) ** (1 / self.power) if self.power else np.exp(np.minimum(z, 300))
+        return np.maximum(z, 0) ** (1 / self.power) if self.power else np.exp(np.minimum(z, 700))
 
 
 @stored("logit transform")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 from emulith._errors import InputError
-from emulith._storage import stored
+from emulith._storage import extra_attributes, is_ours, stored
 from emulith._tables.schema import Inputs
 from emulith.kernels._combined import ProductCovariance, SumCovariance
 from emulith.kernels._covariance import Constant, Covariance
@@ -21,8 +21,7 @@ class Kernel(ABC):
     """Options that `repr` leaves out when they have these values, as it does None."""
 
     def __init_subclass__(cls) -> None:
-        ours = cls.__module__.startswith("emulith.")
-        stored(f"{'kernel' if ours else 'custom kernel'} {cls.__name__}")(cls)
+        stored(f"{'kernel' if is_ours(cls) else 'custom kernel'} {cls.__name__}")(cls)
 
     def __mul__(self, other: "Kernel") -> "Kernel":
         if not isinstance(other, Kernel):
@@ -36,8 +35,9 @@ class Kernel(ABC):
 
     def __repr__(self) -> str:
         first, *options = ((f.name, getattr(self, f.name)) for f in fields(self))
+        options += extra_attributes(self).items()
         arguments = [*map(repr, first[1] if isinstance(first[1], tuple) else [first[1]])]
-        arguments += [f"{k}={v!r}" for k, v in options if v != self._defaults.get(k)]
+        arguments += [f"{k}={v!r}" for k, v in options if repr(v) != repr(self._defaults.get(k))]
         return f"{type(self).__name__}({', '.join(arguments)})"
 
     @abstractmethod
@@ -51,6 +51,10 @@ class Kernel(ABC):
     def _declared_levels(self) -> dict[str, tuple[object, ...]]:
         """The columns that this kernel makes categorical, with any levels that it names."""
         return {}
+
+    def _fingerprint(self) -> tuple[float, ...]:
+        """Saved with a user's kernel, whose code is not, to tell if that code has changed."""
+        return ()
 
     def _leaves(self) -> Iterator["Kernel"]:
         yield self
@@ -83,6 +87,7 @@ class _Combination(Kernel):
         if not terms or not all(isinstance(term, Kernel) for term in terms):
             raise InputError(f"{name} takes one or more kernels, such as k.Matern52('x').")
         if weights is not None:
+            weights = weights.tolist() if hasattr(weights, "tolist") else weights
             if not isinstance(weights, Sequence) or len(weights) != len(terms):
                 raise InputError(f"{name} needs a list of {len(terms)} weights, one per kernel.")
             for weight in weights:
@@ -92,6 +97,12 @@ class _Combination(Kernel):
     @property
     def _weights(self) -> tuple[Setting, ...]:
         return self.weights or (None,) * len(self.terms)
+
+    @property
+    def _labels(self) -> list[str]:
+        """What the summary calls the terms. Equal ones are numbered."""
+        texts = [repr(term) for term in self.terms]
+        return [f"{t}, term {i}" if texts.count(t) > 1 else t for i, t in enumerate(texts, 1)]
 
     def _positions(self, inputs: Inputs) -> set[int]:
         return set().union(*(term._positions(inputs) for term in self.terms))
@@ -128,7 +139,7 @@ class Sum(_Combination):
     """`a + b + ...`: effects that add, each with its share of the variance.
 
     `weights` fixes or bounds the terms' variances relative to one another. Unless one of them
-    is a number, the first is held at 1, as only their ratios matter.
+    is a number, the first that is None is held at 1, as only their ratios matter.
     """
 
     def __repr__(self) -> str:
@@ -136,7 +147,7 @@ class Sum(_Combination):
 
     def _bind(self, inputs: Inputs) -> Covariance:
         terms = [term._bind(inputs) for term in self.terms]
-        return SumCovariance(terms, self._weights, [repr(term) for term in self.terms])
+        return SumCovariance(terms, self._weights, self._labels)
 
 
 class ANOVA(_Combination):
@@ -148,7 +159,7 @@ class ANOVA(_Combination):
     def _bind(self, inputs: Inputs) -> Covariance:
         return ProductCovariance.of(
             [
-                SumCovariance([Constant(), term._bind(inputs)], (1.0, weight), [None, repr(term)])
-                for term, weight in zip(self.terms, self._weights, strict=True)
+                SumCovariance([Constant(), term._bind(inputs)], (1.0, weight), [None, label])
+                for term, weight, label in zip(self.terms, self._weights, self._labels, strict=True)
             ]
         )

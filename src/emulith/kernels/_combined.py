@@ -107,7 +107,8 @@ class SumCovariance(_Composite):
         self._labels = labels
 
     def shares(self, theta: Array) -> Array:
-        weights = np.exp(theta[-len(self.parts) :])
+        logs = theta[-len(self.parts) :]
+        weights = np.exp(logs - logs.max())
         return weights / weights.sum()
 
     def _weighted(self, theta: Array) -> Iterator[tuple[float, tuple[Covariance, Array]]]:

@@ -13,11 +13,14 @@ from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel
 from emulith.kernels._covariance import Constant, Covariance
 from emulith.kernels._features import Features
-from emulith.kernels._parameters import Bounds, Parameters, Setting, check_setting
-from emulith.kernels._stationary import StationaryCovariance
+from emulith.kernels._parameters import Bounds, Parameters, Setting, check_setting, is_number
+from emulith.kernels._stationary import Profile, StationaryCovariance
 
 PerInput = Setting | Sequence[Setting] | Mapping[str, Setting]
 """One setting for all of a kernel's inputs, one for each in order, or some of them by name."""
+
+_PROBES = np.array([0.013, 0.17, 0.71, 2.3])
+"""Squared distances at which a user's profile is examined."""
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -41,6 +44,7 @@ class Stationary(Kernel):
     warp: bool
 
     _defaults: ClassVar[dict[str, object]] = {"form": "radial", "warp": False}
+    _compiled: ClassVar[Profile | None] = None
 
     def __init__(
         self, *columns: str, form: str = "radial", lengths: PerInput = None, warp: bool = False
@@ -56,10 +60,46 @@ class Stationary(Kernel):
 
     def profile(self, squared_distance: Array) -> tuple[Array, Array]:
         """The correlation, which is 1 at 0, and its derivative by the squared scaled distance."""
-        raise InputError(f"{type(self).__name__} needs a `profile` method to serve as a kernel.")
+        if (compiled := type(self)._compiled) is None:
+            raise InputError(f"{type(self).__name__} needs a `profile` method to be a kernel.")
+        values = np.array(squared_distance, dtype=float, order="C")
+        slopes = np.empty_like(values)
+        compiled(values.reshape(1, -1), slopes.reshape(1, -1), False, *self._fixed_exponent())
+        return values, slopes
+
+    def _fixed_exponent(self) -> tuple[float, ...]:
+        return ()
+
+    def _fingerprint(self) -> tuple[float, ...]:
+        return tuple(self.profile(_PROBES.copy())[0]) if self._has_own_profile else ()
+
+    @property
+    def _has_own_profile(self) -> bool:
+        return type(self).profile is not Stationary.profile
+
+    def _check_profile(self) -> None:
+        """A wrong derivative would otherwise give a poor fit and no error."""
+        name, step = type(self).__name__, 1e-5 * _PROBES
+        at = np.array([_PROBES, _PROBES + step, _PROBES - step, np.full(len(_PROBES), 1e-200)])
+        result = self.profile(at.copy())
+        if not isinstance(result, tuple) or [np.shape(part) for part in result] != [at.shape] * 2:
+            raise InputError(
+                f"{name}.profile must return the correlation and its derivative, each shaped like "
+                "its argument."
+            )
+        (_, above, below, at_zero), slopes = result
+        if not np.allclose(at_zero, 1, rtol=1e-9) or not np.isfinite(result).all():
+            raise InputError(f"{name}.profile must be finite, and 1 at a distance of 0.")
+        expected = (above - below) / (2 * step)
+        if (wrong := ~np.isclose(slopes[0], expected, rtol=1e-3, atol=1e-6)).any():
+            i = wrong.argmax()
+            raise InputError(
+                f"{name}.profile gives the derivative {slopes[0, i]:.4g} at {_PROBES[i]}, where "
+                f"its values imply {expected[i]:.4g}. Differentiate by the squared distance."
+            )
 
     def _loop(self, values: Array, slopes: Array, upper: bool) -> None:
-        """`profile` in the shape of the compiled loops, which the built-in kernels put here."""
+        """A user's `profile` in the shape of the compiled loops."""
         for rows in chunks(len(values), values.shape[1]):
             squares = np.triu(values[rows], rows.start) if upper else values[rows]
             values[rows], slope = self.profile(np.maximum(squares, 1e-200))
@@ -102,16 +142,21 @@ class Stationary(Kernel):
         if not used:
             return Constant()
         features = Features(inputs, used, [lengths[i] for i in used], self.warp)
-        exponents = self._exponents(inputs, used)
-        return StationaryCovariance(features, self._loop, self.form == "radial", exponents)
+        radial, compiled = self.form == "radial", type(self)._compiled
+        if compiled is None or self._has_own_profile:
+            self._check_profile()
+            return StationaryCovariance(features, self._loop, radial, [])
+        return StationaryCovariance(features, compiled, radial, self._exponents(inputs, used))
 
 
 def _checked(what: str, given: Any, high: float = np.inf) -> PerInput:
     """A private, checked copy of a per-input option."""
-    if isinstance(given, Mapping):
-        given, settings = dict(given), list(given.values())
+    if hasattr(given, "items"):  # A row of `Emulator.lengths` too.
+        given = dict(given.items())
+        settings = list(given.values())
     elif isinstance(given, list | tuple | np.ndarray):
-        given = settings = tuple(np.asarray(given, dtype=object).ravel().tolist())  # type: ignore[assignment]
+        settings = np.asarray(given, dtype=object).ravel().tolist()
+        given = tuple(settings)
     else:
         settings = [given]
     for setting in settings:
@@ -122,25 +167,25 @@ def _checked(what: str, given: Any, high: float = np.inf) -> PerInput:
 class Matern12(Stationary):
     """`exp(-r)`: continuous but rough."""
 
-    _loop = staticmethod(profiles.matern12)
+    _compiled = profiles.matern12
 
 
 class Matern32(Stationary):
     """`(1 + s) exp(-s)` with `s = sqrt(3) r`: once differentiable."""
 
-    _loop = staticmethod(profiles.matern32)
+    _compiled = profiles.matern32
 
 
 class Matern52(Stationary):
     """`(1 + s + s^2 / 3) exp(-s)` with `s = sqrt(5) r`: twice differentiable, and the default."""
 
-    _loop = staticmethod(profiles.matern52)
+    _compiled = profiles.matern52
 
 
 class Gaussian(Stationary):
     """`exp(-r^2 / 2)`: infinitely smooth."""
 
-    _loop = staticmethod(profiles.gaussian)
+    _compiled = profiles.gaussian
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -153,7 +198,7 @@ class PowerExponential(Stationary):
     exponent: PerInput
 
     _defaults: ClassVar[dict[str, object]] = {"form": "product", "warp": False}
-    _loop = staticmethod(profiles.power_exponential)
+    _compiled = profiles.power_exponential
 
     def __init__(
         self,
@@ -164,9 +209,14 @@ class PowerExponential(Stationary):
         warp: bool = False,
     ) -> None:
         super().__init__(*columns, form=form, lengths=lengths, warp=warp)
-        if form == "radial" and isinstance(exponent, Mapping | list | tuple | np.ndarray):
-            raise InputError("The radial form of PowerExponential has a single exponent.")
         self._set(exponent=_checked("An exponent", exponent, high=2.0))
+        if form == "radial" and isinstance(self.exponent, dict | tuple):
+            raise InputError("The radial form of PowerExponential has a single exponent.")
+
+    def _fixed_exponent(self) -> tuple[float, ...]:
+        if not is_number(self.exponent):
+            raise InputError("PowerExponential has a profile only if its exponent is one number.")
+        return (float(self.exponent),)
 
     def _exponents(self, inputs: Inputs, positions: Sequence[int]) -> list[Parameters]:
         settings = self._by_position("exponents", self.exponent, inputs)

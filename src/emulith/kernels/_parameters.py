@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -29,7 +30,7 @@ Setting = float | Bounds | None
 """A fixed value, limits, or None to estimate freely."""
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
@@ -39,8 +40,8 @@ def check_setting(
     """Refuse a setting outside (low, high), or (low, high] if `closed`."""
     if isinstance(setting, Bounds):
         valid = setting.high > low and (setting.low < high or (closed and setting.low == high))
-    elif isinstance(setting, numbers.Real) and is_number(setting):
-        valid = low < float(setting) < high or (closed and setting == high)
+    elif is_number(setting):
+        valid = low < setting < high or (closed and setting == high)
     else:
         valid = setting is None
     if not valid:

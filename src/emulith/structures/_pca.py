@@ -1,5 +1,6 @@
 """Principal components of the outputs, with what is discarded restored as variance."""
 
+import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,8 +29,8 @@ class PCA(Structure):
     """Emulate the leading principal components of the standardised outputs.
 
     Args:
-        components: a count, or a share of the variance below 1. None keeps as many as improve
-            leave-one-out predictions, or all of them if `noise=0` asks to interpolate.
+        components: a count, or a share of the variance from 0.0 to 1.0. None keeps as many as
+            improve leave-one-out predictions, or all if `noise=0` asks to interpolate.
         scores: the structure that models the components, or its name.
     """
 
@@ -64,12 +65,14 @@ class PCA(Structure):
             span.scores[:count], "component", None if known is None else loadings**2 @ known
         )
         discarded = _discarded(span, count)
+        noise = None if problem.known is None else problem.known.mean(axis=1, where=problem.seen)
         assert isinstance(self.scores, Structure)
         return ComponentModel(
             self.scores._fit(latents),
             loadings,
             discarded,
-            _signal_share(discarded, problem),
+            _signal_share(discarded, noise),
+            None if noise is None else np.sqrt(noise),
             float(span.shares[:count].sum()),
             filled=not problem.complete,
         )
@@ -78,11 +81,10 @@ class PCA(Structure):
         if self.components is None:
             interpolate = problem.noise == 0 and problem.known is None
             return len(span.scores) if interpolate else _validated_count(problem, span)
-        if self.components < 1:
-            return min(
-                int(np.searchsorted(span.shares.cumsum(), self.components)) + 1, len(span.scores)
-            )
-        return min(int(self.components), len(span.scores))
+        if self.components > 1 or isinstance(self.components, numbers.Integral):
+            return min(int(self.components), len(span.scores))
+        left_out = span.shares[::-1].cumsum()  # From the small end, where rounding loses nothing.
+        return max(1, int((left_out > 1 - self.components).sum()))
 
 
 def _whole_values(problem: Problem) -> tuple[Array, Array | None]:
@@ -90,9 +92,9 @@ def _whole_values(problem: Problem) -> tuple[Array, Array | None]:
     if problem.complete:
         return problem.values, problem.known
     values, unsure = fill_gaps(problem, Shared()._fit(problem))
-    return values, unsure if problem.known is None else np.where(
-        problem.seen, problem.known, unsure
-    )
+    if problem.known is None:
+        return values, unsure
+    return values, np.where(problem.seen, problem.known, unsure)
 
 
 def _validated_count(problem: Problem, span: Span) -> int:
@@ -125,13 +127,12 @@ def _discarded(span: Span, count: int) -> Array:
     return np.sqrt(rest * max(left / rest.sum(), 1.0) / runs)[:, None] * span.directions[count:]
 
 
-def _signal_share(discarded: Array, problem: Problem) -> Array:
+def _signal_share(discarded: Array, noise: Array | None) -> Array:
     """How much of each discarded component is not known to be noise."""
-    if problem.known is None:
+    if noise is None:
         return np.ones(len(discarded))
     sizes = (discarded**2).sum(axis=1)
-    noise = discarded**2 @ np.mean(problem.known, axis=1, where=problem.seen) / sizes
-    return np.maximum(1 - noise / sizes, 0.0)
+    return np.maximum(1 - discarded**2 @ noise / sizes**2, 0.0)
 
 
 @stored("component model")
@@ -143,25 +144,33 @@ class ComponentModel(Model):
     loadings: Array
     discarded: Array
     signal_share: Array
+    known_sd: Array | None
+    """Each output's known noise. It replaces that of the scores, which mixes the outputs'."""
     share: float
     filled: bool
 
     def check_stored(self) -> None:
         expect_shape(self.discarded, len(self.signal_share), self.loadings.shape[1])
+        if self.known_sd is not None:
+            expect_shape(self.known_sd, self.loadings.shape[1])
+        if not np.isfinite(self._rest_variance(True)).all():
+            raise ValueError("the discarded variance is not finite")
 
     @property
     def title(self) -> str:
-        return f"pca, {len(self.loadings)} components modelled as {self.scores.title}"
+        count = len(self.loadings)
+        return f"pca, {count} component{'s' * (count > 1)} modelled as {self.scores.title}"
 
     @cached_property
     def dof(self) -> Array:
         return np.full(self.loadings.shape[1], self.scores.dof.min())
 
-    def _rest_scale(self, noise: bool) -> Array:
-        return np.ones(len(self.discarded)) if noise else np.sqrt(self.signal_share)
+    def _noise_in_scores(self, noise: bool) -> bool:
+        return noise and self.known_sd is None
 
     def _rest_variance(self, noise: bool) -> Array:
-        return np.einsum("i,ij,ij->j", self._rest_scale(noise) ** 2, self.discarded, self.discarded)
+        signal = np.einsum("i,ij,ij->j", self.signal_share, self.discarded, self.discarded)
+        return signal + self.known_sd**2 if noise and self.known_sd is not None else signal
 
     def mean(self, points: Array) -> Array:
         return self.scores.mean(points) @ self.loadings
@@ -170,30 +179,36 @@ class ComponentModel(Model):
         return self.scores.slope(points, column) @ self.loadings
 
     def variance(self, points: Array, noise: bool) -> Array:
+        each, rest = np.eye(len(self.loadings)), self._rest_variance(noise)
+        noise = self._noise_in_scores(noise)
+
         def correlated(piece: Array) -> Array:
-            between = self.scores.covariance(piece, 1, np.eye(len(self.loadings)), noise)[
-                :, 0, :, 0
-            ]
+            between = self.scores.covariance(piece, 1, each, noise)[:, 0, :, 0]
             return np.maximum((between @ self.loadings * self.loadings).sum(axis=1), 0)
 
         if self.scores.uncorrelated:
-            return self.scores.variance(points, noise) @ self.loadings**2 + self._rest_variance(
-                noise
-            )
-        return in_chunks(correlated, points, self.loadings.size) + self._rest_variance(noise)
+            return self.scores.variance(points, noise) @ self.loadings**2 + rest
+        return in_chunks(correlated, points, self.loadings.size) + rest
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
-        result = self.scores.covariance(points, group, self.loadings @ weights, noise)
-        rest = self._rest_scale(noise)[:, None] * (self.discarded @ weights)
+        on_scores = self.loadings @ weights
+        result = self.scores.covariance(points, group, on_scores, self._noise_in_scores(noise))
+        rest = np.sqrt(self.signal_share)[:, None] * (self.discarded @ weights)
+        if noise and self.known_sd is not None:
+            rest = np.vstack([rest, self.known_sd[:, None] * weights])
         result[:, range(group), :, range(group), :] += rest.T @ rest
         return result
 
     def deviations(
         self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
     ) -> Array:
-        kept = self.scores.deviations(points, count, rng, noise=noise, tails=tails)
+        noisy = self._noise_in_scores(noise)
+        kept = self.scores.deviations(points, count, rng, noise=noisy, tails=tails)
         rest = rng.standard_normal((count, points.shape[1], len(self.discarded)))
-        return kept @ self.loadings + (rest * self._rest_scale(noise)) @ self.discarded
+        draws = kept @ self.loadings + (rest * np.sqrt(self.signal_share)) @ self.discarded
+        if noise and self.known_sd is not None:
+            draws += self.known_sd * rng.standard_normal(draws.shape)
+        return draws
 
     def leave_one_out(self) -> tuple[Array, Array]:
         mean, variance = self.scores.leave_one_out()
@@ -203,7 +218,8 @@ class ComponentModel(Model):
             shape = (sigma @ self.loadings * self.loadings).sum(axis=0) / (
                 sigma.diagonal() @ self.loadings**2 + 1e-300
             )
-        return mean @ self.loadings, variance @ self.loadings**2 * shape + self._rest_variance(True)
+        rest = np.einsum("ij,ij->j", self.discarded, self.discarded)
+        return mean @ self.loadings, variance @ self.loadings**2 * shape + rest
 
     def output_covariance(self) -> Array:
         kept = self.loadings.T @ self.scores.output_covariance() @ self.loadings
@@ -213,9 +229,12 @@ class ComponentModel(Model):
         return [replace(part, outputs=None) for part in self.scores.parts()]
 
     def notes(self) -> tuple[str, ...]:
-        kept = (
-            f"The components hold {self.share:.2%} of the variance. The rest widens the intervals."
-        )
+        kept = "Every component is kept."
+        if len(self.discarded):
+            kept = (
+                f"The discarded components hold {100 * max(1 - self.share, 1e-14):.2g}% of the "
+                "standardised variance, which widens the intervals."
+            )
         gaps = "Gaps were estimated from the other values, and count as noisy to that extent."
         return (kept, *[gaps] * self.filled, *self.scores.notes())
 
