@@ -25,7 +25,7 @@ import numpy as np
 import pandas as pd
 import xraydb
 
-from emulith._analysis.design import design
+import emulith as em
 
 ENERGIES = [94.66, 129.3, 203.6, 345.0, 375.1, 413.7]
 SHAPES = ["sph", "cyl", "par"]
@@ -74,7 +74,7 @@ def simulate(frame: pd.DataFrame) -> pd.DataFrame:
 def full_design(seed: int = 0) -> pd.DataFrame:
     """5,076 rows of inputs: each combination of levels three times, in a Latin hypercube."""
     combinations = len(ENERGIES) * len(SHAPES) * len(ELEMENTS)
-    return design(INPUTS, 3 * combinations, method="sliced", seed=seed)
+    return em.design(INPUTS, 3 * combinations, method="sliced", seed=seed)
 
 
 def training_rows(frame: pd.DataFrame, seed: int = 0) -> pd.DataFrame:

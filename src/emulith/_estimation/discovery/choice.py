@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from emulith._estimation.search import Search
 from emulith._estimation.task import Task
 from emulith._tables.schema import Categorical, Inputs
 from emulith.kernels import (
+    Bounds,
     CompoundSymmetry,
     Group,
     Kernel,
@@ -32,7 +34,7 @@ and is still worth averaging with."""
 _MOST_GAPS = 15
 _MOST_FOR_FACTORS, _MOST_FOR_VARIANCES, _MOST_FOR_GROUPS = 25, 50, 150
 """Levels, beyond which the default does not try that kernel."""
-_MOST_COLUMNS = 6
+_MOST_COLUMNS, _MOST_FOR_PAIRS = 6, 4
 _ENOUGH_RUNS, _RUNS_PER_LEVEL = 200, 3
 
 
@@ -57,8 +59,11 @@ def needs_discovery(kernel: Kernel, inputs: Inputs, *, given: bool) -> bool:
 
 def discover(task: Task, search: Search, *, given: bool) -> Discovery:
     """Settle what is open in `task.kernel`. Unless it was `given`, richer ones may replace it."""
-    task = _sample(replace(task, method="posterior", neighbours=0, joint=False))
-    return _settle(task, search) if given else _choose(task, search)
+    sample = _sample(replace(task, method="posterior", neighbours=0, joint=False))
+    if given:
+        return _settle(sample, search)
+    # With many runs, each alternative costs more to fit and adds less.
+    return _choose(sample, search, most_alternatives=4 if task.runs <= _ENOUGH_RUNS else 1)
 
 
 def _continuous(inputs: Inputs) -> list[Kernel]:
@@ -111,7 +116,8 @@ def _settle(task: Task, search: Search) -> Discovery:
         position = task.inputs.position(leaf.column)
         column = task.inputs.categorical[position]
         names = tuple(column.levels[code] for code in column.neutral_order if column.counts[code])
-        alike = CompoundSymmetry(leaf.column)
+        # The empty bounds only tell it from any such kernel of the user's on the same column.
+        alike = CompoundSymmetry(leaf.column, correlation=Bounds())
         start = replace(task, kernel=swapped(kernel, leaf, alike))
         searchable = len(np.unique(task.points[position])) > 2
         found: Group | Ordinal
@@ -127,28 +133,35 @@ def _settle(task: Task, search: Search) -> Discovery:
     return Discovery(kernel, tuple(notes))
 
 
-def _choose(task: Task, search: Search) -> Discovery:
+def _choose(task: Task, search: Search, most_alternatives: int) -> Discovery:
     """A richer table for one column after another, and then effects that add."""
-    plain = best = Trial.of(task, search)
-    trials = [plain]
+    plain = richest = Trial.of(task, search)
+    tables = []
     nominal = [column for column in _columns(task.inputs) if not column.ordered]
     for column in sorted(nominal, key=_used, reverse=True)[:_MOST_COLUMNS]:
-        richer = list(_richer_tables(best, column))
-        trials += richer
-        best = best_of(best, *richer)
-    for product in [plain] if best is plain else [plain, best]:
-        trials += [product.refit(kernel, -_MARGIN) for kernel in _with_main_effects(product)]
-    best = best_of(*trials)
+        richer = list(_richer_tables(richest, column))
+        tables += richer
+        richest = best_of(richest, *richer)
+    simple = [plain, *(plain.refit(kernel, -_MARGIN) for kernel in _sums(plain))]
+    if richest is not plain and len(simple) > 1:
+        tables.append(richest.refit(Sum(richest.kernel, *_offsets(task.inputs)), -_MARGIN))
+    best = best_of(*simple, *tables)
+    # An average gains most from kernels of different kinds, so one richer table is enough.
+    rivals = simple + _likeliest_first([trial for trial in tables if trial is not best])[:1]
     least = best.evidence - _NEAR * task.values.size * independent_share(task.values)
-    near = [trial for trial in trials if trial is not best and trial.evidence > least]
-    near.sort(key=lambda trial: -round(trial.evidence, 3))
+    near = [trial for trial in rivals if trial is not best and trial.evidence > least]
     kernel, *alternatives = (
-        trial.kernel._map_leaves(lambda leaf: _tidied(leaf, task.inputs)) for trial in [best, *near]
+        trial.kernel._map_leaves(lambda leaf: _tidied(leaf, task.inputs))
+        for trial in [best, *_likeliest_first(near)[:most_alternatives]]
     )
     notes = [note for leaf in kernel._leaves() for note in _findings(leaf, asked=False)]
     if isinstance(kernel, Sum):
-        notes.append("The runs support effects of single inputs, added to their interaction.")
-    return Discovery(kernel, tuple(notes), tuple(alternatives[:2]))
+        notes.append("The runs support effects of single inputs, added to their interactions.")
+    return Discovery(kernel, tuple(notes), tuple(alternatives))
+
+
+def _likeliest_first(trials: list[Trial]) -> list[Trial]:
+    return sorted(trials, key=lambda trial: -round(trial.evidence, 3))
 
 
 def _richer_tables(trial: Trial, column: Categorical) -> Iterator[Trial]:
@@ -164,20 +177,29 @@ def _richer_tables(trial: Trial, column: Categorical) -> Iterator[Trial]:
         yield trial.replacing(alike, LowRank(name), -_MARGIN)
 
 
-def _with_main_effects(trial: Trial) -> Iterator[Kernel]:
-    """In a product, an input's own effect is as rough as its interactions and of a size tied to
-    theirs. Terms of their own set it free: first those of the levels, then the numeric inputs'."""
-    inputs = trial.task.inputs
+def _offsets(inputs: Inputs) -> list[Kernel]:
+    """For each column, an effect of its levels alone."""
     columns = [column for column in _columns(inputs) if _used(column) > 1]
-    if len(columns) + bool(inputs.continuous) < 2:
-        return
-    offsets = [
+    return [
         _plain_leaf(column) if column.ordered else CompoundSymmetry(column.name, correlation=0.0)
         for column in columns[:_MOST_COLUMNS]
     ]
-    yield Sum(trial.kernel, *offsets)
-    if inputs.continuous:
-        yield Sum(trial.kernel, *offsets, Matern52())
+
+
+def _sums(plain: Trial) -> Iterator[Kernel]:
+    """In a product, an input's own effect is as rough as its interactions and of a size tied to
+    theirs. Terms of their own set it free."""
+    offsets = _offsets(plain.task.inputs)
+    numeric = any(not column.constant for column in plain.task.inputs.continuous.values())
+    if len(offsets) + numeric < 2:
+        return
+    yield Sum(plain.kernel, *offsets)
+    if sum(_used(column) > 1 for column in _columns(plain.task.inputs)) > len(offsets):
+        return  # The rest would leave columns out.
+    if numeric:  # A common function, and each level's departure from it, with its own lengths.
+        yield Matern52() + Matern52() * (Sum(*offsets) if len(offsets) > 1 else offsets[0])
+    elif len(offsets) <= _MOST_FOR_PAIRS:
+        yield Sum(*offsets, *(a * b for a, b in combinations(offsets, 2)))
 
 
 def _tidied(leaf: Kernel, inputs: Inputs) -> Kernel:
