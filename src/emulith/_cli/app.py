@@ -49,4 +49,4 @@ for command in (
     *(fit, validate, predict, show, compare),
     *(sensitivity, propagate, calibrate, design, update, link),
 ):
-    app.command()(reporting()(with_groups(command)))  # type: ignore[arg-type]
+    app.command()(reporting()(with_groups(command)))

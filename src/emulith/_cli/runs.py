@@ -101,9 +101,9 @@ def _sides(spec: Specification, names: list[list[str]], source: str) -> tuple[li
             )
         outputs = _without(names[-1], inputs)
     if not inputs:
-        # What is left of a file of outputs alone is more outputs, which must not become inputs.
-        apart = len(names) > 1 and set(outputs) <= set(names[-1])
-        inputs = _without(known, [*outputs, *names[-1]] if apart else outputs)
+        # Beside a file of inputs, what is left of the other is more outputs.
+        apart = [name for each in names if not set(each) & set(outputs) for name in each]
+        inputs = apart or _without(known, outputs)
     inputs, outputs = _without(inputs, ignored), _without(outputs, ignored)
     if not inputs or not outputs:
         side = "output" if inputs else "input"

@@ -45,9 +45,7 @@ def predict(
     at: Annotated[
         str | None, option("FILE", "For an outer product: other locations to predict at.")
     ] = None,
-    plot: Annotated[
-        str | None, option("FILE", "For a field: plot it, at up to six points.")
-    ] = None,
+    plot: Annotated[str | None, option("FILE", "Plot a field at up to six points.")] = None,
     reading: Reading,
     workers: Workers,
 ) -> None:

@@ -66,6 +66,11 @@ class Entry:
     def text(self) -> str:
         return self.value if isinstance(self.value, str) else self.expect("text in quotes")
 
+    def choice(self, choices: Collection[str]) -> str:
+        if self.text() not in choices:
+            self.refuse(f"There is no choice {self.value!r}. {suggestion(self.value, choices)}")
+        return self.value
+
     def switch(self) -> bool:
         return self.value if isinstance(self.value, bool) else self.expect("true or false")
 
@@ -118,5 +123,5 @@ def _require_plain(entry: Entry, depth: int) -> None:
             _require_plain(inner, depth - 1)
     elif isinstance(value, int) and abs(value) >= 2**63:
         entry.refuse("This whole number is too large.")
-    elif not isinstance(value, str | int | float) or (entry.is_number and math.isnan(value)):
+    elif math.isnan(value) if isinstance(value, float) else not isinstance(value, str | int):
         entry.expect("a number, or text in quotes")

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emulith._analysis.arguments import as_distribution
 from emulith._cli.config.document import Entry
-from emulith._errors import suggestion
 from emulith._tables.names import level_key, level_name
 
 _FORMS = (
@@ -60,7 +60,8 @@ def _variation(entry: Entry) -> Any:
     if not isinstance(entry.value, dict):
         return entry.value
     if "dist" in entry.value:
-        return _distribution(entry)
+        with entry.blamed():
+            return as_distribution(entry.value, "This")
     if "levels" not in entry.value:
         entry.refuse(f"Give {_FORMS}. Names need no heading above them, and quotes around a dot.")
     return _weighted_levels(entry)
@@ -82,26 +83,3 @@ def _weighted_levels(entry: Entry) -> dict[str | float, float]:
     if len(weights) != len(levels):
         keys["weights"].expect(f"{len(levels)} weights, one for each level")
     return dict(zip(levels, weights, strict=True))
-
-
-def _distribution(entry: Entry) -> Any:
-    from scipy import stats
-
-    kinds = stats.rv_continuous | stats.rv_discrete
-    families = {name: found for name, found in vars(stats).items() if isinstance(found, kinds)}
-    name = entry.table()["dist"].text()
-    if (family := families.get(name.strip().lower())) is None:
-        entry.refuse(f"scipy.stats has no distribution {name!r}. {suggestion(name, families)}")
-    shapes = (family.shapes or "").replace(",", " ").split()
-    optional = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
-    keys = entry.table(["dist", *shapes, *optional])
-    if missing := [shape for shape in shapes if shape not in keys]:
-        entry.refuse(f"The {name} distribution needs {' and '.join(missing)}.")
-    arguments = {key: one.number() for key, one in keys.items() if key != "dist"}
-    with np.errstate(all="ignore"):
-        if (
-            not np.isfinite(list(arguments.values())).all()
-            or np.isnan(family.support(**arguments)).any()
-        ):
-            entry.refuse(f"These are not valid parameters of scipy.stats.{name}.")
-    return family(**arguments)

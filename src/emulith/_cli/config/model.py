@@ -12,6 +12,7 @@ from emulith._cli.config.inputs import declared_levels
 from emulith._cli.files import Files
 from emulith._cli.options import Modelling, split_names
 from emulith._errors import InputError, suggestion
+from emulith._estimation.task import METHODS
 from emulith._tables.frames import as_frame
 from emulith._tables.reading.request import matching
 
@@ -67,13 +68,14 @@ def _readers(files: Files) -> dict[str, Callable[[Entry], Any]]:
 
     return {
         **dict.fromkeys(["inputs", "outputs", "ignore", "categorical", "axes"], Entry.names),
-        **dict.fromkeys(["estimation", "solver"], Entry.text),
         **dict.fromkeys(["restarts", "neighbours", "seed", "n_jobs"], Entry.whole),
         "coordinates": structure.coordinates,
+        "estimation": lambda entry: entry.choice(METHODS),
         "kernel": kernel,
         "levels": lambda entry: {name: declared_levels(e) for name, e in entry.table().items()},
         "mean": lambda entry: entry.value if entry.value in _MEANS else entry.names(),
         "noise": lambda entry: _noise(entry, files),
+        "solver": Entry.text,
         "structure": structure,
         "structures": structures,
         "transform": _transforms,
