@@ -54,6 +54,7 @@ def main():
     parser.add_argument("--functions", nargs="+", choices=list(RUNS), default=list(RUNS))
     parser.add_argument("--batches", type=int, default=2)
     parser.add_argument("--structure", default="auto")
+    parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     print(f"Median test error over the output's sd, from {options.seeds} seeds\n")
     print(
@@ -65,7 +66,7 @@ def main():
             delayed(trial)(name, seed, options.batches, options.structure)
             for seed in range(options.seeds)
         )
-        errors = np.array(Parallel(2)(jobs))
+        errors = np.array(Parallel(options.jobs)(jobs))
         cells = [f"{error:.4f}" for error in np.median(errors, axis=0)]
         cells += [
             f"{wins} of {len(errors)}" for wins in (errors[:, :1] < errors[:, 1:]).sum(axis=0)

@@ -57,15 +57,14 @@ def measure(path):
     return len(emu.outputs), emu.structure, seconds, peak / 1e9
 
 
-def two_processes(**options):
-    return ProcessPoolExecutor(
-        2, multiprocessing.get_context("spawn"), threadpool_limits, (1,), **options
-    )
+def in_fresh_process(function, *arguments):
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, threadpool_limits, (1,)) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def report_ishigami(runs, seeds):
-    with two_processes() as pool:
-        trials = np.array(list(pool.map(ishigami_trial, [runs] * seeds, range(seeds))))
+    trials = np.array([ishigami_trial(runs, seed) for seed in range(seeds)])
     (estimate, lower, upper), truth = trials.transpose(1, 0, 2), ishigami_indices()
     errors, held = np.abs(estimate - truth), (lower <= truth) & (truth <= upper)
     print(f"Ishigami from {runs} runs, over {seeds} designs\n")
@@ -80,12 +79,9 @@ def report_ishigami(runs, seeds):
 
 
 def report_genie(data, sizes, structure):
-    sizes = sorted(sizes, reverse=True)
     with tempfile.TemporaryDirectory() as folder:
-        with two_processes() as pool:
-            fits = [pool.submit(fit_genie, data, size, structure, Path(folder)) for size in sizes]
-        with two_processes(max_tasks_per_child=1) as pool:
-            rows = list(pool.map(measure, [fit.result() for fit in fits]))[::-1]
+        paths = [in_fresh_process(fit_genie, data, n, structure, Path(folder)) for n in sizes]
+        rows = [in_fresh_process(measure, path) for path in paths]
     print("Sobol indices of genie, with intervals, on one core\n")
     print("| Outputs | Structure | CPU seconds | Time per output, over the first row's | Peak GB |")
     print("|--:|---|--:|--:|--:|")

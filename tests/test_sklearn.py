@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,6 +31,12 @@ def test_it_is_the_emulator_of_fit():
     assert np.array_equal(mean, expected.mean) and np.array_equal(sd, expected.sd)
     assert model.emulator_.outputs == ("y", "z") and list(model.feature_names_in_) == list(X)
     assert model.sample_y(new, 7).shape == (5, 2, 7)
+
+
+def test_it_takes_every_option_of_fit():
+    renamed = {"seed": "random_state", "transform": "output_transform"}
+    options = list(inspect.signature(em.fit).parameters)[2:]
+    assert {renamed.get(name, name) for name in options} == set(EmulatorRegressor().get_params())
 
 
 def test_one_output_gives_vectors():

@@ -12,6 +12,7 @@ from emulith import kernels as k
 
 POINTS = pd.DataFrame({"x": [0.13, 0.48, 0.9], "w": [0.2, 0.5, 0.7], "u": ["p", "q", "p"]})
 SECOND = {"a": (-1.5, 1.5), "b": (-1.5, 1.5), "w": (0, 1), "u": ["p", "q"]}
+WELL_CONDITIONED = k.Gaussian("a", "b", lengths=k.Bounds(0.8, 1.5)) * k.Matern32("w", lengths=1.0)
 
 
 def fit(X, Y, **options):
@@ -44,7 +45,7 @@ def gaussian():
 
 @pytest.fixture(scope="module")
 def linked(first, gaussian):
-    return em.link(first, gaussian)
+    return em.link(first, gaussian, keep=["side"])
 
 
 def by_quadrature(first, later, noise):
@@ -80,14 +81,14 @@ def by_quadrature(first, later, noise):
             "closed",
             1e-6,
         ),
-        ({"kernel": k.Gaussian() * k.CompoundSymmetry("u"), "structure": "lmc"}, "closed", 1e-6),
+        ({"kernel": WELL_CONDITIONED, "structure": "lmc"}, "closed form", 1e-6),
         ({"kernel": k.Gaussian(warp=True) * k.CompoundSymmetry("u")}, "quasi-Monte Carlo", 0.02),
         ({"structure": "pca"}, "quasi-Monte Carlo", 0.02),
     ],
 )
 def test_moments_match_quadrature(first, options, method, tolerance):
     later = second(**options)
-    linked = em.link(first, later)
+    linked = em.link(first, later, keep=["side"])
     assert method in " ".join(str(linked).split())
     assert linked.outputs == ("side", "y", "z") and linked.inputs == ("x", "w", "u")
     for noise in (True, False):
@@ -115,8 +116,28 @@ def test_an_ill_conditioned_kernel_keeps_its_variance(first):
     """The terms of the closed form cancel here, so that alone it would be wrong."""
     X = em.design(SECOND, 120, method="sobol")[["a", "b"]]
     later = fit(X, (np.sin(X.a) * X.b).rename("y"), kernel=k.Gaussian(lengths=8.0), noise=0)
-    sd = em.link(first, later).predict(POINTS).sd[:, 1]
+    sd = em.link(first, later).predict(POINTS).sd[:, 0]
     assert sd**2 == pytest.approx(by_quadrature(first, later, True)[1][:, 0], rel=0.02)
+
+
+def test_the_outputs_are_those_of_the_last_stage(first, gaussian):
+    assert em.link(first, gaussian).outputs == gaussian.outputs
+
+
+def test_indices_through_a_link_are_those_of_the_chain():
+    """With a = 2 x, the variances of the two terms of y = a + w are as 4 to 1."""
+    X = em.design({"a": (-0.2, 2.2), "w": (0, 1)}, 12)
+    linked = em.link(one_to_one("x", "a", lambda x: 2 * x, (0, 1)), fit(X, (X.a + X.w).rename("y")))
+    result = em.sensitivity(linked, {"w": (0, 1)}, samples=512)
+    assert result.first["y"].to_dict() == pytest.approx({"x": 0.8, "w": 0.2}, abs=0.02)
+
+
+def test_calibration_through_a_link():
+    """y = 2 x, so the posterior of x is normal with half the noise's sd."""
+    stages = one_to_one("x", "a", lambda x: 2 * x, (-0.7, 0.7)), one_to_one("a", "y", lambda a: a)
+    options = {"noise_sd": 0.1, "discrepancy": False, "ess": 300, "chains": 2, "n_jobs": 1}
+    draws = em.calibrate(em.link(*stages), {"y": 0.4}, **options).draws["x"]
+    assert (draws.mean(), draws.std()) == pytest.approx((0.2, 0.05), abs=0.01)
 
 
 def test_a_diamond_keeps_the_correlation_of_its_branches():
@@ -140,7 +161,7 @@ def test_transformed_and_constant_outputs_pass_through():
     source = fit(pd.DataFrame({"x": x}), Y, transform={"a": "log"})
     X = em.design({"a": (0.2, 3), "c": (1, 3)}, 25)
     later = fit(X, np.exp(X.a - X.c).rename("y"), transform="log", kernel=k.Gaussian())
-    linked = em.link(source, later)
+    linked = em.link(source, later, keep=["same"])
     prediction, truth = linked.predict(POINTS), np.exp(np.exp(np.sin(5 * POINTS.x)) - 2)
     assert "quasi-Monte" in " ".join(str(linked).split())
     assert prediction.mean[:, 1] == pytest.approx(truth.to_numpy(), rel=0.03)

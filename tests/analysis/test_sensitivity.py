@@ -52,6 +52,13 @@ def test_main_effects_are_the_conditional_means(mixed_indices):
     assert (levels["upper"] - levels["lower"]).max() < 0.1
 
 
+def test_a_distribution_as_plain_data(mixed):
+    described, frozen = {"dist": "beta", "a": 2, "b": 5}, stats.beta(a=2, b=5)
+    one, other = (em.propagate(mixed, {"b": form}, samples=256) for form in (described, frozen))
+    assert one.to_dict() == other.to_dict() and one.mean["z"] == pytest.approx(20 / 7, abs=0.02)
+    assert em.design({"b": described}, 5).equals(em.design({"b": frozen}, 5))
+
+
 def test_aggregates(mixed, mixed_indices):
     assert np.allclose(mixed_indices.aggregate["total"], mixed_indices.total.mean(axis=1))
     weighted = em.sensitivity(mixed, SPACE, weights="variance").aggregate

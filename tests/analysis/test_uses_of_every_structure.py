@@ -1,4 +1,4 @@
-"""Sensitivity, proposals and links need nothing but what every model offers."""
+"""Sensitivity, calibration, proposals and links need nothing but what every model offers."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,7 @@ import pytest
 
 import emulith as em
 from emulith import structures
+from emulith._analysis.sensitivity import pick_freeze
 
 SPACE = {"x": (0, 1), "u": ["p", "q"]}
 TIMES = np.array([0.0, 0.5, 1.0])
@@ -25,7 +26,17 @@ def emu(request):
     return em.fit(X, simulate(X), n_jobs=1, restarts=0, **OPTIONS[request.param])
 
 
-def test_sensitivity(emu):
+def test_calibration(emu):
+    """Only the second level can reach the measurements, and only near one value of x."""
+    observed = simulate(pd.DataFrame({"x": [0.05], "u": "q"}))
+    options = {"priors": {"x": (0, 0.2)}, "ess": 100, "chains": 2, "n_jobs": 1}
+    post = em.calibrate(emu, observed, noise_sd=0.05, discrepancy=False, **options)
+    assert post.draws["x"].mean() == pytest.approx(0.05, abs=0.01)
+    assert post.probabilities["u"]["q"] > 0.99
+
+
+def test_sensitivity(emu, monkeypatch):
+    monkeypatch.setattr(pick_freeze, "_JOINT_POINTS", 128)
     by_level = (1 + TIMES**2) ** 2 / 4
     result = em.sensitivity(emu, SPACE, samples=1024)
     assert np.allclose(result.first.loc["u"], by_level / (by_level + 0.5), atol=0.03)
@@ -40,7 +51,7 @@ def test_as_either_stage_of_a_link(emu):
     t, y = np.linspace(0, 1, 8), np.linspace(-1.5, 3.5, 8)
     before = em.fit({"t": t}, {"x": t**2}, structure="shared", n_jobs=1)
     after = em.fit({"y1": y}, {"z": 2 * y}, structure="shared", n_jobs=1)
-    linked = em.link(before, emu, after)
+    linked = em.link(before, emu, after, keep=["y0", "y0.5"])
     points = pd.DataFrame({"t": [0.4, 0.8], "u": ["p", "q"]})
     truth = simulate(points.assign(x=points.t**2)) * [1, 1, 2]
     prediction = linked.predict(points)

@@ -8,7 +8,7 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 
 from emulith._analysis.arguments import require_emulator
-from emulith._analysis.design.distributions import InputLaw
+from emulith._analysis.design.distributions import InputLaw, well_outside
 from emulith._analysis.design.first import sobol
 from emulith._emulator.emulator import Emulator
 from emulith._emulator.linked import LinkedModel, Stage
@@ -16,9 +16,9 @@ from emulith._emulator.linked.wiring import gather_outputs, sources
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, warn
 from emulith._tables.names import Lookup
-from emulith._tables.ranges import _MARGIN
 from emulith._tables.schema import Categorical, Column, Continuous, Inputs
 
+_SAMPLES = 512
 _CHECKED_POINTS, _MOST_OUTSIDE = 64, 0.02
 
 
@@ -28,8 +28,9 @@ def link(*emulators: Emulator, keep: Sequence[str] = (), seed: int = 0) -> Emula
     An output feeds every input of the same name, and its uncertainty goes with it. The order of
     the arguments does not matter, and any of them may be a link itself.
 
-    The link's inputs are those that no output feeds. Its outputs are those that feed no input,
-    and any others that `keep` names. `seed` fixes its quasi-Monte Carlo samples.
+    The link's inputs are those that no output feeds. Its outputs are those of the last
+    emulators, which feed no other, and any that `keep` names. `seed` fixes its quasi-Monte Carlo
+    samples.
     """
     if len(emulators) < 2:
         raise InputError(f"link needs at least 2 emulators, and was given {len(emulators)}.")
@@ -37,8 +38,8 @@ def link(*emulators: Emulator, keep: Sequence[str] = (), seed: int = 0) -> Emula
         require_emulator(emu, "link")
     require_count("seed", seed, least=0)
     stages = _in_order(_stages(emulators))
-    inputs, names = _outside_inputs(stages), _output_names(emulators, stages, keep)
-    model = LinkedModel(tuple(stages), inputs, names, seed)
+    inputs, names = _outside_inputs(stages), _output_names(stages, keep)
+    model = LinkedModel(tuple(stages), inputs, names, seed, _SAMPLES)
     _warn_if_fed_outside(model)
     return Emulator(inputs, gather_outputs(stages, names), model, None)
 
@@ -132,12 +133,10 @@ def _common(a: Column, b: Column) -> Column:
     )
 
 
-def _output_names(
-    emulators: Sequence[Emulator], stages: Sequence[Stage], keep: Sequence[str]
-) -> tuple[str, ...]:
+def _output_names(stages: Sequence[Stage], keep: Sequence[str]) -> tuple[str, ...]:
     everything = gather_outputs(stages, [name for s in stages for name in s.outputs.names])
-    asked = Lookup([name for emu in emulators for name in emu.inputs])
-    wanted = {name for emu in emulators for name in emu.outputs if asked.find(name) is None}
+    taken = {name for fed in sources(stages) for name in fed.values()}
+    wanted = {name for s in stages if taken.isdisjoint(s.outputs.names) for name in s.outputs.names}
     for name in [keep] if isinstance(keep, str) else keep:
         wanted.add(everything.names[everything.position(name)])
     return tuple(name for name in everything.names if name in wanted)
@@ -149,8 +148,7 @@ def _warn_if_fed_outside(model: LinkedModel) -> None:
     for visit in model.visits(law.points(unit), False):
         for position, name in visit.step.fed.items():
             column, fed = visit.step.stage.inputs.continuous[position], visit.points[position]
-            middle, reach = (0, 1e-9) if column.constant else (0.5, 0.5 + _MARGIN)
-            if (share := np.mean(np.abs(np.median(fed, axis=1) - middle) > reach)) > _MOST_OUTSIDE:
+            if (share := well_outside(column, np.median(fed, axis=1)).mean()) > _MOST_OUTSIDE:
                 warn(
                     f"For about {share:.0%} of the link's inputs, {name!r} falls well outside the "
                     f"range of {column.low:g} to {column.high:g} that {visit.step.stage} knows."

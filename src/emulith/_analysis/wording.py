@@ -20,6 +20,13 @@ def percent(share: float) -> str:
     return f"{100 * share:.{2 if share < 0.1 else 3}g}%"
 
 
+def distribution_text(frozen: Any) -> str:
+    """A distribution of scipy.stats as it would be written."""
+    given = [f"{value:.4g}" for value in frozen.args]
+    given += [f"{key}={value:.4g}" for key, value in frozen.kwds.items()]
+    return f"{frozen.dist.name}({', '.join(given)})"
+
+
 def one_line(name: object, most: int = 40) -> str:
     """A user's name, safe for a terminal and short enough for a table."""
     text = "".join(c if c.isprintable() else " " for c in str(name))

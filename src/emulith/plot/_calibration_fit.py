@@ -102,12 +102,11 @@ def _maps(calibration: Calibration) -> Figure:
         "Measured less both": measured.values - found.mean[0],
     }
     size, names = np.clip(25_000 / len(measured), 4, 60), calibration._problem.experiment.axes
+    x, y = measured.cells.locations.T
     for i, (axes, (title, values)) in enumerate(zip(panels, layers.items(), strict=True)):
         reach = np.abs(values).max() or 1.0
         ends = (measured.values.min(), measured.values.max()) if i < 2 else (-reach, reach)
-        dots = axes.scatter(
-            *measured.cells.locations.T, size, values, cmap=(SEQUENTIAL, DIVERGING)[i // 2], lw=0
-        )
+        dots = axes.scatter(x, y, size, values, cmap=(SEQUENTIAL, DIVERGING)[i // 2], lw=0)
         dots.set_clim(*ends)
         figure.colorbar(dots, ax=axes).ax.tick_params(labelsize=8.5)
         axes.set(xlabel=plain(names[0]), ylabel=plain(names[1]))

@@ -70,8 +70,10 @@ def _map_of_totals(figure: Figure, axes: Axes, total: pd.DataFrame) -> None:
 def _label_some(axes: Axes, names: list[str]) -> None:
     at = np.arange(0, len(names), -(-len(names) // _MOST_TICKS))
     labels = [plain(names[i], 14) for i in at]
-    slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    axes.set_xticks(at, labels, **(slanted if sum(map(len, labels)) > 24 else {}))
+    if sum(map(len, labels)) > 24:
+        axes.set_xticks(at, labels, rotation=40, ha="right", rotation_mode="anchor")
+    else:
+        axes.set_xticks(at, labels)
 
 
 def main_effects(result: Sensitivity, output: str | None = None) -> Figure:
@@ -137,7 +139,8 @@ def _histogram(axes: Axes, result: Propagation, name: str) -> None:
         chance = f"{percent:.3g}%" if percent >= 0.01 else "under 0.01%"
         label = f"{chance} above {result.threshold[name]:.4g}"
         axes.axvline(result.threshold[name], color=ORANGE, label=label)
-        axes.legend(fontsize=8.5, edgecolor="none", loc="upper right")
+        axes.set_ylim(0, 1.18 * axes.get_ylim()[1])
+        axes.legend(fontsize=8.5, edgecolor="none", framealpha=1, loc="upper right")
     dotted = ", ".join(f"{100 * p:g}%" for p in result.quantiles)
     axes.set(yticks=[], xlabel=f"dotted at {dotted}" if dotted else "")
     axes.grid(False)

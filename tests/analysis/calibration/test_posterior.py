@@ -73,6 +73,16 @@ def test_the_emulators_uncertainty_is_carried(rough, monkeypatch, noise, limit):
         assert "interpolated there, and importance weights" in post.notes[0]
 
 
+def test_with_levels_only_a_minor_covariance_is_held(shapes, monkeypatch):
+    def shortcuts_at(noise_sd):
+        read = read_measurements(shapes, {"x": 0.5, "y": 1.6}, None, noise_sd, None)
+        return shortcuts.shortcuts_for(pose(*read, None, discrepancy=False, scale=False))
+
+    monkeypatch.setattr(shortcuts, "_NOTICEABLE", 0)
+    assert shortcuts_at(0.2) == [shortcuts.held, shortcuts.exact]
+    assert shortcuts_at(1e-9) == [shortcuts.exact]
+
+
 def test_a_shortcut_that_cannot_be_undone_is_dropped(rough, monkeypatch):
     def far_off(problem, states, rng):
         return Dense(problem, Frozen(problem.simulator, np.ones((1, 1)), follows=False))

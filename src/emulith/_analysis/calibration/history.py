@@ -11,6 +11,7 @@ from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.priors import Priors, by_name
 from emulith._analysis.calibration.problem import Unknowns, require_unknowns
 from emulith._analysis.calibration.simulators import Simulator, simulator_for
+from emulith._analysis.wording import one_line
 from emulith._arrays import Array, chunks
 from emulith._emulator.emulator import Emulator
 from emulith._emulator.recipe import require_count
@@ -33,8 +34,8 @@ class _Implausibility:
     def __call__(self, theta: Array) -> Array:
         result, pieces = np.empty(len(theta)), list(chunks(len(theta), 4 * len(self.values)))
         for piece in track(pieces, "History matching", len(pieces)):
-            apart = np.abs(self.values - self.simulator.mean(theta[piece]))
-            sd = np.sqrt(self.variances + self.simulator.variance(theta[piece]))
+            mean, variance = self.simulator.moments(theta[piece])
+            apart, sd = np.abs(self.values - mean), np.sqrt(self.variances + variance)
             sd = np.maximum(sd, 1e-12 * (np.abs(self.values) + apart) + 1e-300)
             result[piece] = np.partition(apart / sd, -self.rank, axis=1)[:, -self.rank]
         return result
@@ -108,7 +109,7 @@ class HistoryMatch:
             shown = (
                 listing(left, 12) if isinstance(left, list) else "{:.4g} to {:.4g}".format(*left)
             )
-            lines.append(f"  {name}: {shown}")
+            lines.append(f"  {one_line(name)}: {shown}")
         return "\n".join(lines)
 
 

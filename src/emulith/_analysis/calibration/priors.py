@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from emulith._analysis.arguments import as_distribution
 from emulith._analysis.calibration.space import Distributed, Held, Levels, Parameter, Uniform
 from emulith._errors import InputError, suggestion
 from emulith._tables.names import Lookup
@@ -59,16 +60,9 @@ def for_number(name: str, prior: Any) -> Parameter:
                 f"The prior of {name!r} is {prior}, but a range is two finite numbers, low first."
             )
         return Uniform(name, float(ends[0]), float(ends[1]))
-    distribution = _described(name, prior) if isinstance(prior, Mapping) else prior
-    if not (hasattr(distribution, "dist") and hasattr(distribution.dist, "logpdf")):
+    distribution = as_distribution(prior, f"The prior of {name!r}")
+    if distribution is None or not hasattr(distribution.dist, "logpdf"):
         raise InputError(f"The prior of {name!r} cannot be {prior!r}. Give {_FORMS}.")
-    with np.errstate(all="ignore"):
-        median = distribution.ppf(0.5)
-    if np.ndim(median) != 0 or not np.isfinite(median):
-        raise InputError(
-            f"The {distribution.dist.name} prior of {name!r} has invalid parameters. "
-            "Give one allowed number for each."
-        )
     return Distributed(name, distribution)
 
 
@@ -78,27 +72,6 @@ def for_positive(name: str, prior: Any) -> Parameter:
     if not parameter.value(np.array([1e-6 if parameter.bounded else -4.0]))[0] > 0:
         raise InputError(f"{name!r} must be positive, but its prior allows zero or less.")
     return parameter
-
-
-def _described(name: str, description: Mapping[str, Any]) -> Any:
-    from scipy import stats
-
-    arguments = dict(description)
-    family = str(arguments.pop("dist", ""))
-    known = [key for key, found in vars(stats).items() if isinstance(found, stats.rv_continuous)]
-    if family not in known:
-        raise InputError(
-            f"The prior of {name!r} needs 'dist' to name a continuous distribution of "
-            f"scipy.stats, not {family!r}. {suggestion(family or 'norm', known)}"
-        )
-    distribution = getattr(stats, family)
-    if all(map(is_number, arguments.values())):
-        try:
-            return distribution(**arguments)
-        except TypeError:
-            pass
-    takes = ", ".join(filter(None, [distribution.shapes, "loc", "scale"]))
-    raise InputError(f"The {family} prior of {name!r} takes numbers for {takes}, not {arguments}.")
 
 
 def _over_levels(column: Categorical, prior: Any) -> Parameter:

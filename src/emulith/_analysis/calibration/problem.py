@@ -13,6 +13,7 @@ from emulith._analysis.calibration.measurements import Measurements
 from emulith._analysis.calibration.misfit import Misfit, Sizes
 from emulith._analysis.calibration.simulators import Field, General, simulator_for
 from emulith._analysis.calibration.space import Held, LogNormal, Parameter, Space
+from emulith._analysis.effort import for_many_points
 from emulith._arrays import Array
 from emulith._errors import InputError
 from emulith._tables.encoding import named_columns
@@ -173,7 +174,7 @@ def output_spreads(experiment: Experiment) -> Array:
     everything = Experiment(experiment.emulator, ())
     unknowns = Unknowns.of(everything, {})
     theta = unknowns.theta(unknowns.space.draw(128, np.random.default_rng(0)))
-    mean = np.nan_to_num(experiment.emulator._posterior.mean(np.ascontiguousarray(theta.T)))
+    mean = np.nan_to_num(for_many_points(experiment.emulator).mean(np.ascontiguousarray(theta.T)))
     spreads, sizes = mean.std(axis=0), np.abs(mean).max(axis=0)
     if experiment.is_field:
         spreads[:], sizes[:] = np.sqrt(np.mean(spreads**2)), sizes.max()

@@ -73,7 +73,7 @@ class Mixture:
         densities, proposed = self.by_component(states), states.copy()
         chosen = _choose(softmax(densities, axis=0).T, random)
         x = _stretch(self.space, states, self.warped)[0]
-        white = np.vecdot((x - self.centres[chosen])[:, :, None], self._whiteners[chosen], axis=1)
+        white = np.vecdot((x - self.centres[chosen])[:, None], self._whiteners[chosen].mT)
         variance = (_DOF + np.vecdot(white, white)) / random.chisquare(_DOF + x.shape[1], len(x))
         stride = random.choice(_STRIDES, (len(x), 1))
         fresh = np.sqrt(variance)[:, None] * random.standard_normal(x.shape)

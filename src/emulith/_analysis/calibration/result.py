@@ -1,6 +1,5 @@
 """The result of a calibration."""
 
-import textwrap
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +13,7 @@ from emulith._analysis.calibration.inference import Sample
 from emulith._analysis.calibration.problem import Problem
 from emulith._analysis.calibration.space import Held
 from emulith._analysis.calibration.system import SystemPrediction, predict_system
+from emulith._analysis.wording import aligned, counted, one_line, paragraph, strict_json
 from emulith._arrays import Array
 from emulith._emulator.prediction import require_probability
 from emulith._errors import InputError, listing
@@ -153,7 +153,7 @@ class Calibration:
     def to_dict(self, level: float = 0.9) -> dict[str, Any]:
         """Everything but the draws, as strict JSON holds it."""
         rows, quality, mode = self.summary(level).to_dict("index"), self._sample.quality, self.mode
-        return {
+        found = {
             "model": self._headline(),
             "converged": self.converged,
             "level": float(level),
@@ -172,6 +172,7 @@ class Calibration:
             "warnings": list(self.warnings),
             "notes": list(self.notes),
         }
+        return strict_json(found)
 
     def report(self, path: FilePath) -> None:
         """Write one self-contained HTML page: the summary, pairs, traces and fit."""
@@ -196,7 +197,7 @@ class Calibration:
         problem = self._problem
         count, controls = len(problem.measurements.readings), problem.experiment.controls.names
         return (
-            f"Calibration to {count:,} measurement{'s' * (count != 1)}"
+            f"Calibration to {counted(count, 'measurement')}"
             + (f" over {listing(controls)}" if controls else "")
             + f", with {'a' if problem.misfit.has_discrepancy else 'no'} discrepancy and "
             + f"{'inferred' if problem.measurements.noise is None else 'known'} noise"
@@ -226,7 +227,7 @@ class Calibration:
     def __str__(self) -> str:
         table, lines = self._table(), []
         for name, series in self._probabilities.items():
-            shown = [f"{level} {chance:.3f}" for level, chance in series[:_LEVELS_SHOWN].items()]
+            shown = [f"{one_line(level)} {p:.3f}" for level, p in series[:_LEVELS_SHOWN].items()]
             rest = series[_LEVELS_SHOWN:]
             lines.append(
                 f"{name}: "
@@ -237,8 +238,8 @@ class Calibration:
         remarks = [self._verdict(), *self.notes, *(f"Warning: {text}" for text in self.warnings)]
         parts = [
             self._headline(),
-            table.to_string() if len(table) else "",
-            "\n".join(lines),
-            "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in remarks),
+            aligned(table.rename_axis("parameter")) if len(table) else "",
+            "\n".join(map(paragraph, lines)),
+            "\n".join(map(paragraph, remarks)),
         ]
         return "\n\n".join(filter(None, parts))

@@ -10,6 +10,7 @@ from emulith._analysis.calibration.likelihood import Dense
 from emulith._analysis.calibration.problem import Problem
 from emulith._analysis.calibration.proposals import one_component
 from emulith._analysis.calibration.simulators import Frozen, General
+from emulith._analysis.effort import operations
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator
 from emulith._emulator.fit import fit
@@ -19,9 +20,11 @@ Shortcut = Callable[[Problem, Array, np.random.Generator], Dense]
 
 _COSTLY = 3e6
 """Operations for the emulator's covariance at one state, beyond which it is held."""
+_NOTICEABLE, _SMALL_SHARE = 2e4, 0.25
+"""Beyond these it is held too, if it is at most this share of the misfit's."""
 _WORTH_SKETCHING = 8
 """How many times cheaper than the emulator's mean a sketch of it must be."""
-_REFERENCE_STATES = 16
+_REFERENCE_STATES, _PROBED_STATES = 16, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +45,16 @@ def is_costly(problem: Problem) -> bool:
 
 
 def shortcuts_for(problem: Problem) -> list[Shortcut]:
-    """The cheapest first, and `exact` last. Between levels the covariance differs too much."""
-    if not is_costly(problem) or problem.unknowns.space.levels:
-        return [exact]
-    # A second sketch can learn from wherever the first one's walkers went.
-    return [sketched] * (2 * _worth_sketching(problem)) + [held, exact]
+    """The cheapest first, and `exact` last.
+
+    Between levels the covariance may differ so much that a held one would miss some of them.
+    """
+    if is_costly(problem) and not problem.unknowns.space.levels:
+        # A second sketch can learn from wherever the first one's walkers went.
+        return [sketched] * (2 * _worth_sketching(problem)) + [held, exact]
+    if _cost(problem, power=2) > _NOTICEABLE and _hardly_matters(problem):
+        return [held, exact]
+    return [exact]
 
 
 def exact(problem: Problem, states: Array, rng: np.random.Generator) -> Dense:
@@ -93,8 +101,16 @@ def _cost(problem: Problem, power: int) -> int:
     """At one state: of the mean for a power of 1, and of the covariance for 2."""
     if not isinstance(problem.simulator, General):
         return 0
-    blocks = problem.experiment.emulator._model.blocks()
-    return len(problem.simulator.settings) * sum(block.points.shape[1] ** power for block in blocks)
+    return len(problem.simulator.settings) * operations(problem.simulator.posterior.model, power)
+
+
+def _hardly_matters(problem: Problem) -> bool:
+    """Whether the emulator's variance is small beside the misfit's, all over the priors."""
+    states = problem.space.draw(_PROBED_STATES, np.random.default_rng(0))
+    mean, variance = problem.simulator.moments(problem.unknowns.theta(states))
+    variance *= problem.scales(states, mean)[:, None] ** 2
+    misfit = problem.misfit.covariance(problem.nuisance(states)).diagonal(axis1=1, axis2=2)
+    return bool(np.mean(variance / misfit, axis=1).max() < _SMALL_SHARE)
 
 
 def _sketch_size(problem: Problem) -> int:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emulith._analysis.calibration.cells import OFF_GRID, Cells, Experiment, distinct
+from emulith._analysis.effort import for_many_points
 from emulith._arrays import Array, Indices
 from emulith._emulator.posterior import Posterior
 from emulith._errors import InputError
@@ -30,8 +31,8 @@ class Simulator(ABC):
         """(states, cells)."""
 
     @abstractmethod
-    def variance(self, theta: Array) -> Array:
-        """(states, cells)."""
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        """The means and variances, each (states, cells)."""
 
     @abstractmethod
     def covariance(self, theta: Array) -> Array:
@@ -58,9 +59,9 @@ class Proportional(Simulator):
         """With which `mean(theta) @ matrix` is `centre + features(theta) @ weights`."""
         return np.zeros(matrix.shape[1]), matrix
 
-    def variance(self, theta: Array) -> Array:
+    def moments(self, theta: Array) -> tuple[Array, Array]:
         fixed, scaled = self.matrices
-        return np.diag(fixed) + self.spread(theta)[:, None] * np.diag(scaled)
+        return self.mean(theta), np.diag(fixed) + self.spread(theta)[:, None] * np.diag(scaled)
 
     def covariance(self, theta: Array) -> Array:
         fixed, scaled = self.matrices
@@ -84,8 +85,9 @@ class General(Simulator):
     def mean(self, theta: Array) -> Array:
         return self._cells(self.posterior.mean(self._points(theta), noise=True))
 
-    def variance(self, theta: Array) -> Array:
-        return self._cells(self.posterior.marginals(self._points(theta), True).moments[1]) ** 2
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        mean, sd = self.posterior.marginals(self._points(theta), True).moments
+        return self._cells(mean), self._cells(sd) ** 2
 
     def covariance(self, theta: Array) -> Array:
         selector, places = self._selection
@@ -102,7 +104,7 @@ class General(Simulator):
         few = General(
             self.experiment, self.posterior, self.settings[probes], rows, self.outputs[kept]
         )
-        return np.mean(few.variance(theta) / units[kept], axis=1)
+        return np.mean(few.moments(theta)[1] / units[kept], axis=1)
 
     def _points(self, theta: Array) -> Array:
         return self.experiment.points(theta, self.settings)
@@ -183,4 +185,4 @@ def simulator_for(experiment: Experiment, cells: Cells) -> General | Field:
             where = ", ".join(f"{x:g}" for x in cells.locations[cells.outputs == OFF_GRID][0])
             raise InputError(f"The emulator has no output at ({where}). {error}") from error
     first, rows = distinct(cells.settings)
-    return General(experiment, emulator._posterior, cells.settings[first], rows, outputs)
+    return General(experiment, for_many_points(emulator), cells.settings[first], rows, outputs)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from emulith._analysis.wording import distribution_text
 from emulith._arrays import Array, Indices
 
 FARTHEST = 8.0
@@ -86,9 +87,7 @@ class Distributed(Parameter):
     """A frozen continuous distribution of scipy.stats."""
 
     def __str__(self) -> str:
-        given = [f"{value:.4g}" for value in self.distribution.args]
-        given += [f"{key}={value:.4g}" for key, value in self.distribution.kwds.items()]
-        return f"{self.distribution.dist.name}({', '.join(given)})"
+        return distribution_text(self.distribution)
 
     @cached_property
     def bounded(self) -> bool:

@@ -109,7 +109,7 @@ def _moments(problem: Problem, states: Array, new: Cells) -> Array:
         links = [_solve(factor, part[:count, wanted]) for part in (error, discrepancy)]
         for j, (prior, link) in enumerate(zip(_with_sum(priors), _with_sum(links), strict=True)):
             moments[0, j, here] = white @ link
-            moments[1, j, here] = np.maximum(prior - np.vecdot(link, link, axis=0), 0)
+            moments[1, j, here] = np.maximum(prior - np.vecdot(link.T, link.T), 0)
     moments[0, :2] += means[:, wanted]
     return moments
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.design.space import as_range, quantiles
+from emulith._analysis.design.space import as_range, distribution_of, quantiles
+from emulith._analysis.wording import distribution_text
 from emulith._arrays import Array
 from emulith._errors import InputError, listing, warn
 from emulith._tables.ranges import _MARGIN
@@ -16,8 +17,8 @@ from emulith._tables.schema import Categorical, Column, Continuous, Inputs
 from emulith.kernels._parameters import is_number
 
 Distributions = Mapping[str, Any] | None
-"""By input name: a frozen scipy.stats distribution, a range `(low, high)`, a list of levels or
-values, their probabilities as a mapping, or one fixed value."""
+"""By input name: a frozen scipy.stats distribution or its description, a range `(low, high)`, a
+list of levels or values, their probabilities as a mapping, or one fixed value."""
 
 _TAIL = 0.01
 """So much of a distribution may lie far outside the runs on either side without a warning."""
@@ -77,12 +78,17 @@ class InputLaw:
     def warn_if_outside(self) -> None:
         ends = self.points(np.tile([[_TAIL], [1 - _TAIL]], len(self.varying)))
         for i, column in self.inputs.continuous.items():
-            middle, reach = (0, 1e-9) if column.constant else (0.5, 0.5 + _MARGIN)
-            if (np.abs(ends[i] - middle) > reach).any():
+            if well_outside(column, ends[i]).any():
                 warn(
                     f"Input {column.name!r} is {self.marginals[i].description}, which reaches well "
                     f"outside its training range of {column.low:g} to {column.high:g}."
                 )
+
+
+def well_outside(column: Continuous, encoded: Array) -> Array:
+    """Which values lie far enough from the training range for a prediction to warn."""
+    middle, reach = (0, 1e-9) if column.constant else (0.5, 0.5 + _MARGIN)
+    return np.abs(encoded - middle) > reach
 
 
 def _marginal(column: Column, form: Any) -> Marginal:
@@ -94,17 +100,16 @@ def _marginal(column: Column, form: Any) -> Marginal:
         form = column.low if column.constant else (column.low, column.high)
     if isinstance(form, tuple) or (isinstance(form, list | np.ndarray) and len(form) == 2):
         low, high = as_range(column.name, tuple(form))
-        return Marginal(
-            f"uniform from {low:.4g} to {high:.4g}",
-            partial(np.interp, xp=[0, 1], fp=[low, high]),
-        )
-    if is_number(form) or isinstance(form, list | range | np.ndarray | Mapping | pd.Series):
+        return Marginal(f"uniform from {low:.4g} to {high:.4g}", partial(_between, low, high))
+    weighted = isinstance(form, Mapping | pd.Series) and "dist" not in form
+    if weighted or is_number(form) or isinstance(form, list | range | np.ndarray):
         return _listed(column, form)
-    quantiles(column.name, form, np.array([0.5]))  # Refuses what is no distribution.
-    given = [f"{v:.4g}" for v in form.args] + [f"{k}={v:.4g}" for k, v in form.kwds.items()]
-    return Marginal(
-        f"{form.dist.name}({', '.join(given)})", partial(quantiles, column.name, form)
-    )
+    distribution = distribution_of(column.name, form)
+    return Marginal(distribution_text(distribution), partial(quantiles, distribution))
+
+
+def _between(low: float, high: float, fractions: Array) -> Array:
+    return np.interp(fractions, [0, 1], [low, high])
 
 
 def _over_levels(column: Categorical, form: Any) -> Marginal:
@@ -153,8 +158,10 @@ def _setting(column: Column, value: Any) -> float:
 
 
 def _describe(column: Column, support: Array, shares: Array) -> str:
-    numeric = isinstance(column, Continuous)
-    names = [float(f"{v:.6g}") if numeric else column.levels[int(v)] for v in support]  # type: ignore[union-attr]
+    names = [
+        column.levels[int(value)] if isinstance(column, Categorical) else float(f"{value:.6g}")
+        for value in support
+    ]
     if len(names) == 1:
         return f"fixed at {listing(names)}"
     if np.allclose(shares, shares[0]):

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from emulith._analysis.design.space import from_unit_cube, levels_of
+from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, require_choice
 
 # Beyond this, the exchange search takes seconds; the ranks of a Sobol sequence do nearly as well.
@@ -37,8 +37,8 @@ def design(
             "inputs must map at least one name to its range, distribution or levels, "
             "such as {'speed': (0, 30), 'shape': ['box', 'ball']}."
         )
-    _require_whole("runs", runs, least=1)
-    _require_whole("seed", seed, least=0)
+    require_count("runs", runs, least=1)
+    require_count("seed", seed, least=0)
     runs, rng = int(runs), np.random.default_rng(seed)
     counts = {name: len(levels.categories) for name, levels in levels_of(inputs).items()}
     categorical = np.array([name in counts for name in inputs])
@@ -53,11 +53,6 @@ def design(
         # Evenly spaced fractions share the runs out equally among the levels.
         unit[:, categorical] = (_ranks(unit[:, categorical]) + 0.5) / runs
     return from_unit_cube(inputs, unit)
-
-
-def _require_whole(what: str, value: Any, *, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
 
 
 def _ranks(points: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emulith._analysis.arguments import as_distribution
 from emulith._errors import InputError, listing
 
 _FORMS = (
@@ -42,7 +43,7 @@ def from_unit_cube(inputs: Mapping[str, Any], unit: np.ndarray) -> pd.DataFrame:
             low, high = as_range(name, domain)
             columns[name] = np.clip(low + fractions * (high - low), low, high)
         else:
-            columns[name] = quantiles(name, domain, fractions)
+            columns[name] = quantiles(distribution_of(name, domain), fractions)
     return pd.DataFrame(columns)
 
 
@@ -78,13 +79,12 @@ def as_range(name: str, domain: tuple[Any, ...]) -> tuple[float, float]:
     return low, high
 
 
-def quantiles(name: str, distribution: Any, fractions: np.ndarray) -> np.ndarray:
-    if not (hasattr(distribution, "ppf") and hasattr(distribution, "dist")):
-        raise InputError(f"Input {name!r} is of type {type(distribution).__name__}. Give {_FORMS}.")
-    median = distribution.ppf(0.5)
-    if np.ndim(median) != 0 or not np.isfinite(median):
-        raise InputError(
-            f"The {distribution.dist.name} distribution of input {name!r} has invalid "
-            "parameters. Give one allowed number for each."
-        )
+def distribution_of(name: str, domain: Any) -> Any:
+    distribution = as_distribution(domain, f"Input {name!r}")
+    if distribution is None:
+        raise InputError(f"Input {name!r} is of type {type(domain).__name__}. Give {_FORMS}.")
+    return distribution
+
+
+def quantiles(distribution: Any, fractions: np.ndarray) -> np.ndarray:
     return distribution.ppf(np.clip(fractions, _MARGIN, 1 - _MARGIN))

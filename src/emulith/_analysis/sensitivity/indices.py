@@ -8,9 +8,11 @@ import pandas as pd
 
 from emulith._analysis.arguments import require_emulator
 from emulith._analysis.design.distributions import Distributions, InputLaw
+from emulith._analysis.effort import for_many_points
 from emulith._analysis.sensitivity.effects import MainEffects
 from emulith._analysis.sensitivity.pick_freeze import PickFreeze, Variances
 from emulith._analysis.sensitivity.reporting import MOST_OUTPUTS, as_json, input_lines
+from emulith._analysis.wording import one_line
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator
 from emulith._emulator.prediction import require_probability
@@ -81,13 +83,14 @@ class Sensitivity:
             heading = f"All {len(names):,} outputs, {_WEIGHTS[self.weights]}"
             sections.append(_as_text(heading, self.aggregate))
         if len(names) <= MOST_OUTPUTS:
-            sections += [_as_text(name, self.table(name)) for name in names]
+            sections += [_as_text(one_line(name), self.table(name)) for name in names]
         return "\n\n".join([*sections, input_lines(self.distributions), *self.notes])
 
 
 def _as_text(heading: str, table: pd.DataFrame) -> str:
     if table.isna().any(axis=None):
         return f"{heading}\n  not known"
+    table = table.rename(index=one_line)
     width = max(map(len, table.index))
     lines = [heading, f"  {'':<{width}}  {'first':<22}  total"]
     for name, row in table.sort_values("total", ascending=False, kind="stable").iterrows():
@@ -128,7 +131,8 @@ def sensitivity(
     if not law.varying:
         raise InputError("Every input is fixed, so there is no variance to share. Let one vary.")
     law.warn_if_outside()
-    variances = PickFreeze(emu._posterior, law, np.random.default_rng(seed)).variances(samples)
+    posterior = for_many_points(emu)
+    variances = PickFreeze(posterior, law, np.random.default_rng(seed)).variances(samples)
     sd = variances.unit * np.sqrt(np.maximum(variances.estimate[0], 0))
     varies = sd > _ROUNDING * np.abs(variances.mean)
     each, overall = _tables(variances, varies, _output_weights(sd, varies, weights), law, level)
@@ -143,7 +147,7 @@ def sensitivity(
         weights=weights,
         distributions=law.descriptions(),
         notes=_notes(emu, varies),
-        _effects=MainEffects(emu._posterior, law, variances.mean, level, seed),
+        _effects=MainEffects(posterior, law, variances.mean, level, seed),
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from emulith._analysis.design.distributions import InputLaw
 from emulith._analysis.design.first import sobol
+from emulith._analysis.effort import factorisations
 from emulith._arrays import Array, chunks
 from emulith._emulator.posterior import Posterior
 from emulith._progress import track
@@ -96,8 +97,9 @@ class PickFreeze:
 
     @cached_property
     def _joint_rows(self) -> int:
-        kernels, outputs = len(self.posterior.model.parts()), len(self.posterior.outputs)
-        points = _JOINT_POINTS // (1 if kernels <= _FEW_KERNELS and outputs <= _FEW_OUTPUTS else 2)
+        kernels = factorisations(self.posterior.model, _DRAWS_PER_DESIGN)
+        few = kernels <= _FEW_KERNELS and len(self.posterior.outputs) <= _FEW_OUTPUTS
+        points = _JOINT_POINTS // (1 if few else 2)
         return 2 ** int(np.log2(max(points // (2 + len(self.law.varying)), 16)))
 
     def _small(self) -> Array:

@@ -10,7 +10,9 @@ import pandas as pd
 from emulith._analysis.arguments import require_emulator
 from emulith._analysis.design.distributions import Distributions, InputLaw
 from emulith._analysis.design.first import sobol
+from emulith._analysis.effort import for_many_points
 from emulith._analysis.sensitivity.reporting import MOST_OUTPUTS, as_json, input_lines
+from emulith._analysis.wording import one_line
 from emulith._arrays import Array, chunks
 from emulith._emulator.emulator import Emulator
 from emulith._emulator.marginals import Marginals
@@ -61,8 +63,10 @@ class Propagation:
         return f"<Propagation to {len(self.mean)} outputs>"
 
     def __str__(self) -> str:
-        table = self.to_frame().to_string(
-            float_format="{:.4g}".format, na_rep="-", max_rows=3 * MOST_OUTPUTS
+        table = (
+            self.to_frame()
+            .rename(index=one_line)
+            .to_string(float_format="{:.4g}".format, na_rep="-", max_rows=3 * MOST_OUTPUTS)
         )
         return f"Outputs under uncertain inputs\n\n{table}\n\n{input_lines(self.distributions)}"
 
@@ -103,8 +107,9 @@ def propagate(
     unit = sobol(samples, len(law.varying) + 1, np.random.default_rng(seed))
     points, (means, sds, draws) = law.points(unit[:, 1:]), np.empty((3, samples, len(names)))
     above, given = np.zeros(len(names)), ~np.isnan(limits)
+    posterior = for_many_points(emu)
     for piece in chunks(samples, len(names), cells=3_000_000):
-        marginals = emu._posterior.marginals(points[:, piece], noise)
+        marginals = posterior.marginals(points[:, piece], noise)
         means[piece], sds[piece] = marginals.moments
         draws[piece] = _at_probabilities(marginals, unit[piece, :1])
         if given.any():

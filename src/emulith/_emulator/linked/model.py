@@ -39,6 +39,8 @@ class LinkedModel(Model):
     names: tuple[str, ...]
     """The link's outputs."""
     seed: int
+    samples: int
+    """The least number that carry a stage's uncertainty to the next."""
 
     @property
     def title(self) -> str:
@@ -73,7 +75,8 @@ class LinkedModel(Model):
         return {step: form for step, form in forms.items() if form is not None}
 
     def _scores(self, group: int) -> Array:
-        return normal_scores(sum(len(step.passed) for step in self.steps), group, self.seed)
+        size = sum(len(step.passed) for step in self.steps)
+        return normal_scores(size, group, self.samples, self.seed)
 
     def visits(self, points: Array, noise: bool, group: int = 1) -> Iterator[Visit]:
         return walk(self.steps, points, group, self._scores(group), noise)
@@ -109,7 +112,7 @@ class LinkedModel(Model):
         found = form.variance(*_gaussian_inputs(visit), noise)
         variance, rounding = (values[:, visit.step.shown] for values in found)
         spoilt = ~(rounding < _MOST_ROUNDING * variance)
-        if (rows := spoilt.any(axis=1)).any():
+        if len(rows := np.unique(spoilt.nonzero()[0])):
             variance[spoilt] = visit.only(rows).variance(noise)[:, 0][spoilt[rows]]
         return variance
 
@@ -132,7 +135,8 @@ class LinkedModel(Model):
         self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
     ) -> Array:
         """Each draw runs a draw of every stage on the values that the earlier ones drew."""
-        result, values = np.empty((count, points.shape[1], self._count)), {}
+        result = np.empty((count, points.shape[1], self._count))
+        values: dict[str, Array] = {}
         for step in self.steps:
             model, places = step.stage.model, step.points(points[:, None], values)
             each, heavy = count // places.shape[1], tails and not len(step.passed)

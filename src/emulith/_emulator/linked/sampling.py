@@ -13,19 +13,20 @@ from scipy.special import ndtri
 from emulith._arrays import Array, chunks
 from emulith._emulator.linked.wiring import Step
 
-_SAMPLES, _LARGE_GROUP = 512, 8
-"""A larger group gets a quarter of the samples, as each costs the square of its size."""
+_LARGE_GROUP, _SAMPLES_OF_LARGE_GROUP = 8, 128
+"""A larger group gets few samples, as each costs the square of its size."""
 
 
 @lru_cache(maxsize=8)
-def normal_scores(size: int, group: int, seed: int) -> Array:
+def normal_scores(size: int, group: int, samples: int, seed: int) -> Array:
     """(samples, size * group), with a mean of exactly zero.
 
     Their covariance is exactly the identity too, unless a large group makes them too few for it.
     """
     from scipy.stats import qmc
 
-    samples = max(_SAMPLES // (4 if group > _LARGE_GROUP else 1), 4 * size)
+    samples = _SAMPLES_OF_LARGE_GROUP if group > _LARGE_GROUP else max(samples, 2 * size * group)
+    samples = max(samples, 4 * size)
     columns, rng = max(size * group, 1), np.random.default_rng(seed)
     if 2 * columns > samples:
         scores = rng.standard_normal((samples, columns))
@@ -78,7 +79,8 @@ def walk(
     steps: Sequence[Step], points: Array, group: int, scores: Array, noise: bool
 ) -> Iterator[Visit]:
     """Each stage in turn, with what it passes on drawn jointly within each group of points."""
-    outside, values, used = points.reshape(len(points), -1, 1, group), {}, 0
+    outside, used = points.reshape(len(points), -1, 1, group), 0
+    values: dict[str, Array] = {}
     for step in steps:
         at, size = step.points(outside, values), group * len(step.passed)
         own, used = scores[:, used : used + size], used + size
