@@ -5,12 +5,14 @@ Only registered classes can be restored. Their tags and field names are the file
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from types import UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from emulith._arrays import Array
+from emulith._arrays import Array, Indices
 from emulith._errors import InputError
 
 T = TypeVar("T")
@@ -18,6 +20,12 @@ POOL_TYPES = {"f": "float64", "i": "int64", "u": "int64", "b": "bool"}
 _CLASSES: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
 _LEAST_ALLOWED_USES = 100_000
+
+_OPEN_ARRAYS = {"values", "centre", "noise", "noise_sd", "given_noise", "limits"}
+"""Only in fields of these names may an array hold NaN for a gap, or an infinite limit."""
+
+_SIZES = {"variance", "nugget", "noise", "jitter", "scale", "inflation"}
+"""Fields of these names are never negative."""
 
 
 def stored(tag: str) -> Callable[[type[T]], type[T]]:
@@ -148,7 +156,9 @@ class Unpacker:
         instance: Any = object.__new__(_CLASSES[tag])
         for field in dataclasses.fields(instance):
             object.__setattr__(instance, field.name, self.unpack(fields[field.name]))
-        if not is_ours(type(instance)):
+        if is_ours(type(instance)):
+            _check_fields(instance)
+        else:
             self._restore_own(instance, record)
         if hasattr(instance, "check_stored"):
             instance.check_stored()
@@ -161,3 +171,39 @@ class Unpacker:
                 f"uses {record['type']!r}, which gave other values then than it does now. "
                 "Restore the class as it was, or fit again."
             )
+
+
+def _check_fields(instance: Any) -> None:
+    hints = _hints(type(instance))
+    for field in dataclasses.fields(instance):
+        value = getattr(instance, field.name)
+        if not (_conforms(value, hints[field.name]) and _in_range(value, field.name)):
+            raise ValueError(f"{field.name!r} of {_TAGS[type(instance)]!r} makes no sense")
+
+
+_hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)
+
+
+def _conforms(value: Any, hint: Any) -> bool:
+    """Whether an unpacked value is of the type that its field declares."""
+    if hint in (Array, Indices):
+        return isinstance(value, np.ndarray) and (hint == Array or value.dtype.kind == "i")
+    origin, inner = get_origin(hint), get_args(hint)
+    if origin in (Union, UnionType):
+        return any(_conforms(value, option) for option in inner)
+    if origin in (Mapping, dict):
+        return isinstance(value, dict) and all(_conforms(v, inner[1]) for v in value.values())
+    if origin in (Sequence, tuple):
+        if not isinstance(value, tuple):
+            return False
+        each = inner[:1] * len(value) if origin is Sequence or inner[-1] is ... else inner
+        return len(each) == len(value) and all(map(_conforms, value, each))
+    return hint is Any or isinstance(value, int | float if hint is float else origin or hint)
+
+
+def _in_range(value: Any, name: str) -> bool:
+    is_size = name in _SIZES
+    if not isinstance(value, np.ndarray) and not (is_size and isinstance(value, int | float)):
+        return True
+    finite = name in _OPEN_ARRAYS or np.isfinite(value).all()
+    return bool(finite and not (is_size and np.any(value < 0)))

@@ -1,4 +1,4 @@
-"""The exact solver against a dense Gaussian process, and its estimates against a general optimiser."""
+"""The exact solver against a dense Gaussian process, and its estimates against SciPy's."""
 
 import numpy as np
 import pytest

@@ -44,6 +44,11 @@ def assert_sound(emu, points):
     return p
 
 
+def reloaded(emu, folder):
+    emu.save(folder / "model.emu")
+    return em.load(folder / "model.emu")
+
+
 @every_structure
 def test_predicts_well_with_intervals_that_hold(name):
     p = assert_sound(fitted(name), X_NEW)
@@ -84,8 +89,7 @@ def test_a_prediction_does_not_depend_on_its_batch(name):
 @every_structure
 def test_reloads_to_the_same_predictions(name, tmp_path):
     emu = fitted(name)
-    emu.save(tmp_path / "model.emu")
-    for again in (em.load(tmp_path / "model.emu"), pickle.loads(pickle.dumps(emu))):
+    for again in (reloaded(emu, tmp_path), pickle.loads(pickle.dumps(emu))):
         pd.testing.assert_frame_equal(
             again.predict(X_NEW).to_frame(), emu.predict(X_NEW).to_frame(), rtol=1e-9
         )
@@ -129,19 +133,19 @@ def test_no_noise_interpolates(name):
 
 
 @every_structure
-def test_known_noise_is_smoothed_over(name):
+def test_known_noise_is_smoothed_over(name, tmp_path):
     x, y = smooth_table(40, noise=0.1)
-    emu = fit(name, x, y, noise=[0.1, 0.1, 0.1])
+    emu = reloaded(fit(name, x, y, noise=[0.1, 0.1, 0.1]), tmp_path)
     noisy, free = emu.predict(x), emu.predict(x, noise=False)
     assert np.sqrt(np.mean((free.mean - smooth_table(40)[1].to_numpy()) ** 2)) < 0.08
     assert_allclose(np.sqrt(noisy.sd**2 - free.sd**2).mean(), 0.1, rtol=0.3)
 
 
 @every_structure
-def test_gaps_cost_no_runs_and_a_hopeless_output_stops_nothing(name):
+def test_gaps_cost_no_runs_and_a_hopeless_output_stops_nothing(name, tmp_path):
     gappy = Y.mask(np.arange(Y.size).reshape(Y.shape) % 7 == 0).assign(hopeless=np.nan)
     with pytest.warns(em.EmulithWarning, match="hopeless"):
-        emu = fit(name, X, gappy)
+        emu = reloaded(fit(name, X, gappy), tmp_path)
     with pytest.warns(em.EmulithWarning, match="hopeless"):
         mean = emu.predict(X_NEW).mean
     assert len(emu._training.rows) == len(X)
@@ -150,13 +154,13 @@ def test_gaps_cost_no_runs_and_a_hopeless_output_stops_nothing(name):
 
 
 @every_structure
-def test_categorical_inputs(name):
+def test_categorical_inputs(name, tmp_path):
     def with_levels(x, y):
         level = np.resize(["low", "mid", "high"], len(x))
         return x.assign(kind=level), y.add(np.resize([0, 0.5, 1.5], len(x)), axis=0)
 
     x_new, y_new = with_levels(X_NEW, Y_NEW)
-    emu = fit(name, *with_levels(*smooth_table(60, noise=0.01)))
+    emu = reloaded(fit(name, *with_levels(*smooth_table(60, noise=0.01))), tmp_path)
     assert q2(assert_sound(emu, x_new).mean, y_new).min() > 0.97
 
 
@@ -181,9 +185,9 @@ AWKWARD = {
 
 @every_structure
 @pytest.mark.parametrize("case", AWKWARD)
-def test_awkward_tables_fit_sensibly(name, case):
+def test_awkward_tables_fit_sensibly(name, case, tmp_path):
     x, y = AWKWARD[case]
-    p = assert_sound(fit(name, x, y), x)
+    p = assert_sound(reloaded(fit(name, x, y), tmp_path), x)
     y = y.to_numpy(dtype=float)
     assert (np.abs(p.mean - y) <= 0.15 * y.std(axis=0)).all()
 
@@ -211,3 +215,34 @@ def test_near_singular_designs(name, layout):
     with pytest.warns(em.EmulithWarning, match="outside the training range"):
         far = assert_sound(emu, np.array([[6.0, -5.0]]))
     assert (far.sd > 100 * emu.predict(x).sd.max(axis=0)).all()
+
+
+@every_structure
+def test_an_input_that_was_constant_has_no_effect_and_is_pointed_out(name):
+    emu = fit(name, X.assign(c=7.0), Y)
+    with pytest.warns(em.EmulithWarning, match="'c' is 70.*always 7"):
+        moved = assert_sound(emu, X_NEW.assign(c=70.0))
+    assert_allclose(moved.to_frame(), emu.predict(X_NEW.assign(c=7.0)).to_frame(), rtol=1e-9)
+
+
+@every_structure
+def test_a_very_smooth_function_leaves_doubt_far_away(name):
+    x = X.to_numpy()
+    emu = fit(name, x, np.c_[x @ [1, 2], x[:, 0] ** 2 - x[:, 1]])
+    with pytest.warns(em.EmulithWarning, match="outside the training range"):
+        far = assert_sound(emu, np.array([[30.0, -20.0]]))
+    assert (far.sd > 100 * assert_sound(emu, x).sd.max(axis=0)).all()
+
+
+@every_structure
+def test_an_output_with_two_or_three_values_spoils_no_other(name):
+    y = Y.assign(two=Y["p"][:2] ** 2, three=Y["q"][5:8] ** 2)
+    p = assert_sound(fit(name, X, y), X_NEW)
+    assert q2(p.mean[:, :3], Y_NEW).min() > 0.98
+
+
+@pytest.mark.parametrize("name", ["independent", "vecchia"])
+def test_thirty_inputs_and_a_thousand_runs_are_learnt(name):
+    x = np.random.default_rng(0).random((1200, 30))
+    y = np.sin(x @ np.linspace(0, 0.6, 30)) + x[:, 0] * x[:, 1]
+    assert q2(fit(name, x[:1000], y[:1000]).predict(x[1000:]).mean, y[1000:]) > 0.6

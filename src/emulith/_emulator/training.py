@@ -22,6 +22,7 @@ from emulith._tables.inference import neutral_layout
 from emulith._tables.outputs import Outputs, Transforms
 from emulith._tables.runs import Runs
 from emulith._tables.schema import Inputs
+from emulith.kernels import Matern52
 from emulith.structures import Auto
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._model import Model
@@ -71,10 +72,10 @@ def _affordable_jobs(runs: Runs, recipe: Recipe, n_jobs: int) -> int:
     count = int(_has_output(runs.values).sum())
     if recipe.neighbours_for(count):
         return n_jobs
-    terms = len(list((recipe.kernel or plain_kernel(runs.inputs))._leaves()))
-    terms += isinstance(recipe.structure, Auto) and recipe.kernel is None  # It tries a ridge.
-    # The factor, three matrices for each term, and two for each product or sum of them.
-    numbers = (5 * terms - 1) * count**2
+    kernel = recipe.kernel or plain_kernel(runs.inputs)
+    if isinstance(recipe.structure, Auto) and recipe.kernel is None:
+        kernel += Matern52()  # As large as the ridge that it may add.
+    numbers = (kernel._matrices() + 1) * count**2
     require_memory(numbers, f"An exact fit to {count:,} runs", "Use solver='vecchia'.")
     with using_cores(n_jobs):
         return n_jobs if cores() <= room_for(numbers) else room_for(numbers)

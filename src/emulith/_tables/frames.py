@@ -36,7 +36,7 @@ def has_names(table: Table) -> bool:
         return table.dtype.names is not None
     if isinstance(table, list):
         return bool(table) and isinstance(table[0], Mapping)
-    return isinstance(table, Mapping) or hasattr(table, "columns") or _series_name(table) != 0
+    return isinstance(table, Mapping) or "columns" in dir(table) or _series_name(table) != 0
 
 
 def _series_name(series: Any) -> object:

@@ -58,6 +58,8 @@ class Outputs:
     def check_stored(self) -> None:
         expect_shape(self.centre, len(self))
         expect_shape(self.scale, len(self))
+        if np.isinf(self.centre).any() or np.isnan(self.centre[self.modelled]).any():
+            raise ValueError("an output has no centre")
 
     @cached_property
     def modelled(self) -> Indices:

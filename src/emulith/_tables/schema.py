@@ -21,6 +21,10 @@ class Continuous:
     low: float
     high: float
 
+    def check_stored(self) -> None:
+        if not 0 <= self.high - self.low < np.inf:
+            raise ValueError(f"{self.name!r} has no range")
+
     @property
     def constant(self) -> bool:
         """Whether the runs differ in this input by no more than rounding."""
@@ -43,6 +47,11 @@ class Categorical:
     """Training runs at each level. A level may be declared and have none."""
     neutral_order: tuple[int, ...]
     """The level codes in an order that depends on the runs alone, never on the levels' names."""
+
+    def check_stored(self) -> None:
+        _expect_order(self.neutral_order, len(self.levels))
+        if not len(self.levels) == len(set(self.levels)) == len(self.counts):
+            raise ValueError(f"the levels of {self.name!r} do not add up")
 
     @property
     def constant(self) -> bool:
@@ -73,6 +82,10 @@ class Inputs:
     columns: tuple[Column, ...]
     neutral_order: tuple[int, ...]
     """The positions in an order that depends on the runs alone, never on the table's layout."""
+
+    def check_stored(self) -> None:
+        _expect_order(self.neutral_order, len(set(self.names)))
+        _expect_order(self.neutral_order, len(self))
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -111,6 +124,11 @@ class Inputs:
         if position is None:
             raise InputError(f"There is no input {name!r}. {suggestion(str(name), self.names)}")
         return position
+
+
+def _expect_order(order: tuple[int, ...], count: int) -> None:
+    if sorted(order) != list(range(count)):
+        raise ValueError("an order does not cover its items")
 
 
 def same_kind(a: Column, b: Column) -> bool:

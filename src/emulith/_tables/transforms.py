@@ -16,6 +16,10 @@ class Power:
 
     power: float
 
+    def check_stored(self) -> None:
+        if not 0 <= self.power < np.inf:
+            raise ValueError("a power is out of range")
+
     def __str__(self) -> str:
         return f"Box-Cox with power {self.power:g}" if self.power else "log"
 
@@ -42,6 +46,10 @@ class Power:
 class Logit:
     low: float
     high: float
+
+    def check_stored(self) -> None:
+        if not 0 < self.high - self.low < np.inf:
+            raise ValueError("a logit has no range")
 
     def __str__(self) -> str:
         return f"logit between {self.low:g} and {self.high:g}"

@@ -52,6 +52,10 @@ class Kernel(ABC):
         """The columns that this kernel makes categorical, with any levels that it names."""
         return {}
 
+    def _matrices(self) -> int:
+        """The most matrices of runs by runs that it holds during a fit."""
+        return 3
+
     def _fingerprint(self) -> tuple[float, ...]:
         """Saved with a user's kernel, whose code is not, to tell if that code has changed."""
         return ()
@@ -114,6 +118,9 @@ class _Combination(Kernel):
                 declared[name] = declared.get(name, ()) + levels
         return declared
 
+    def _matrices(self) -> int:
+        return 2 + sum(term._matrices() for term in self.terms)
+
     def _leaves(self) -> Iterator[Kernel]:
         for term in self.terms:
             yield from term._leaves()
@@ -155,6 +162,9 @@ class ANOVA(_Combination):
 
     `weights` fixes or bounds the w.
     """
+
+    def _matrices(self) -> int:
+        return super()._matrices() + 3 * len(self.terms)
 
     def _bind(self, inputs: Inputs) -> Covariance:
         return ProductCovariance.of(
