@@ -58,7 +58,7 @@ def main():
         for options in chosen.options
         for structure in chosen.structures
     ]
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3f}".format))
+    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.4f}".format))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 import emulith as em
 
@@ -73,6 +74,43 @@ def large_fields(shrink):
     return pd.DataFrame(rows).T
 
 
+def calibration_form(noise):
+    """What `fixed + spread * scaled` costs under white noise: the largest relative error of a
+    variance, and of 20 posteriors on a grid, the largest change in a mean or an sd, over the sd."""
+    rng, axis = np.random.default_rng(0), np.linspace(0, 1, 8)
+    grid, sites = np.reshape(np.meshgrid(axis, axis), (2, -1)).T, rng.random((25, 2))
+
+    def run(inputs, locations):
+        fields = bump(np.column_stack([inputs, np.full((len(inputs), 2), 0.5)]), locations)
+        return fields + rng.normal(0, noise, fields.shape)
+
+    X = np.vstack([[[0, 0], [1, 1]], rng.random((28, 2))])
+    emulator = em.fit(X, run(X, grid), structure="outer_product", coordinates=grid, noise=noise)
+    terms, at_sites = emulator._model.field_terms(sites, emulator._outputs), emulator.at(sites)
+    steps, changes = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 25)] * 2), (2, -1)).T, []
+    for truth in rng.uniform(0.1, 0.9, (20, 2)):
+        thetas, measured = (
+            np.clip(truth + (0.01 + 4 * noise) * steps, 0, 1),
+            run(truth[None], sites),
+        )
+        p, spreads = at_sites.predict(thetas), terms.spread(emulator._points(thetas))
+        exact, quick = p.cov(), terms.fixed + spreads[:, None, None] * terms.scaled
+        (mean, sd), (quick_mean, quick_sd) = (
+            posterior_moments(thetas, measured - p.mean, each) for each in (exact, quick)
+        )
+        variances = quick.diagonal(0, 1, 2) / exact.diagonal(0, 1, 2)
+        found = variances - 1, (quick_mean - mean) / sd, quick_sd / sd - 1
+        changes.append([np.abs(each).max() for each in found])
+    return pd.Series(np.max(changes, axis=0), ["variance", "posterior mean", "posterior sd"])
+
+
+def posterior_moments(thetas, residuals, covariances):
+    squares = np.vecdot(residuals, np.linalg.solve(covariances, residuals[..., None])[..., 0])
+    weights = softmax(-(squares + np.linalg.slogdet(covariances)[1]) / 2)
+    mean = weights @ thetas
+    return mean, np.sqrt(weights @ (thetas - mean) ** 2)
+
+
 def genie(folder):
     train, test, grid = (pd.read_csv(folder / f"{name}.csv") for name in ("train", "test", "grid"))
     outputs = list(grid["output"])
@@ -95,6 +133,8 @@ def main():
     parser.add_argument("--shrink", type=int, default=1, help="divide the sizes, for a quick try")
     options = parser.parse_args()
     print(large_fields(options.shrink).round(4).to_string())
+    errors = pd.DataFrame({f"noise {sd}": calibration_form(sd) for sd in (0.001, 0.01, 0.05)})
+    print("\nThe error of calibration's covariance", errors.T.round(3).to_string(), sep="\n")
     if options.data:
         print("\ngenie", genie(options.data / "genie").round(4).to_string(), sep="\n")
 

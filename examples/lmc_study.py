@@ -134,7 +134,7 @@ def main():
         parser.error("--count must be 1 or more")
     correlations, differences = study(options.count)
     print(f"LMC less independent: mean (least, greatest) over {options.count} values of kappa.")
-    print("Our scores are losses. The talk does not say which way its own point.\n")
+    print("The four scores are losses, so a negative difference favours the LMC.\n")
     print(score_table(differences).to_string(), end="\n\n")
     for column, published in (("true", "-0.94 to 0.93"), ("sample", "-0.83 to 0.82")):
         low, high = correlations[column].agg(["min", "max"])

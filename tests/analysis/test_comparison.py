@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
+from lmc_study import cloud_heights
 from scipy import stats
 
 import emulith as em
 from emulith import structures as s
+from emulith._analysis.comparison import _best, _notes, _Unfitted
+from emulith._analysis.validation.candidates import affordable
+from emulith._analysis.validation.contest import Record
 from emulith._analysis.validation.folds import refit, split
 
 
@@ -79,8 +83,8 @@ def test_joint_modelling_pays_only_where_errors_are_correlated():
 def test_units_and_the_order_of_rows_change_nothing():
     X, Y = simulate(0.5, 20)
     first, second = (
-        em.compare(x, y, structures=["shared"]).table.drop(columns="seconds")
-        for x, y in [(X, Y), (X[::-1], (Y * [1e9, 1e-9])[::-1].assign(flat=1.0))]
+        em.compare(x, y, structures=["separable"]).table.drop(columns="seconds")
+        for x, y in [(X, Y), (X[::-1], (Y * [1e200, 1e-200])[::-1].assign(flat=1.0))]
     )
     pd.testing.assert_frame_equal(first, second, rtol=1e-5)
 
@@ -102,6 +106,44 @@ def test_slow_structures_are_left_out_by_default():
     assert "slow" in result.skipped["independent"]
     assert "outer_product" not in {*result.skipped, *result.table.index}
     assert "40 of the 600 outputs" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize(
+    ("runs", "outputs", "trouble", "slow"),
+    [
+        (100, 5, "gap", set()),
+        (400, 5, None, {"convolution"}),
+        (400, 5, "gap", {"separable", "lmc", "convolution"}),
+        (400, 5, "noise", {"separable", "lmc", "convolution"}),
+        (1000, 5, "gap", {"lmc"}),
+        (30, 12, None, {"convolution"}),
+    ],
+)
+def test_what_is_slow_depends_on_whether_all_cells_are_stacked(runs, outputs, trouble, slow):
+    X, Y = np.hsplit(np.random.default_rng(0).random((runs, 1 + outputs)), [1])
+    Y[0, 0] = np.nan if trouble == "gap" else 0
+    emu = em.fit(X, Y, structure=_Unfitted(), noise=0.1 if trouble == "noise" else "auto")
+    assert set(affordable(emu._trained, emu._outputs, runs)[1]) == slow
+
+
+def test_cokriging_is_compared_on_a_table_with_gaps():
+    X = np.random.default_rng(0).random((50, 3))
+    Y = cloud_heights(X)
+    Y.iloc[::5, 0] = np.nan
+    result = em.compare(X, Y, structures=["independent", "lmc", "convolution"], folds=2, n_jobs=1)
+    assert result.table["joint_score"].idxmax() == "independent"
+    assert "beats independent on the outputs together" in result.verdict
+
+
+def test_a_less_accurate_structure_with_a_better_joint_score_is_pointed_out():
+    def record(crps, joint):
+        losses = {"crps": np.full(30, crps), "joint_score": np.full(30, joint)}
+        return Record(losses, nrmse=0.1, coverage=0.95, seconds=1, correlated=True, unscored=0)
+
+    records = {"sharp": record(0.1, 1.0), "joint": record(0.2, 0.0)}
+    assert _best(records, ["joint"]) == "sharp"
+    assert "consider joint" in " ".join(_notes(records, "sharp", 2, 30))
+    assert not list(_notes(records, "joint", 2, 30))
 
 
 def test_one_output_has_nothing_joint():

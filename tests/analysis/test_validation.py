@@ -215,3 +215,19 @@ def test_an_offset_does_not_change_the_scores():
     (X, Y), (new, truth) = simulate(30, 0, noise=1e-5), simulate(20, 1, noise=1e-5)
     near, far = (fit(X, Y + shift).validate(new, truth + shift).scores for shift in (0, 1e9))
     np.testing.assert_allclose(far["rmse"], near["rmse"], rtol=0.05)
+
+
+@pytest.mark.parametrize("size", [1e200, 1e-200])
+@pytest.mark.parametrize("known_noise", [False, True])
+def test_outputs_whose_squares_overflow_or_underflow(size, known_noise):
+    X, Y = simulate(20, 0)
+    usual, extreme = (
+        fit(X, Y * unit, noise=[0.1 * unit] * 2 if known_noise else "auto").validate(folds=2)
+        for unit in (1.0, size)
+    )
+    sized, plain = ["rmse", "mae", "interval_length", "crps"], ["q2", "nrmse", "coverage"]
+    np.testing.assert_allclose(extreme.scores[sized] / size, usual.scores[sized], rtol=1e-4)
+    np.testing.assert_allclose(extreme.scores[plain], usual.scores[plain], rtol=1e-4)
+    assert extreme.pooled["rmse"] / size == pytest.approx(usual.pooled["rmse"], rel=1e-4)
+    pd.testing.assert_frame_equal(extreme.mahalanobis, usual.mahalanobis, rtol=1e-4)
+    assert strict(extreme)["verdict"] == usual.verdict

@@ -138,6 +138,14 @@ def test_its_limits_are_stated():
         fit(X_NEW, np.random.default_rng(0).random((60, 25)))
 
 
+def test_too_many_latents_are_refused_before_gaps_are_filled(monkeypatch):
+    monkeypatch.delattr("emulith.structures._cokriging.shared_parameters")
+    gappy = np.random.default_rng(0).random((60, 25))
+    gappy[0, 0] = np.nan
+    with pytest.raises(em.InputError, match="limited to 20 latents"):
+        fit(X_NEW, gappy)
+
+
 def test_the_study_stays_within_the_published_differences_for_f():
     differences = lmc_study.study(8)[1]  # Every thirtieth of the paper's 211.
     _, least, greatest = np.array([row[0] for row in lmc_study.PUBLISHED.values()]).T

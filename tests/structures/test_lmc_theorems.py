@@ -69,6 +69,23 @@ def test_the_emulator_is_the_conditional_of_the_dense_joint(mixing):
     assert_allclose(emu.predict(NEW).cov(), np.einsum("pipj->pij", covariance), atol=1e-10)
 
 
+def test_a_diagonal_a_makes_the_outputs_independent():
+    emu = fit(Y, "independent", kernel=KERNELS[0])
+    A = np.sqrt(emu.output_covariance().to_numpy())
+    whole = np.kron(C[0], A @ A.T)
+    assert_allclose(emu.log_likelihood, stats.multivariate_normal.logpdf(Y.ravel(), cov=whole))
+
+
+def test_a_separable_emulator_has_sigma_times_one_variance_so_uncorrelated_is_independent():
+    unrelated = Y @ np.linalg.eigh(Y.T @ np.linalg.solve(C[1], Y))[1]
+    for y in (Y, unrelated):
+        emu = fit(y, "separable", kernel=KERNELS[1])
+        expected = latent_variances(LENGTHS[1])[:, None, None] * emu.output_covariance().to_numpy()
+        assert_allclose(emu.predict(NEW).cov(), expected, rtol=1e-6, atol=1e-12)
+    apart = fit(unrelated, "independent", kernel=KERNELS[1])
+    assert_allclose(emu.predict(NEW).cov(), apart.predict(NEW).cov(), rtol=1e-6, atol=1e-12)
+
+
 def test_the_independent_variance_is_the_mean_whitened_square():
     expected = np.diag(Y.T @ np.linalg.solve(C[0], Y)) / len(X)
     assert_allclose(fit(Y, "independent", kernel=KERNELS[0]).output_covariance(), np.diag(expected))
@@ -112,14 +129,20 @@ def test_but_not_if_that_output_has_gaps():
 @pytest.mark.parametrize("slope", [2.5, -0.4])
 def test_perfectly_correlated_outputs_have_their_independent_marginals(mixing, slope):
     y = np.column_stack([Y[:, 0], slope * Y[:, 0] + 7])
-    emu, apart = (
-        em.fit(X, y, structure=structure, kernel=k.Matern32(), noise=0, estimation="ml")
-        for structure in (s.LMC(mixing=mixing), "independent")
+    options = {"noise": 0, "estimation": "ml"}
+    emu = em.fit(X, y, structure=s.LMC(mixing=mixing), kernel=k.Matern32(), **options)
+    # Two searches stop at slightly different lengths. So: the LMC's are as likely for the outputs
+    # apart as their own, and at those lengths the predictions are the same.
+    apart, searched = (
+        em.fit(X, y, structure="independent", kernel=k.Matern32(lengths=lengths), **options)
+        for lengths in (emu.lengths.iloc[0].tolist(), None)
     )
-    assert_allclose(emu.predict(NEW).mean, apart.predict(NEW).mean, atol=1e-4)
-    assert_allclose(emu.predict(NEW).sd, apart.predict(NEW).sd, rtol=5e-3)
+    assert_allclose(apart.log_likelihood, searched.log_likelihood, atol=1e-3)
+    assert_allclose(emu.predict(NEW).mean, apart.predict(NEW).mean, rtol=1e-7)
+    assert_allclose(emu.predict(NEW).sd, apart.predict(NEW).sd, rtol=1e-6)
     assert_allclose(emu.output_correlation().iloc[0, 1], np.sign(slope))
     assert emu.log_likelihood is None
+    assert np.linalg.matrix_rank(emu.output_covariance(), rtol=1e-10) == 1
 
 
 def test_the_estimate_of_a_free_a_solves_the_likelihood_equation():

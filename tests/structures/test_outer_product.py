@@ -191,7 +191,10 @@ def test_field_terms_are_the_emulator_at_those_locations(kind, white):
     assert_allclose(terms.mean(points.T), p.mean, **close)
     covariance = terms.fixed + terms.spread(points.T)[:, None, None] * terms.scaled
     scale = p.sd[:, :, None] * p.sd[:, None, :]
-    assert_allclose(covariance / scale, p.cov() / scale, atol=0.1 if white else 1e-8)
+    # No two matrices are exact under white noise. These errors are recorded, and are not a bound.
+    recorded = {"grid": 0.058, "scattered": 0.063}[kind] if white else 0
+    error = np.abs((covariance - p.cov()) / scale).max()
+    assert error == pytest.approx(recorded, abs=2e-3 if white else 1e-8)
     assert min(np.linalg.eigvalsh(m).min() for m in (terms.fixed, terms.scaled)) > -1e-10
     matrix = uniform(9, 6, columns=4)
     assert_allclose(terms.projected(matrix).mean(points.T), p.mean @ matrix, **close)

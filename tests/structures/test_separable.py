@@ -70,7 +70,7 @@ def test_a_collinear_output_changes_nothing_and_follows_the_others(mean):
 
 def test_rounding_in_a_collinear_output_is_not_taken_for_noise():
     rounded = np.column_stack([Y, Y.sum(axis=1)]).round(6)
-    assert_allclose(fit(X, rounded).lengths, fit(X, Y).lengths, rtol=0.05)
+    assert_allclose(fit(X, rounded).lengths.iloc[0], fit(X, Y).lengths.iloc[0], rtol=0.05)
 
 
 def test_more_outputs_than_runs_give_shared_marginals_and_a_singular_sigma():

@@ -7,26 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emulith._analysis.validation.candidates import affordable
 from emulith._analysis.validation.contest import Contest, Record
 from emulith._analysis.validation.folds import input_points, split
 from emulith._analysis.validation.trial import some_outputs
 from emulith._analysis.wording import aligned, counted, figure, one_line, paragraph, strict_json
 from emulith._arrays import Array
 from emulith._emulator.fit import fit
-from emulith._emulator.recipe import Recipe, require_count
+from emulith._emulator.recipe import require_count
 from emulith._errors import InputError
 from emulith._progress import track
 from emulith._tables.frames import Table
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._model import Model, Structure
-from emulith.structures._names import structure_classes, structure_named
+from emulith.structures._names import structure_named
 from emulith.structures._problem import Problem
 
 Candidates = Sequence[str | Structure] | Mapping[str, str | Structure]
 
-_MOST_OUTPUTS = {"independent": 500, "lmc": 16, "convolution": 8}
-_MOST_VALUES = {"convolution": 2000}
-"""Beyond these sizes a structure takes so long that it is tried only when asked for."""
 _MOST_JOINT_OUTPUTS = 40
 _OUTCOMES = {1: "beats", 0: "is level with", -1: "loses to"}
 _CLEAR = 2.0
@@ -134,10 +132,9 @@ def compare(
     training, outputs = checked._trained, len(checked._outputs.modelled)
     if not outputs:
         raise InputError("No output varies between the runs, so there is nothing to compare.")
-    candidates, skipped = (
-        (chosen, {}) if chosen else _defaults(training.recipe, len(training.rows), outputs)
-    )
     parts, point = split(training, folds, seed), np.zeros(len(training.runs), dtype=np.intp)
+    kept = min(len(fold.kept) for fold in parts)
+    candidates, skipped = (chosen, {}) if chosen else affordable(training, checked._outputs, kept)
     point[training.rows] = input_points(training)
     together = some_outputs(checked._posterior, _MOST_JOINT_OUTPUTS)
     contest = Contest(training.runs, parts, point, together, n_jobs)
@@ -153,7 +150,7 @@ def compare(
     # The default gains by averaging as well, so it says nothing about joint modelling as such.
     plain = {label: r for label, r in records.items() if candidates[label].name != "auto"}
     best = _best(records, [label for label, record in plain.items() if record.correlated])
-    notes = tuple(_notes(records[best], outputs, int(point.max()) + 1))
+    notes = tuple(_notes(records, best, outputs, int(point.max()) + 1))
     verdict = _verdict(plain, outputs)
     table = _table(records, best)
     return Comparison(table, best, candidates[best], verdict, skipped, len(parts), notes)
@@ -195,28 +192,6 @@ def _label(structure: Structure) -> str:
         and value != field.default
     ]
     return f"{structure.name}({', '.join(settings)})" if settings else structure.name
-
-
-def _defaults(
-    recipe: Recipe, runs: int, outputs: int
-) -> tuple[dict[str, Structure], dict[str, str]]:
-    """The structures to try, and the reasons for leaving out the others."""
-    candidates, skipped = {}, {}
-    for name in structure_classes():
-        if name == "outer_product" and recipe.coordinates is None:
-            continue
-        if outputs == 1 and name not in ("auto", "independent"):
-            skipped[name] = "With one output it has nothing to add."
-        elif outputs > _MOST_OUTPUTS.get(name, np.inf) or runs * outputs > _MOST_VALUES.get(
-            name, np.inf
-        ):
-            skipped[name] = (
-                f"It would be slow on {runs:,} runs of {outputs:,} outputs. "
-                "Name it among the structures to try it anyway."
-            )
-        else:
-            candidates[name] = structure_named(name)
-    return candidates, skipped
 
 
 def _gain(records: Mapping[str, Record], score: str, of: str, over: str) -> int:
@@ -282,7 +257,13 @@ def _verdict(records: Mapping[str, Record], outputs: int) -> str:
     )
 
 
-def _notes(record: Record, outputs: int, points: int) -> Iterator[str]:
+def _notes(records: Mapping[str, Record], best: str, outputs: int, points: int) -> Iterator[str]:
+    record, together = records[best], _lowest(records, "joint_score", records)
+    if outputs > 1 and _gain(records, "joint_score", together, best) > 0:
+        yield (
+            f"For functions of several outputs, consider {together}: it is less accurate than "
+            f"{best}, but its joint score is clearly better."
+        )
     if outputs > _MOST_JOINT_OUTPUTS:
         yield (
             f"The joint score measures dependence on {_MOST_JOINT_OUTPUTS} of the "

@@ -11,6 +11,7 @@ from emulith._errors import InputError
 from emulith._estimation.joint.stacked import Stack, StackedLikelihood
 from emulith._estimation.joint.terms import Family
 from emulith._estimation.optimiser import Optimum, minimise
+from emulith._estimation.task import Task
 from emulith._limits import require_memory
 from emulith._parallel import parallel_map
 from emulith.structures._directions import most_joint
@@ -41,12 +42,12 @@ def refuse_approximation(problem: Problem, name: str) -> None:
         )
 
 
-def _within_limits(problem: Problem) -> bool:
-    return problem.values.size <= MOST_CELLS and len(problem.values) <= MOST_OUTPUTS
+def stackable(runs: int, outputs: int) -> bool:
+    return runs * outputs <= MOST_CELLS and outputs <= MOST_OUTPUTS
 
 
 def require_stackable(problem: Problem, what: str, remedy: str) -> None:
-    if not _within_limits(problem):
+    if not stackable(problem.runs, len(problem.values)):
         raise InputError(
             f"{what} needs one matrix over all cells, which is limited to {MOST_OUTPUTS} outputs "
             f"and {MOST_CELLS:,} cells (runs times outputs). Here {problem.runs:,} runs of "
@@ -65,10 +66,14 @@ def needs_stacking(problem: Problem, name: str, noise_per_output: bool) -> bool:
             "Leave those to be estimated together, or use structure='independent' or 'shared'.",
         )
         return True
-    if problem.complete or problem.neighbours or not _within_limits(problem):
+    if problem.complete or problem.neighbours or not stackable(problem.runs, len(problem.values)):
         return False
-    fullest = problem.task([int(problem.seen.sum(axis=1).argmax())])
-    return len(problem.values) <= most_joint(fullest)
+    return len(problem.values) <= most_joint(fullest_task(problem))
+
+
+def fullest_task(problem: Problem) -> Task:
+    """That of the output with the fewest gaps."""
+    return problem.task([int(problem.seen.sum(axis=1).argmax())])
 
 
 def with_gaps_filled(problem: Problem, fit: Callable[[Problem], LatentModel]) -> LatentModel:

@@ -22,7 +22,7 @@ class FieldTerms:
 
     Its covariance is `fixed + spread(theta) * scaled`. That is exact without white noise. With
     it, each mode's variance is the straight line in `spread` that fits best over the inputs'
-    ranges. Points are encoded, (inputs, T).
+    ranges, which can be a fifth out. Points are encoded, (inputs, T).
     """
 
     field: Field

@@ -19,14 +19,16 @@ from emulith.structures._cokriging import (
     Margins,
     Start,
     check_flag,
+    fullest_task,
     needs_stacking,
     refuse_approximation,
     stack_of,
     stacked_model,
     with_gaps_filled,
 )
+from emulith.structures._directions import most_joint
 from emulith.structures._independent import independent_model
-from emulith.structures._lmc_complete import complete_lmc, latent_label
+from emulith.structures._lmc_complete import complete_lmc, latent_label, require_room
 from emulith.structures._model import Model, Structure
 from emulith.structures._problem import Problem
 from emulith.structures._span import representative_task
@@ -78,6 +80,8 @@ class LMC(Structure):
         if outputs == 1:
             alone = replace(problem, kernel=kernels[0] if kernels else problem.kernel)
             return replace(independent_model(alone), name=self.name)
+        if not problem.complete:  # Filling gaps is slow, so any refusal comes first.
+            require_room(problem, min(len(kernels) or outputs, most_joint(fullest_task(problem))))
         return with_gaps_filled(problem, lambda full: complete_lmc(full, self.mixing, kernels))
 
     def _chosen_kernels(self, problem: Problem) -> list[Kernel]:

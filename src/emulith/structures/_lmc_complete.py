@@ -35,7 +35,7 @@ def complete_lmc(problem: Problem, form: str, kernels: list[Kernel]) -> LatentMo
     whole = problem.task(np.arange(len(problem.values)))
     (scores, directions), rank = directions_of(whole)
     count = min(len(kernels) or rank, rank, most_joint(whole))
-    _require_room(problem, count)
+    require_room(problem, count)
     values, expansion = _mixed_variables(whole, scores[:count], directions[:count], form)
     pairs = zip(kernels[:count] or [problem.kernel] * count, values, strict=True)
     tasks = [replace(whole, kernel=kernel, values=row[None]) for kernel, row in pairs]
@@ -54,7 +54,7 @@ def complete_lmc(problem: Problem, form: str, kernels: list[Kernel]) -> LatentMo
     return mixed_model(f"lmc, {form} mixing", members, exists, notes)
 
 
-def _require_room(problem: Problem, latents: int) -> None:
+def require_room(problem: Problem, latents: int) -> None:
     if latents > MOST_LATENTS:
         raise InputError(
             f"The lmc structure is limited to {MOST_LATENTS} latents, and this fit would have "

@@ -72,17 +72,23 @@ def column_means(values: Array, where: Array) -> Array:
     return ratio(np.sum(values, axis=0, where=where), where.sum(axis=0))
 
 
+def root_mean_squares(values: Array, where: Array) -> Array:
+    """Of each column, even where the squares would overflow or underflow."""
+    size = np.max(np.abs(values), axis=0, where=where & np.isfinite(values), initial=1e-300)
+    return size * np.sqrt(column_means((np.where(where, values, 0.0) / size) ** 2, where))
+
+
 def column_spreads(values: Array) -> Array:
     """Standard deviations that pass over gaps, and are exactly 0 for a constant."""
     seen = ~np.isnan(values)
     shifted = values - np.fmin.reduce(values)
-    return np.sqrt(column_means((shifted - column_means(shifted, seen)) ** 2, seen))
+    return root_mean_squares(shifted - column_means(shifted, seen), seen)
 
 
 def score_table(cells: Cells, totals: Array, names: Sequence[str], spread: Array) -> pd.DataFrame:
     """`totals` are the sums of the scoring rules, and `spread` is that of the training runs."""
     tested = cells.tested
-    runs, rmse = tested.sum(axis=0), np.sqrt(column_means(cells.residuals**2, tested))
+    runs, rmse = tested.sum(axis=0), root_mean_squares(cells.residuals, tested)
     own = column_spreads(np.where(tested, cells.actual, np.nan))
     spread = np.where((runs >= _RUNS_FOR_A_SPREAD) & (own > 0), own, np.fmax(own, spread))
     columns = {

@@ -146,8 +146,9 @@ def _noise_share(emulator: Emulator) -> Array:
     points = training.runs.points[:, training.rows[:30]]
     continuous = list(emulator._inputs.continuous)
     points[continuous] = (points[continuous] + np.roll(points[continuous], 1, axis=1)) / 2
-    signal, total = ((posterior.width(points, noise) ** 2).sum(axis=0) for noise in (False, True))
-    return 1 - ratio(signal, total)
+    widths = (posterior.width(points, noise) for noise in (False, True))
+    signal, total = (np.hypot.reduce(width, axis=0) for width in widths)
+    return 1 - ratio(signal, total) ** 2
 
 
 def _skewed(emulator: Emulator, actual: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Each output's errors taken together, after Bastos and O'Hagan (2009)."""
+"""Each output's errors taken together, as in the MUCM toolkit's validation procedure."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,8 @@ MOST_RUNS, MOST_OUTPUTS = 200, 100
 """The cost is cubic in the first, and the test is already sharp."""
 _MOST_SIDE = 800
 """Runs times outputs in one covariance matrix."""
+_ROUNDING = 1e-12
+"""A share of an output's variance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,26 +59,25 @@ def joint_errors(trial: Trial, outputs: Indices) -> list[JointErrors]:
     rows = evenly_spread(shuffled, MOST_RUNS)
     with np.errstate(all="ignore"):
         residuals = marginals.outputs.forward(trial.actual[rows]) - marginals.centre[rows]
+    residuals /= trial.units
     residuals[at_point_mass(marginals, trial.actual)[rows]] = np.nan  # Only a bound is known.
     for piece in chunks(len(outputs), len(rows), _MOST_SIDE):
         covariances = trial.between_runs(rows, outputs[piece])
         for output, covariance in zip(outputs[piece], covariances, strict=True):
             seen = np.isfinite(residuals[:, output])
-            order, errors = _decorrelate(
-                covariance[np.ix_(seen, seen)],
-                residuals[seen, output],
-                rounding=1e-12 * marginals.outputs.scale[output] ** 2,
-            )
+            order, errors = _decorrelate(covariance[np.ix_(seen, seen)], residuals[seen, output])
             if len(order):
                 found.append(JointErrors(output, rows[seen][order], errors, marginals.dof[output]))
     return found
 
 
-def _decorrelate(covariance: Array, residuals: Array, rounding: float) -> tuple[Indices, Array]:
+def _decorrelate(covariance: Array, residuals: Array) -> tuple[Indices, Array]:
     """Stops at runs that the earlier ones determine to within rounding, such as repeats."""
     largest = covariance.diagonal().max(initial=0.0)
-    if largest <= rounding:
+    if largest <= _ROUNDING:
         return np.empty(0, dtype=np.intp), np.empty(0)
-    factor, pivots, rank, _ = lapack.dpstrf(covariance, tol=max(rounding, 1e-10 * largest), lower=1)
+    factor, pivots, rank, _ = lapack.dpstrf(
+        covariance, tol=max(_ROUNDING, 1e-10 * largest), lower=1
+    )
     order = pivots[:rank] - 1
     return order, solve_triangular(factor[:rank, :rank], residuals[order], lower=True)

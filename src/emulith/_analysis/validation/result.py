@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._analysis.validation import evidence, verdicts
-from emulith._analysis.validation.cells import Cells, column_spreads, score_table
+from emulith._analysis.validation.cells import Cells, column_spreads, root_mean_squares, score_table
 from emulith._analysis.validation.joint import JointErrors
 from emulith._analysis.wording import (
     aligned,
@@ -66,14 +66,13 @@ class Validation:
     def pooled(self) -> pd.Series:
         """All outputs at once: median_q2 and mean_nrmse over outputs, and rmse and coverage over
         cells. That rmse has a meaning only if the outputs share a unit."""
-        scores = self.scores
-        weights = scores["runs"] / (scores["runs"].sum() or np.nan)
+        scores, cells = self.scores, self._cells
         return pd.Series(
             {
                 "median_q2": scores["q2"].dropna().median(),
                 "mean_nrmse": scores["nrmse"].mean(),
-                "rmse": np.sqrt((weights * scores["rmse"] ** 2).sum(min_count=1)),
-                "coverage": self._cells.covered.sum() / (scores["runs"].sum() or np.nan),
+                "rmse": root_mean_squares(cells.residuals.ravel(), cells.tested.ravel()),
+                "coverage": cells.covered.sum() / (scores["runs"].sum() or np.nan),
             }
         )
 

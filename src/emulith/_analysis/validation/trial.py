@@ -21,37 +21,47 @@ class Trial:
     """The known noise of each cell, which then replaces that of an average run."""
 
     @cached_property
-    def _known_variance(self) -> Array:
+    def _known_sd(self) -> Array:
         """On the transformed scale, taken as in training."""
         if self.noise_sd is None:
             return np.broadcast_to(0.0, self.actual.shape)
         outputs = self.posterior.outputs
         at = np.where(self.actual == 0, np.fmax(self.noise_sd, 1e-300), self.actual)
         with np.errstate(all="ignore"):
-            variance = (self.noise_sd * outputs.slope(at)) ** 2
-        return np.where(np.isfinite(variance), variance, 0.0)
+            sd = np.abs(self.noise_sd * outputs.slope(at))
+        return np.where(np.isfinite(sd), sd, 0.0)
+
+    @cached_property
+    def units(self) -> Array:
+        """Of each output in covariances, which would overflow in the user's own."""
+        scale = self.posterior.outputs.scale
+        return np.where(scale > 0, scale, 1.0)
 
     @cached_property
     def marginals(self) -> Marginals:
         posterior = self.posterior
         width = posterior.width(self.points, noise=self.noise_sd is None)
-        width = np.hypot(width, np.sqrt(self._known_variance))
+        width = np.hypot(width, self._known_sd)
         return Marginals(posterior.outputs, posterior.centre(self.points), width, posterior.dof)
 
     def between_runs(self, rows: Indices, columns: Indices) -> Array:
-        """Each output's covariance on the transformed scale, (columns, rows, rows)."""
+        """Each output's covariance on the transformed scale, in `units`, (columns, rows, rows)."""
         covariance = np.einsum("aibi->iab", self._covariance(rows, len(rows), columns)[0])
-        return _plus_diagonal(covariance, self._known_variance[np.ix_(rows, columns)].T)
+        return _plus_diagonal(covariance, self._known_variance(rows, columns).T)
 
     def between_outputs(self, rows: Indices, columns: Indices) -> Array:
-        """Each run's covariance on the transformed scale, (rows, columns, columns)."""
+        """Each run's covariance on the transformed scale, in `units`, (rows, columns, columns)."""
         covariance = self._covariance(rows, 1, columns)[:, 0, :, 0]
-        return _plus_diagonal(covariance, self._known_variance[np.ix_(rows, columns)])
+        return _plus_diagonal(covariance, self._known_variance(rows, columns))
 
     def _covariance(self, rows: Indices, group: int, columns: Indices) -> Array:
+        weights = self.posterior.selector(columns) / self.units[columns]
         return self.posterior.gaussian_covariance(
-            self.points[:, rows], group, self.posterior.selector(columns), self.noise_sd is None
+            self.points[:, rows], group, weights, self.noise_sd is None
         )
+
+    def _known_variance(self, rows: Indices, columns: Indices) -> Array:
+        return (self._known_sd[np.ix_(rows, columns)] / self.units[columns]) ** 2
 
 
 def _plus_diagonal(matrices: Array, diagonals: Array) -> Array:

@@ -61,7 +61,7 @@ class Field:
 
     @cached_property
     def varies(self) -> Array:
-        return self.posterior.task.values.any(axis=1)
+        return np.asarray(self.posterior.task.values.any(axis=1))
 
     @cached_property
     def width(self) -> Array:

@@ -34,7 +34,8 @@ class _Latent(Likelihood):
         factorise(self._gram.build(theta[:NOISE]), task.nugget(theta) + task.floor, self._work)
         self._solver = Solver(self._work, task.basis)
         self._residuals = self._solver.regress(values)[1]
-        return determinant_term(task, self._solver), np.linalg.qr(self._residuals.T, mode="r")
+        root = np.asarray(np.linalg.qr(self._residuals.T, mode="r"))
+        return determinant_term(task, self._solver), root
 
     def derivatives(self, theta: Array, row: Array) -> tuple[Array, Array | None]:
         """The gradient and curvature at the last factor, for the latent `row @ values`."""

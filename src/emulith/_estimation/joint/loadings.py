@@ -16,9 +16,9 @@ def root_of(form: str, sigma: Array, latents: int) -> Array:
     if form == "symmetric":
         return vectors @ root
     if form == "lower":
-        return np.linalg.qr(root, mode="r")
+        return np.linalg.qr(root).R
     if form == "upper":
-        return np.linalg.qr(root[:, ::-1], mode="r")[::-1, ::-1]
+        return np.linalg.qr(root[:, ::-1]).R[::-1, ::-1]
     return root
 
 

@@ -55,10 +55,10 @@ def _newton_step(roots: Array, unmixing: Array, dof: int, symmetric: bool) -> tu
     own, turned = np.arange(k), roots @ unmixing.T
     moments = turned.mT @ turned
     gradient = (moments[own, own] - dof * np.eye(k)).ravel()
-    curvature = np.zeros((k, k, k, k))
-    curvature[own, :, own, :] = moments
-    curvature[own[:, None], own, own, own[:, None]] += dof
-    curvature = curvature.reshape(k * k, k * k)
+    by_entry = np.zeros((k, k, k, k))
+    by_entry[own, :, own, :] = moments
+    by_entry[own[:, None], own, own, own[:, None]] += dof
+    curvature = by_entry.reshape(k * k, k * k)
     if symmetric:
         allowed = _symmetric_changes(unmixing)
         change = allowed @ _descent(allowed.T @ curvature @ allowed, gradient @ allowed)
