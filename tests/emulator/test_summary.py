@@ -31,7 +31,7 @@ def test_everything_is_in_the_users_units():
     assert row(text, "p") == ["30", "5"]
 
 
-@pytest.mark.parametrize("structure", ["independent", "shared", "separable", "convolution"])
+@pytest.mark.parametrize("structure", ["shared", "separable", "lmc", "convolution", "pca"])
 def test_the_noise_shown_is_that_of_the_predictions(structure):
     emu = em.fit(X, Y * [1, 1e3, 1e-3], structure=structure, n_jobs=1)
     noise = np.sqrt(emu.predict(X).sd ** 2 - emu.predict(X, noise=False).sd ** 2)[0]

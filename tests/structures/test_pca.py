@@ -61,9 +61,10 @@ def test_validation_keeps_the_signal_and_drops_the_noise():
     [(1, 0.0, 40), (2, 0.05, 40), (None, 0.2, 40), (8, 0.2, 400)],
 )
 def test_the_discarded_variance_is_restored(components, noise, outputs):
-    x, y = curves(400, 1, noise, outputs)
-    p = fit(*curves(40, 0, noise, outputs), components).predict(x)
-    assert np.sqrt(np.mean((p.mean - y) ** 2) / np.mean(p.sd**2)) == pytest.approx(1, abs=0.15)
+    x, y = curves(400, 100, noise, outputs)
+    designs = [fit(*curves(40, seed, noise, outputs), components).predict(x) for seed in range(5)]
+    errors, claimed = np.mean([[(p.mean - y) ** 2, p.sd**2] for p in designs], axis=(0, 2, 3))
+    assert np.sqrt(errors / claimed) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("components", [2, 6])
@@ -94,6 +95,13 @@ def test_a_table_in_which_no_run_is_whole():
     assert np.isnan(y).any(axis=1).all()
     assert q2(p.mean, truth).min() > 0.99
     assert 0.92 < ((lower < truth) & (truth < upper)).mean() < 0.995
+
+
+def test_no_noise_interpolates_what_was_seen():
+    x, y = curves(25, outputs=6)
+    seen = np.random.default_rng(0).random(y.shape) > 0.2
+    mean = fit(x, np.where(seen, y, np.nan), noise=0).predict(x).mean
+    assert_allclose(mean[seen], y[seen], atol=1e-6)
 
 
 def test_a_gap_borrows_from_the_other_outputs_of_its_run():

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from emulith._arrays import Array
 from emulith._emulator.training import Training
 from emulith._errors import listing
 from emulith._estimation.trend import Trend
@@ -162,20 +163,31 @@ def _input_table(inputs: Inputs, parts: Sequence[Part]) -> str:
 
 
 def _output_table(outputs: Outputs, parts: Sequence[Part]) -> str:
-    """Where several kernels model an output, the root mean square of their estimates."""
-    squares, counts = np.zeros((2, len(outputs.modelled))), np.zeros(len(outputs.modelled))
-    for part in parts:
-        if part.outputs is not None:
-            squares[:, part.outputs] += np.array([part.sd, part.noise_sd]) ** 2
-            counts[part.outputs] += 1
-    if not counts.any():
-        return _latent_table(parts) if parts else ""
-    sd, noise = outputs.widen(np.sqrt(squares / np.maximum(counts, 1)), np.nan) * outputs.scale
+    if not parts:
+        return ""
+    if (variances := _variances(parts, len(outputs.modelled))) is None:
+        return _latent_table(parts)
+    sd, noise = outputs.widen(np.sqrt(variances), np.nan) * outputs.scale
     table = pd.DataFrame({"output": outputs.names, "process sd": sd, "noise sd": noise})
     if outputs.transforms:
         scales = dict(outputs.transformed())
         table["on the scale"] = [str(scales.get(name, "")) for name in outputs.names]
     return _table(table)
+
+
+def _variances(parts: Sequence[Part], outputs: int) -> Array | None:
+    """Of process and noise, (2, outputs). Kernels that model the same output are averaged."""
+    direct, mixed, counts = np.zeros((2, outputs)), np.zeros((2, outputs)), np.zeros(outputs)
+    for part in parts:
+        squares = np.array([part.sd, part.noise_sd]) ** 2
+        if part.outputs is not None:
+            direct[:, part.outputs] += squares
+            counts[part.outputs] += 1
+        elif part.loadings is not None:
+            mixed += squares @ part.loadings**2
+    if counts.any():
+        return direct / np.maximum(counts, 1)
+    return mixed if all(part.loadings is not None for part in parts) else None
 
 
 def _latent_table(parts: Sequence[Part]) -> str:

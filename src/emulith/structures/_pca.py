@@ -57,7 +57,8 @@ class PCA(Structure):
                 "Principal components have no units, so 'pca' cannot take a variance or Bounds on "
                 "the noise. Use 'independent' or 'shared'."
             )
-        values, known = _whole_values(problem)
+        noise = None if problem.known is None else problem.known.mean(axis=1, where=problem.seen)
+        values, known, gap_sd = _whole_values(problem, noise)
         span = principal_components(values)
         count = self._count(problem, span)
         loadings = span.directions[:count].copy()
@@ -65,7 +66,6 @@ class PCA(Structure):
             span.scores[:count], "component", None if known is None else loadings**2 @ known
         )
         discarded = _discarded(span, count)
-        noise = None if problem.known is None else problem.known.mean(axis=1, where=problem.seen)
         assert isinstance(self.scores, Structure)
         return ComponentModel(
             self.scores._fit(latents),
@@ -73,8 +73,8 @@ class PCA(Structure):
             discarded,
             _signal_share(discarded, noise),
             None if noise is None else np.sqrt(noise),
+            gap_sd,
             float(span.shares[:count].sum()),
-            filled=not problem.complete,
         )
 
     def _count(self, problem: Problem, span: Span) -> int:
@@ -87,14 +87,20 @@ class PCA(Structure):
         return max(1, int((left_out > 1 - self.components).sum()))
 
 
-def _whole_values(problem: Problem) -> tuple[Array, Array | None]:
-    """Values with no gaps, and any variance that is known of each: its noise, or its estimate's."""
+def _whole_values(
+    problem: Problem, noise: Array | None
+) -> tuple[Array, Array | None, Array | None]:
+    """Values and known noise with no gaps, and the doubt that filling them leaves in each output.
+
+    As noise in the scores, one sparse output's doubt would blur all the others.
+    """
     if problem.complete:
-        return problem.values, problem.known
+        return problem.values, problem.known, None
     values, unsure = fill_gaps(problem, Shared()._fit(problem))
-    if problem.known is None:
-        return values, unsure
-    return values, np.where(problem.seen, problem.known, unsure)
+    if problem.known is None or noise is None:
+        return values, None, np.sqrt(unsure.mean(axis=1))
+    known = np.where(problem.seen, problem.known, noise[:, None])
+    return values, known, np.sqrt(np.maximum(unsure - known, 0).mean(axis=1))
 
 
 def _validated_count(problem: Problem, span: Span) -> int:
@@ -146,13 +152,14 @@ class ComponentModel(Model):
     signal_share: Array
     known_sd: Array | None
     """Each output's known noise. It replaces that of the scores, which mixes the outputs'."""
+    gap_sd: Array | None
+    """The doubt that estimating its gaps leaves in each output."""
     share: float
-    filled: bool
 
     def check_stored(self) -> None:
         expect_shape(self.discarded, len(self.signal_share), self.loadings.shape[1])
-        if self.known_sd is not None:
-            expect_shape(self.known_sd, self.loadings.shape[1])
+        for sd in self._own_sds(True):
+            expect_shape(sd, self.loadings.shape[1])
         if not np.isfinite(self._rest_variance(True)).all():
             raise ValueError("the discarded variance is not finite")
 
@@ -168,9 +175,13 @@ class ComponentModel(Model):
     def _noise_in_scores(self, noise: bool) -> bool:
         return noise and self.known_sd is None
 
+    def _own_sds(self, noise: bool) -> list[Array]:
+        """Of the errors that are independent between outputs."""
+        return [sd for sd in (self.gap_sd, self.known_sd if noise else None) if sd is not None]
+
     def _rest_variance(self, noise: bool) -> Array:
         signal = np.einsum("i,ij,ij->j", self.signal_share, self.discarded, self.discarded)
-        return signal + self.known_sd**2 if noise and self.known_sd is not None else signal
+        return signal + sum(sd**2 for sd in self._own_sds(noise))
 
     def mean(self, points: Array) -> Array:
         return self.scores.mean(points) @ self.loadings
@@ -194,8 +205,7 @@ class ComponentModel(Model):
         on_scores = self.loadings @ weights
         result = self.scores.covariance(points, group, on_scores, self._noise_in_scores(noise))
         rest = np.sqrt(self.signal_share)[:, None] * (self.discarded @ weights)
-        if noise and self.known_sd is not None:
-            rest = np.vstack([rest, self.known_sd[:, None] * weights])
+        rest = np.vstack([rest, *(sd[:, None] * weights for sd in self._own_sds(noise))])
         result[:, range(group), :, range(group), :] += rest.T @ rest
         return result
 
@@ -206,8 +216,8 @@ class ComponentModel(Model):
         kept = self.scores.deviations(points, count, rng, noise=noisy, tails=tails)
         rest = rng.standard_normal((count, points.shape[1], len(self.discarded)))
         draws = kept @ self.loadings + (rest * np.sqrt(self.signal_share)) @ self.discarded
-        if noise and self.known_sd is not None:
-            draws += self.known_sd * rng.standard_normal(draws.shape)
+        for sd in self._own_sds(noise):
+            draws += sd * rng.standard_normal(draws.shape)
         return draws
 
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -219,6 +229,7 @@ class ComponentModel(Model):
                 sigma.diagonal() @ self.loadings**2 + 1e-300
             )
         rest = np.einsum("ij,ij->j", self.discarded, self.discarded)
+        rest += sum(sd**2 for sd in self._own_sds(False))
         return mean @ self.loadings, variance @ self.loadings**2 * shape + rest
 
     def output_covariance(self) -> Array:
@@ -226,7 +237,12 @@ class ComponentModel(Model):
         return kept + self.discarded.T @ self.discarded
 
     def parts(self) -> list[Part]:
-        return [replace(part, outputs=None) for part in self.scores.parts()]
+        # Only then do the components' variances and noise add up to the outputs'.
+        additive = self.scores.uncorrelated and self.known_sd is None
+        return [
+            replace(part, outputs=None, loadings=self.loadings[part.outputs] if additive else None)
+            for part in self.scores.parts()
+        ]
 
     def notes(self) -> tuple[str, ...]:
         kept = "Every component is kept."
@@ -235,8 +251,8 @@ class ComponentModel(Model):
                 f"The discarded components hold {100 * max(1 - self.share, 1e-14):.2g}% of the "
                 "standardised variance, which widens the intervals."
             )
-        gaps = "Gaps were estimated from the other values, and count as noisy to that extent."
-        return (kept, *[gaps] * self.filled, *self.scores.notes())
+        gaps = "Gaps were estimated from the other values, and their doubt widens the intervals."
+        return (kept, *[gaps] * (self.gap_sd is not None), *self.scores.notes())
 
     def blocks(self) -> Iterator[Block]:
         return self.scores.blocks()
