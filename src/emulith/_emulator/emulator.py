@@ -79,7 +79,8 @@ class Emulator:
         return summary.describe(self._inputs, self._outputs, self._model, self._training)
 
     def __repr__(self) -> str:
-        return f"<Emulator: {len(self._inputs)} inputs, {len(self._outputs)} outputs, {self.structure}>"
+        size = f"{len(self._inputs)} inputs, {len(self._outputs)} outputs"
+        return f"<Emulator: {size}, {self.structure}>"
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -157,6 +158,8 @@ class Emulator:
     def gradient(self, X: Table) -> Array:
         """The derivative of the noise-free mean, (points, outputs, inputs). 0 for levels."""
         points = self._points(X)
+        numbers = points.shape[1] * len(self._outputs) * (len(self._inputs) + 2)
+        require_memory(numbers, "That gradient", "Ask for fewer points at a time.")
         gradient = np.zeros((points.shape[1], len(self._outputs), len(self._inputs)))
         for i, column in self._inputs.continuous.items():
             gradient[..., i] = self._posterior.slope(points, i) / column.span

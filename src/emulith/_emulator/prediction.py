@@ -65,7 +65,8 @@ class Prediction:
     def cov(self) -> Array:
         """The covariance between the outputs at each point, (points, outputs, outputs)."""
         posterior, count = self._posterior, len(self.outputs)
-        require_memory(count**2, "That covariance", "Use `linear` or `sample` for so many outputs.")
+        numbers = 2 * max(self._points.shape[1], 1) * count**2
+        require_memory(numbers, "That covariance", "Use fewer points, or `linear` or `sample`.")
         covariance = posterior.covariance(self._points, 1, np.eye(count), self._noise)[:, 0, :, 0]
         unknown = np.isnan(posterior.outputs.centre)
         covariance[:, unknown, :] = covariance[:, :, unknown] = np.nan
@@ -130,6 +131,9 @@ class Prediction:
         `function` takes a frame with a column per output and gives a value for each row.
         """
         require_count("draws", draws, least=1)
+        require_count("seed", seed, least=0)
+        if not callable(function):
+            raise InputError(f"Give a function of a frame of outputs, not {function!r}.")
         rng, count = np.random.default_rng(seed), self._points.shape[1]
         result = np.empty((draws, count))
         for piece in chunks(count, max(draws * len(self.outputs), 4000), cells=4_000_000):
@@ -146,7 +150,10 @@ class Prediction:
     def probability(self, event: OutputFunction, draws: int = 4000, *, seed: int = 0) -> Array:
         """The chance at each point, (points,), of an event such as
         `lambda y: (y["a"] > 1) & (y["b"] > 2)`."""
-        return self.apply(event, draws, seed=seed).mean(axis=0)
+        happened = self.apply(event, draws, seed=seed)
+        if ((happened != 0) & (happened != 1)).any():
+            raise InputError("An event must be true or false. For other functions, use `apply`.")
+        return happened.mean(axis=0)
 
 
 def require_probability(what: str, value: float) -> float:

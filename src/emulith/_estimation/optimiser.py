@@ -26,15 +26,22 @@ class Optimum(NamedTuple):
 
 
 Objective = Callable[[Array], Evaluation]
-_MOST_NEWTON_STEPS = 80
+MOST_NEWTON_STEPS = 80
 
 
 def minimise(
-    likelihood: Objective, parameters: Parameters, start: Array, *, prior: bool, tolerance: float
+    likelihood: Objective,
+    parameters: Parameters,
+    start: Array,
+    *,
+    prior: bool,
+    tolerance: float,
+    steps: int = MOST_NEWTON_STEPS,
 ) -> Optimum:
     """Damped Newton steps if the likelihood gives a curvature, and L-BFGS-B if not.
 
-    `tolerance` is the gain in log likelihood that is not worth another step.
+    `tolerance` is the gain in log likelihood that is not worth another step. `steps` limits
+    the Newton steps.
     """
     # Without a prior, a trace of its curvature still steadies the steps in flat directions.
     steadying = np.diag(parameters.prior_sd**-2.0) * (1.0 if prior else 1e-3)
@@ -49,15 +56,21 @@ def minimise(
     first = objective(theta)
     if not parameters.free.any():
         return Optimum(theta, first.value)
-    method = _quasi_newton if first.curvature is None else _newton
-    return method(objective, parameters, theta, first, tolerance)
+    if first.curvature is None:
+        return _quasi_newton(objective, parameters, theta, first, tolerance)
+    return _newton(objective, parameters, theta, first, tolerance, steps)
 
 
 def _newton(
-    objective: Objective, parameters: Parameters, theta: Array, here: Evaluation, tolerance: float
+    objective: Objective,
+    parameters: Parameters,
+    theta: Array,
+    here: Evaluation,
+    tolerance: float,
+    steps: int,
 ) -> Optimum:
     radius, secant = 1.5, None
-    for _ in range(_MOST_NEWTON_STEPS):
+    for _ in range(steps):
         assert here.curvature is not None
         curvature = here.curvature if secant is None else _corrected(here.curvature, *secant)
         step, damped = _step(parameters, theta, here.gradient, curvature, radius)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._estimation.optimiser import Evaluation, Optimum, minimise
+from emulith._estimation.optimiser import MOST_NEWTON_STEPS, Evaluation, Optimum, minimise
 from emulith._estimation.solvers import likelihood_of
 from emulith._estimation.task import NOISE, Task
 from emulith._parallel import parallel_map
@@ -25,6 +25,7 @@ class Search:
     n_jobs: int = 1
     tolerance: float | None = None
     """The gain in log likelihood that is not worth a step. None chooses by the cost of one."""
+    steps: int = MOST_NEWTON_STEPS
 
 
 def estimate(
@@ -102,17 +103,17 @@ def _climb(job: tuple[_Joined, Search], start: Array) -> Optimum:
     tolerance = (search.tolerance or _tolerance(joined.runs, prior)) * (
         columns**0.5 if prior else 1
     )
-    return minimise(lone or total, parameters, start, prior=prior, tolerance=tolerance)
+    return minimise(
+        lone or total, parameters, start, prior=prior, tolerance=tolerance, steps=search.steps
+    )
 
 
 def _tolerance(runs: int, prior: bool) -> float:
     """A gain of 0.5 moves a parameter by one standard error. Those who ask for plain likelihood
     tend to compare maxima, so they get more digits."""
-    return (
-        (max(0.01, (runs / 700) ** 2 if runs < 700 else runs / 700))
-        if prior
-        else 1e-5 * max(1, runs / 30) ** 2
-    )
+    if not prior:
+        return 1e-5 * max(1, runs / 30) ** 2
+    return max(0.01, min(runs / 700, (runs / 700) ** 2))
 
 
 def _search(joined: _Joined, search: Search) -> Optimum:

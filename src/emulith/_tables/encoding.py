@@ -47,7 +47,7 @@ def _is_plain_array(inputs: Inputs, table: Table) -> bool:
 
 def select_columns(table: Table, names: Sequence[str], what: str, prefix: str) -> pd.DataFrame:
     """The table's columns for these names, in their order and under their exact spelling."""
-    if isinstance(table, pd.Series) and len(names) > 1 and set(names) <= set(table.index):
+    if isinstance(table, pd.Series) and len(names) > 1 and table.index.inferred_type == "string":
         table = table.to_frame().T  # One row of a frame.
     frame = as_frame(table, what, prefix)
     lookup = Lookup(list(frame.columns))

@@ -1,23 +1,30 @@
 """A weighted average of models, with its errors calibrated on those of leave-one-out."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array, chunks
 from emulith._estimation.block import Block
 from emulith._storage import expect_shape, stored
+from emulith._tables.coordinates import Coordinates
+from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
 from emulith.structures import _stacking
+from emulith.structures._field_calibration import FieldTerms
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model, Part
 from emulith.structures._problem import Problem
 
 _OPTIMISM = 3.5
 """Leave-one-out with p fitted parameters understates squared error by about `exp(3.5 p / n)`."""
+
+_OPTIMISM_BY_NOISE = (5.0, 1.0)
+"""The same for widths, where errors hold no noise and where they are all noise: parameters can
+chase the misfit of an interpolator much further than they can chase noise."""
 
 _LEAST_WEIGHT = 0.03
 
@@ -67,22 +74,33 @@ def average(
     error, variance = _mixture(weights, [m.errors for m in members], [m.variances for m in members])
     scores = np.where(problem.seen.T, error / np.sqrt(variance + 1e-30), np.nan)
     widths = _stacking.calibrated_widths(scores)
+    optimism = np.interp(_noise_share(members[0], problem), (0, 1), _OPTIMISM_BY_NOISE)
     return AverageModel(
         tuple(member.name for member in members),
         tuple(member.model for member in members),
         weights,
-        widths.inflation * np.exp(_OPTIMISM * np.minimum(flattery[kept] @ weights, 0.4) / 2),
+        widths.inflation * np.exp(optimism * np.minimum(flattery[kept] @ weights, 0.25) / 2),
         widths.dof,
         *_stacking.error_correlation(scores),
         field,
     )
 
 
-def _mixture(weights: Array, means: Sequence[Array], variances: Any) -> tuple[Array, Array]:
+def _noise_share(guide: Candidate, problem: Problem) -> Array:
+    """How much of each output's typical error variance is noise."""
+    assert isinstance(guide.model, LatentModel)
+    typical = np.nanmedian(np.where(problem.seen.T, guide.variances, np.nan), axis=0)
+    return guide.model.noise_variance / np.maximum(typical, 1e-30)
+
+
+def _mixture(
+    weights: Array, means: Sequence[Array], variances: Iterable[Array]
+) -> tuple[Array, Array]:
     """The mean and variance of a mixture, so members that disagree widen it."""
     mean = sum(w * member for w, member in zip(weights, means, strict=True))
     parts = zip(weights, means, variances, strict=True)
-    return mean, sum(w * (variance + (member - mean) ** 2) for w, member, variance in parts)  # type: ignore[return-value]
+    total = sum(w * (variance + (member - mean) ** 2) for w, member, variance in parts)
+    return np.asarray(mean), np.asarray(total)
 
 
 @stored("average model")
@@ -110,6 +128,8 @@ class AverageModel(Model):
     def check_stored(self) -> None:
         expect_shape(self.weights, len(self.members), len(self.inflation))
         expect_shape(self.root_directions, len(self.root_gains), len(self.inflation))
+        if (self.weights < 0).any():
+            raise ValueError("a member has a negative weight")
 
     @property
     def title(self) -> str:
@@ -222,11 +242,11 @@ class AverageModel(Model):
             yield from (replace(block, label=f"{name}: {block.label}") for block in member.blocks())
 
     @property
-    def coordinates(self) -> Any:
+    def coordinates(self) -> Coordinates | None:
         return None if self.field is None else self.field.coordinates
 
-    def field_terms(self, coordinates: Any, outputs: Outputs) -> Any:
+    def field_terms(self, coordinates: Table, outputs: Outputs) -> FieldTerms | None:
         return None if self.field is None else self.field.field_terms(coordinates, outputs)
 
-    def at(self, coordinates: Any, outputs: Outputs) -> tuple[Model, Outputs]:
+    def at(self, coordinates: Table, outputs: Outputs) -> tuple[Model, Outputs]:
         return (self.field or super()).at(coordinates, outputs)

@@ -66,6 +66,11 @@ class LatentModel(Model):
         return latent if self.loadings is None else np.full(self.loadings.shape[1], latent.min())
 
     @property
+    def noise_variance(self) -> Array:
+        """Of a new run, for each output."""
+        return self._mix_variances(self._gather(lambda block: block.new_nugget * block.variance))
+
+    @property
     def log_likelihood(self) -> float | None:
         if self.log_jacobian is None:
             return None
@@ -136,6 +141,9 @@ class LatentModel(Model):
             noise_sd=np.sqrt(variance * block.new_nugget),
             jitter=block.jitter,
             solver=block.solver_name,
+            loadings=self.loadings[columns]
+            if outputs is None and self.loadings is not None
+            else None,
         )
 
     def notes(self) -> tuple[str, ...]:

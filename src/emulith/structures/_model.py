@@ -3,15 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._errors import InputError
 from emulith._estimation.block import Block
+from emulith._tables.coordinates import Coordinates
+from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
 from emulith.kernels._covariance import Facts
+from emulith.structures._field_calibration import FieldTerms
 from emulith.structures._problem import Problem
 
 
@@ -29,6 +32,8 @@ class Part:
     noise_sd: Array
     jitter: float = 0.0
     solver: str = "exact"
+    loadings: Array | None = None
+    """For a latent process, (columns, outputs)."""
 
 
 class Model(ABC):
@@ -103,19 +108,19 @@ class Model(ABC):
         return iter(())
 
     @property
-    def coordinates(self) -> Any:
+    def coordinates(self) -> Coordinates | None:
         """Where the outputs lie, if this is a model of a field."""
         return None
 
-    def field_terms(self, coordinates: Any, outputs: Outputs) -> Any:
-        """The `FieldTerms` for calibrating at these locations, if this is a model of a field."""
+    def field_terms(self, coordinates: Table, outputs: Outputs) -> FieldTerms | None:
+        """The terms for calibrating at these locations, if this is a model of a field."""
         return None
 
-    def at(self, coordinates: Any, outputs: Outputs) -> tuple["Model", Outputs]:
+    def at(self, coordinates: Table, outputs: Outputs) -> tuple["Model", Outputs]:
         """The same field at other locations, with the outputs that they stand for."""
         raise InputError(
             "Only an emulator of a field can predict at new locations. "
-            "Fit it with structure=OuterProduct(coordinates)."
+            "Fit it with coordinates=, under the structure 'auto' or 'outer_product'."
         )
 
 

@@ -12,6 +12,7 @@ from emulith._estimation.search import Search, estimate
 from emulith._estimation.solvers import condition
 from emulith._estimation.task import Task
 from emulith._estimation.trend import Trend
+from emulith._tables.coordinates import Coordinates
 from emulith._tables.outputs import Outputs
 from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel
@@ -44,8 +45,8 @@ class Problem:
     variance: Setting = None
     """The process variance, in the user's units."""
     neighbours: int = 0
-    coordinates: Array | None = None
-    """Where each of the user's outputs lies in a field, (outputs, axes)."""
+    coordinates: Coordinates | None = None
+    """Where each of the user's outputs lies in a field."""
     warm: Mapping[str, Block] = field(default_factory=dict)
     """Blocks of an earlier fit by label, to start from."""
 
@@ -80,7 +81,7 @@ class Problem:
             method=self.method,
             noise=_standardised(self.noise, scale, power=2),
             known=None if self.known is None else self.known[first, runs],
-            variance=_standardised(self.variance, scale**2, power=1),
+            variance=None if self.variance is None else _standardised(self.variance, scale**2, 1),
             neighbours=self.neighbours,
         )
 
