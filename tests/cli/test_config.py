@@ -72,8 +72,8 @@ STRUCTURES = {
     '{ type = "lmc", mixing = "lower", latents = 2, kernels = ["gaussian", "matern32"] }': (
         s.LMC(mixing="lower", latents=2, kernels=[k.Gaussian(), k.Matern32()])
     ),
-    '{ type = "pca", components = 0.9, scores = { type = "separable", noise_per_output = true } }': (
-        s.PCA(components=0.9, scores=s.Separable(noise_per_output=True))
+    '{ type = "pca", components = 1, scores = { type = "separable", noise_per_output = true } }': (
+        s.PCA(components=1, scores=s.Separable(noise_per_output=True))
     ),
     '{ type = "outer-product", coordinates = { t = [0, 1] }, kernel = "gaussian" }': (
         s.OuterProduct({"t": [0, 1]}, kernel=k.Gaussian())
@@ -140,7 +140,7 @@ def test_a_cell_outside_the_declared_levels_is_named(refusal):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("end", ["\r\n", "\r"])
 def test_files_as_editors_save_them(encoding, end):
-    Path("m.toml").write_bytes(f'# Größe{end}outputs = "é"{end}'.encode(encoding))
+    Path("m.toml").write_bytes(end.join(["# Größe", 'outputs\xa0= "é"', ""]).encode(encoding))
     assert read_toml("m.toml").value == {"outputs": "é"}
 
 
@@ -162,7 +162,7 @@ def test_files_as_editors_save_them(encoding, end):
         ("noise = nan", "noise: Expected a number"),
         ('estimation = "mle"', "estimation: There is no choice 'mle'. Did you mean 'ml'"),
         ('levels.c = ["a", "A"]', "each listed once"),
-        ("seed = 1\nstructure = lmc", "(at line 2, column 13). The line is: structure = lmc"),
+        ("seed = 1\nstructure = lmc", "(at line 2, column 13). Write each key once"),
         ('noise = "C:\\data\\sd.csv"', "single quotes"),
         ("a = " + "[" * 5000, "not valid TOML"),
     ],
@@ -264,7 +264,7 @@ def test_any_model_file_gives_a_result_or_an_input_error(seed, monkeypatch):
         with suppress(em.InputError):
             job = Job.read(Files(), ["runs.csv"], Modelling(outputs=["y*"], config="any.toml"))
             with pytest.raises(StopIteration):
-                em.fit(job.X, job.Y, structure=Unfitted(), **job.options)
+                em.fit(job.X, job.Y, structure=Unfitted(), **job.spec.options)
             accepted += 1
     assert 0 < accepted < 150
 

@@ -126,6 +126,7 @@ def test_flags_are_the_options_of_fit(run, runs, flags, options):
         ("runs.csv --outputs shape", "runs.csv, line 2, column 'shape': 'ball' is not a number"),
         ("word.csv --outputs 'y*'", "word.csv, line 5, column 'b': 'oops' is not a number"),
         ("gap.csv --outputs 'y*'", "gap.csv, line 5, column 'b' is missing"),
+        ("notes.csv --outputs 'y*'", "notes.csv, column 'notes' is empty in 24 of 24 rows"),
         ("nowhere.csv --outputs y", "Cannot read nowhere.csv"),
         ("runs.csv --outputs y1 --structure lcm", "no structure 'lcm'. Did you mean 'lmc'"),
         ("runs.csv --outputs y1 --noise 0,1", "--noise: '0,1' is not a number"),
@@ -136,6 +137,7 @@ def test_flags_are_the_options_of_fit(run, runs, flags, options):
     ],
 )
 def test_bad_input_is_named(refusal, runs, arguments, message):
+    runs.assign(notes="").to_csv("notes.csv", index=False)
     for name, cell in (("word.csv", "oops"), ("gap.csv", "")):
         runs.assign(b=runs["b"].astype(object).where(runs.index != 3, cell)).to_csv(
             name, index=False

@@ -65,6 +65,7 @@ def test_a_warning_goes_to_standard_error_as_one_line(run):
     [
         ("a,b,shap\n0,1,box\n", "standard input has no column 'shape'. Did you mean 'shap'?"),
         ("a,b,shape\n0,1,box\n0,1,boxx\n", "line 3, column 'shape': 'boxx' is not a known level"),
+        ("a,b,y1\n0,1,2\n", "no column 'shape'. It needs 'a', 'b', 'shape'."),
         ("a,b,shape\n0,,box\n", "line 2, column 'b' is missing"),
         ("a,b,shape\n0,one,box\n", "line 2, column 'b': 'one' is not a number"),
         ("", "standard input"),

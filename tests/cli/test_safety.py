@@ -9,11 +9,13 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import typer
 
 import emulith as em
 from emulith._cli.app import app
+from emulith._tables.writing import write_table
 
 FIT = "fit runs.csv --outputs 'y*' --structure shared --kernel matern52"
 COMMANDS = typer.main.get_command(app).commands
@@ -77,6 +79,12 @@ def test_a_failed_write_leaves_the_earlier_file(
     monkeypatch.setattr(os, "fsync", fail)
     assert run(command, status=status).err.endswith(message)
     assert contents() == before
+
+
+def test_a_table_cannot_drive_the_terminal(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    write_table(pd.DataFrame({"a\x1b[2J": [-1.5]}), None)
+    assert capsys.readouterr().out == "a\ufffd[2J\n-1.5\n"
 
 
 def flags_of(command):

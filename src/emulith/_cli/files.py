@@ -1,7 +1,7 @@
 """The files of one command. It knows what was read, and so never writes over it."""
 
+import difflib
 import os
-import re
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ import emulith as em
 from emulith._cli.config.document import Entry, read_toml
 from emulith._cli.console import remark
 from emulith._cli.options import Reading, numbers_by_name, split_names
-from emulith._errors import InputError, listing, suggestion
+from emulith._errors import InputError, listing
 from emulith._files import atomic_write
 from emulith._tables.names import Lookup
 from emulith._tables.reading import read_tables
@@ -84,8 +84,9 @@ class Files:
         lookup, known = Lookup(list(frame.columns)), [name for each in names for name in each]
         if missing := [name for name in needed if lookup.find(name) is None]:
             spare = [name for name in known if name not in frame.columns]
-            hint = f" {suggestion(missing[0], spare)}" if spare else ""
-            raise InputError(f"{frame.attrs['source']} has no column {listing(missing)}.{hint}")
+            near = difflib.get_close_matches(missing[0], spare, n=1)
+            hint = f"Did you mean {near[0]!r}?" if near else f"It needs {listing(needed, 12)}."
+            raise InputError(f"{frame.attrs['source']} has no column {listing(missing)}. {hint}")
         return frame
 
     def side_table(self, path: str) -> pd.DataFrame:
@@ -102,11 +103,11 @@ class Files:
         """Standard deviations as a flag gives them: a number, `a=0.1,b=2`, or a table's path."""
         if text is None:
             return None
-        if os.path.exists(text) and not re.fullmatch(r"[\d.]+", text):  # noqa: PTH110
-            return self.side_table(text)
         try:
             return numbers_by_name(text, flag)
         except InputError as error:
+            if os.access(text, os.F_OK):
+                return self.side_table(text)
             raise InputError(f"{error} Nor is there a file {text!r}.") from None
 
     def claim(self, kind: str, *paths: str | None, replacing: str | None = None) -> None:

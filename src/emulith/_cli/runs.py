@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,13 +39,10 @@ class Job:
         inputs, outputs = _sides(spec, names, source)
         select([*spec.categorical, *spec.levels], known, source, "as categorical")
         used = {*inputs, *outputs}
-        X = _with_levels(frame[inputs], spec.levels, select(spec.categorical, known, source, ""))
+        _refuse_sparse(frame[inputs])
+        X = _with_levels(frame[inputs], spec.levels, matching(spec.categorical, inputs))
         _warn_of_counters(X)
         return cls(X, frame[outputs], [name for name in known if name not in used], spec)
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return self.spec.options
 
     def __str__(self) -> str:
         lines = [("inputs", _names(self.X.columns)), *self._levels()]
@@ -116,11 +112,21 @@ def _without(names: Sequence[str], others: Sequence[str] | set[str]) -> list[str
     return [name for name in names if name not in taken]
 
 
+def _refuse_sparse(X: pd.DataFrame) -> None:
+    """Such a column is for remarks, and the remedy is not to fill it in."""
+    for name, gaps in X.isna().sum().items():
+        if gaps > len(X) / 2:
+            raise InputError(
+                f"{X.attrs['source']}, column {name!r} is empty in {gaps:,} of {len(X):,} rows. "
+                "An input needs a value in each. If it is no input, --ignore it."
+            )
+
+
 def _with_levels(
     X: pd.DataFrame, declared: Mapping[str, pd.CategoricalDtype], categorical: Sequence[str]
 ) -> pd.DataFrame:
     X = X.copy()
-    for name in X.columns.intersection(categorical):
+    for name in categorical:
         if X[name].dtype.kind != "O":
             X[name] = X[name].astype("category")
     for pattern, dtype in declared.items():

@@ -18,6 +18,7 @@ from emulith._tables.reading.cells import escape_formula, is_word, quote
 
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_575, 16_384
 _EXTRAS = {".xlsx": ("openpyxl", "excel"), ".parquet": ("pyarrow", "parquet")}
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _NEEDS_QUOTES = re.compile(r'[,;|"\s]|^[#`]|^sep=|---|===')
 
 
@@ -54,6 +55,8 @@ def _print(frame: pd.DataFrame) -> None:
     """As UTF-8 whatever the locale, unless the stream takes only text, as in a notebook."""
     sys.stdout.flush()
     for text in _delimited(frame, ","):
+        if sys.stdout.isatty():  # A name must not drive the terminal. A pipe gets it exactly.
+            text = _CONTROL.sub("\ufffd", text)
         if hasattr(sys.stdout, "buffer"):
             sys.stdout.buffer.write(text.encode())
         else:

@@ -58,7 +58,7 @@ def fit(
     say(job)
     with workers.started(job.spec.n_jobs) as n_jobs:
         emulator = em.fit(
-            job.X, job.Y, structure=chosen or job.spec.structure, n_jobs=n_jobs, **job.options
+            job.X, job.Y, structure=chosen or job.spec.structure, n_jobs=n_jobs, **job.spec.options
         )
     emulator.save(output)
     say(f"\n{emulator}")
@@ -99,7 +99,7 @@ def compare(
     with workers.started(job.spec.n_jobs) as n_jobs:
         candidates = chosen or job.spec.structures
         result = em.compare(
-            job.X, job.Y, structures=candidates, folds=folds, n_jobs=n_jobs, **job.options
+            job.X, job.Y, structures=candidates, folds=folds, n_jobs=n_jobs, **job.spec.options
         )
     if plot:
         save_plot(em.plot.comparison(result), plot)

@@ -14,6 +14,7 @@ from emulith._errors import InputError, suggestion
 from emulith._tables.reading.content import decode_lines, read_bytes
 
 _DEEPEST = 40
+_UNQUOTED_START = re.compile("^[^\"']*")
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,8 @@ def read_toml(path: str) -> Entry:
         lines = decode_lines(data, path, None, [])
     except InputError:
         raise InputError(f"{path} is not TOML text. Save it as UTF-8.") from None
+    # Text that was pasted from a web page has no-break spaces around its keys.
+    lines = [_UNQUOTED_START.sub(lambda start: start[0].replace("\xa0", " "), s) for s in lines]
     try:
         document = Entry(tomllib.loads("\n".join(lines)), path)
     except (ValueError, RecursionError) as error:
@@ -109,8 +112,8 @@ def _culprit(error: Exception, lines: list[str]) -> str:
     if "\\" in line:
         advice = "Put a path with backslashes in 'single quotes'."
     else:
-        advice = 'Write key = value, with text in "straight quotes", and true, false and 0.5 so.'
-    return f" The line is: {line[:80]}\n{advice}"
+        advice = 'Write each key once, as in name = "text", size = 0.5 or warp = true.'
+    return f" {advice} The line is: {line[:80]}"
 
 
 def _require_plain(entry: Entry, depth: int) -> None:
