@@ -1,6 +1,6 @@
 """Kernels for the 94 elements of the waste container, as in Figure 8 of Roustant et al. (2020).
 
-    python benchmarks/gamma_kernels.py [--designs N]
+python benchmarks/gamma_kernels.py [--designs N]
 """
 
 import argparse
@@ -32,7 +32,7 @@ def main():
     seeds = range(parser.parse_args().designs)
     everything = gamma.full_design()
     truth = gamma.simulate(everything)
-    results = np.array(Parallel(n_jobs=2)(delayed(trials)(everything, truth, s) for s in seeds))
+    results = np.array(Parallel(n_jobs=-1)(delayed(trials)(everything, truth, s) for s in seeds))
     print(f"Median Q2 over {len(seeds)} designs of 282 runs (least to greatest; mean coverage)\n")
     print("| Element |", " | ".join(COMBINATIONS), "|\n|---" + "|---" * len(COMBINATIONS) + "|")
     for element, row in zip(ELEMENT_KERNELS, results.transpose(1, 2, 3, 0), strict=True):

@@ -1,6 +1,6 @@
 """Examples 1 and 2 of Roustant et al. (2020), and the search for groups of shuffled levels.
 
-    python benchmarks/group_examples.py [--designs N] [--peers PATH_TO_PYTHON]
+python benchmarks/group_examples.py [--only STUDY] [--designs N] [--peers PATH_TO_PYTHON]
 """
 
 import argparse
@@ -40,6 +40,7 @@ MODELS_2 = {
     "3 groups": k.Group("u", [[1, 2, 3, 4], [5, 6, 7], [8, 9, 10]]),
 }
 LEVELS, RUNS_PER_LEVEL = 20, 5
+STUDIES, PEERS = ("example-1", "peers", "example-2", "shuffled"), ("BoTorch", "SMT")
 
 
 def sliced(seed):
@@ -175,31 +176,35 @@ def print_hidden_groups(pool, seeds):
         print(f"| {count} | {own:g} | {len(seeds)} | {exact.sum()} | {found.mean():.2f} |")
 
 
+def trials(pool, seeds, problem, design, models):
+    return {
+        name: pool(delayed(trial)(problem, design(seed), levels) for seed in seeds)
+        for name, levels in models.items()
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", choices=STUDIES)
     parser.add_argument("--designs", type=int, default=100)
     parser.add_argument("--peers", type=Path, help="a Python that has BoTorch and SMT")
     parser.add_argument("--peer-seconds", type=float, default=50, help="for all of a peer's fits")
     options = parser.parse_args()
-    seeds = range(options.designs)
-    with Parallel(n_jobs=2) as pool:
-
-        def trials(problem, design, models):
-            return {
-                name: pool(delayed(trial)(problem, design(seed), levels) for seed in seeds)
-                for name, levels in models.items()
-            }
-
-        results = trials(example_1, sliced, MODELS_1)
-        if options.peers:
-            peers, limits = ("BoTorch", "SMT"), (options.designs, options.peer_seconds)
-            rows = pool(delayed(peer_trials)(options.peers, peer, *limits) for peer in peers)
-            results |= zip(peers, rows, strict=True)
-        print_trials("Example 1: sliced designs of 39 runs", results)
-        results = trials(example_2, stratified, MODELS_2)
-        print_trials("Example 2: stratified designs of 30 runs", results)
-        print_exclusion(pool, seeds[:20])
-        print_hidden_groups(pool, seeds[:20])
+    seeds, studies = range(options.designs), [options.only] if options.only else STUDIES
+    with Parallel(n_jobs=-1) as pool:
+        if "example-1" in studies:
+            results = trials(pool, seeds, example_1, sliced, MODELS_1)
+            print_trials("Example 1: sliced designs of 39 runs", results)
+        if "peers" in studies and options.peers:
+            limits = options.designs, options.peer_seconds
+            rows = pool(delayed(peer_trials)(options.peers, peer, *limits) for peer in PEERS)
+            print_trials("Other libraries on the same designs", dict(zip(PEERS, rows, strict=True)))
+        if "example-2" in studies:
+            results = trials(pool, seeds, example_2, stratified, MODELS_2)
+            print_trials("Example 2: stratified designs of 30 runs", results)
+            print_exclusion(pool, seeds[:20])
+        if "shuffled" in studies:
+            print_hidden_groups(pool, seeds[:20])
 
 
 if __name__ == "__main__":

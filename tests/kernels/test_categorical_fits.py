@@ -120,3 +120,9 @@ def test_an_unknown_level_gets_its_near_matches():
 def test_an_identifier_is_pointed_out():
     with pytest.warns(UserWarning, match="'run' has 36 different levels.*identifier"):
         fit(X.assign(run=[f"run {i}" for i in range(36)]), Y, None)
+
+
+def test_level_correlation_is_that_of_the_whole_kernel():
+    own = k.Matern52() * k.CompoundSymmetry("u", correlation=0.0)
+    emulator = em.fit(X, Y, kernel=k.Sum(k.Matern52(), own, weights=[3, 1]), structure="shared")
+    assert emulator.level_correlation("u").loc["iron", "oak"] == pytest.approx(0.75)

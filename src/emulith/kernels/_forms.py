@@ -140,6 +140,31 @@ class Spherical(Form):
         return Table(factor @ factor.T, push)
 
 
+class Cholesky(Form):
+    """Any covariance matrix, as `F F' + floor I` with F triangular.
+
+    The prior sees only the trace and the floor, so it is the same in every basis.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size, self._entries = size, np.tril_indices(size)
+        start = 0.7 * np.eye(size)[self._entries]
+        entries = Parameters.of(start, lower=-30, upper=30, prior_mean=0, prior_sd=0.7, scatter=0.4)
+        floor = Parameters.of([-2.0], lower=-20, upper=10, prior_mean=-3, prior_sd=2)
+        self.parameters = Parameters.join([entries, floor])
+
+    def at(self, theta: Array) -> Table:
+        factor, floor, unit = np.zeros((self._size,) * 2), np.exp(theta[-1]), np.eye(self._size)
+        owners, axes = self._entries
+        factor[owners, axes] = theta[:-1]
+
+        def push(rows: Indices, vectors: Array) -> Array:
+            by_entry = _push_factor(factor, owners, unit[axes], rows, vectors)
+            return np.vstack([by_entry, floor * vectors[np.arange(len(rows)), rows]])
+
+        return Table(factor @ factor.T + floor * unit, push)
+
+
 class Factors(Form):
     """`F F' + spread I`. The prior is centred on equal loadings on the first factor."""
 

@@ -93,11 +93,6 @@ def _log_spreads(settings: Sequence[Setting], shapes: dict[int, Form]) -> Parame
     return Parameters.join([typical, *departures])
 
 
-def _general_shape(size: int) -> Form:
-    variances = forms.log_variances([None] * size)
-    return forms.UnitAverage(forms.Scaled(forms.Spherical(size, typical=0.0), variances))
-
-
 @dataclass(frozen=True, init=False, repr=False)
 class Group(LevelKernel):
     """Levels in groups: the covariance between two groups is the same for all their levels.
@@ -190,7 +185,7 @@ class Group(LevelKernel):
         general = [g for g, form in enumerate(within) if form == "general" and sizes[g] > 2]
         for g in general:
             check_general_size(f"A general group of {column.name!r}", sizes[g])
-        shapes = {g: _general_shape(sizes[g] - 1) for g in general}
+        shapes = {g: forms.UnitAverage(forms.Cholesky(sizes[g] - 1)) for g in general}
         form = forms.UnitAverage(_Hierarchy(sizes, self._between(order), spreads, shapes))
         layout = [code for g in order for code in sorted(groups[g], key=lambda code: rank[code])]
         return LevelCovariance(position, column, form, layout, groups=groups)
