@@ -74,7 +74,7 @@ class OuterProduct(Structure):
                 "The outer product needs to know where each output lies. Give coordinates=, "
                 "with a row for each output and a column for each axis."
             )
-        return Coordinates.read(problem.coordinates)
+        return problem.coordinates
 
 
 def _lay_out(

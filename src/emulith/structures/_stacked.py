@@ -81,6 +81,8 @@ class StackedModel(Model):
             expect_shape(table, len(self.trends), self.points.shape[1])
         expect_shape(self.coefficients, sum(map(len, self.trends)))
         expect_shape(self.points, len(self.terms[0].inputs), self.seen.shape[1])
+        if not np.isfinite(self.variance(self.points[:, :1], True)).all():
+            raise ValueError("the model has no variance")
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
