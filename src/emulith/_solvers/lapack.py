@@ -39,8 +39,8 @@ def _blas(name: str, *arguments: _Argument) -> None:
 
 
 def _lapack(name: str, matrix: Array) -> bool:
-    n, info = len(matrix), ctypes.c_int()
-    _routine("lapack", name, 5)(*map(_pointer, (b"L", n, matrix, n)), ctypes.byref(info))
+    size, info = _pointer(len(matrix)), ctypes.c_int()
+    _routine("lapack", name, 5)(b"L", size, _pointer(matrix), size, ctypes.byref(info))
     return info.value == 0
 
 

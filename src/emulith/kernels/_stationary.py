@@ -86,7 +86,7 @@ class StationaryCovariance(Covariance):
         return _StationaryGram(self, points)
 
     def facts(self, theta: Array) -> Facts:
-        exponents = {}
+        exponents: dict[str, float] = {}
         for factor in self.factors:
             names = ", ".join(column.name for column in self.features.columns[factor.features])
             exponents |= {f"exponent for {names}": float(t) for t in theta[factor.exponent]}

@@ -68,7 +68,7 @@ def average(
         key=lambda i: weights[i].mean(),
     )
     useful = (weights.mean(axis=1) >= _LEAST_WEIGHT) | (weights.max(axis=1) >= 0.5)
-    kept = [guide, *(i for i in np.flatnonzero(useful) if i != guide)]
+    kept = [guide, *(int(i) for i in np.flatnonzero(useful) if i != guide)]
     weights = _stacking.stacking_weights(products[:, kept][:, :, kept])
     members = [candidates[i] for i in kept]
     error, variance = _mixture(weights, [m.errors for m in members], [m.variances for m in members])
@@ -249,4 +249,6 @@ class AverageModel(Model):
         return None if self.field is None else self.field.field_terms(coordinates, outputs)
 
     def at(self, coordinates: Table, outputs: Outputs) -> tuple[Model, Outputs]:
-        return (self.field or super()).at(coordinates, outputs)
+        if self.field is None:
+            return super().at(coordinates, outputs)
+        return self.field.at(coordinates, outputs)

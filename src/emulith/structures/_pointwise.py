@@ -97,7 +97,7 @@ class Pointwise:
         if len(self._weights) > 1:
             latent = pointwise.means(*rows, self._owners, self._on_runs, *self._kernels)
             apart = (latent @ self._to_disagreement).reshape(-1, *self._weights.shape)
-            variance += np.vecdot(apart, apart, axis=1)
+            variance += np.vecdot(apart.mT, apart.mT)
         return variance + of_noise if noise else variance
 
 
