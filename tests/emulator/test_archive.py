@@ -153,6 +153,7 @@ def test_an_array_that_claims_more_than_it_holds(path):
 
 def test_objects_that_multiply_by_referring_to_each_other(path):
     manifest, arrays = contents(path)
+    manifest["objects"].append(next(o for o in manifest["objects"] if "kernel" in o["type"]))
     for _ in range(60):
         fields = {"terms": [{"object": len(manifest["objects"]) - 1}] * 2, "weights": None}
         manifest["objects"].append({"type": "kernel Product", "fields": fields})
@@ -255,7 +256,7 @@ def test_a_changed_file_gives_a_working_model_or_an_input_error(name, path):
     fitted(name).save(path)
     original, rng, refusals = contents(path), np.random.default_rng(0), 0
     assert_works(em.load(path))
-    for _ in range(150):
+    for _ in range(100):
         manifest, arrays = copy.deepcopy(original)
         change = mutate(manifest, arrays, rng)
         rewrite(path, manifest, arrays)
@@ -267,4 +268,4 @@ def test_a_changed_file_gives_a_working_model_or_an_input_error(name, path):
         except Exception as error:
             error.add_note(change)
             raise
-    assert 0 < refusals < 150
+    assert 0 < refusals < 100

@@ -174,7 +174,7 @@ MISTAKES = {
     "row 1, column 'metal': 'Stel' .* 'Steel'": lambda: mixed().predict(
         changed(MIXED, 1, "metal", "Stel")
     ),
-    "Point 3 has 'a' at 1e.300": lambda: mixed().predict(changed(MIXED, 3, "a", 1e300)),
+    "Point 4 of 18 has 'a' at 1e.300": lambda: mixed().predict(changed(MIXED, 3, "a", 1e300)),
 }
 
 

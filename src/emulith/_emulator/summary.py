@@ -16,7 +16,7 @@ from emulith.kernels import Bounds
 from emulith.kernels._covariance import LevelFacts
 from emulith.structures._model import Model, Part
 
-_MOST_ROWS, _MOST_KERNELS, _WIDTH = 24, 6, 100
+_MOST_ROWS, _MOST_KERNELS, _MOST_KERNEL_TEXT, _WIDTH = 24, 6, 240, 100
 _ESTIMATION = {
     "posterior": "mode of the marginal posterior",
     "reml": "restricted maximum likelihood",
@@ -69,9 +69,7 @@ def _settings(
 ) -> str:
     lines = {"structure": model.title}
     if parts:
-        lines["kernel"] = "; ".join(
-            textwrap.shorten(k, 240) for k in dict.fromkeys(p.kernel for p in parts)
-        )
+        lines["kernel"] = _kernels(parts)
         jitter = max(part.jitter for part in parts)
         solvers = ", ".join(dict.fromkeys(part.solver for part in parts))
         lines["solver"] = f"{solvers}, " + (
@@ -84,6 +82,15 @@ def _settings(
         lines["estimation"] = _estimation(model, training)
     lines["predictions"] = _distribution(outputs, model)
     return "\n".join(_wrap(text, f"{name:<13}") for name, text in lines.items())
+
+
+def _kernels(parts: Sequence[Part]) -> str:
+    first, *others = dict.fromkeys(part.kernel for part in parts)
+    every = "; ".join([first, *others])
+    if len(every) <= _MOST_KERNEL_TEXT:
+        return every
+    rest = f"; and {_count(len(others), 'other')}" if others else ""
+    return textwrap.shorten(first, _MOST_KERNEL_TEXT) + rest
 
 
 def _estimation(model: Model, training: Training) -> str:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -140,7 +139,7 @@ def _problem(runs: Runs, recipe: Recipe, transforms: Transforms, search: Search)
         known=_known_variances(runs, outputs),
         variance=recipe.variance,
         neighbours=neighbours,
-        coordinates=cast(Array | None, recipe.coordinates),
+        coordinates=recipe.coordinates,
     )
 
 

@@ -25,8 +25,8 @@ class RangeCheck:
             if not column.constant and (far := np.abs(points[i]) > _ABSURD).any():
                 value = column.low + column.span * points[i, far.argmax()]
                 raise InputError(
-                    f"Point {far.argmax()} has {column.name!r} at {value:g}, where the runs ranged "
-                    f"from {column.low:g} to {column.high:g}. Check its units."
+                    f"Point {far.argmax() + 1} of {len(far)} has {column.name!r} at {value:g}, but "
+                    f"the runs ranged from {column.low:g} to {column.high:g}. Check its units."
                 )
 
     def warn_if_outside(self, points: Array) -> None:

@@ -1,6 +1,8 @@
 """Products and sums of covariances."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import accumulate, pairwise
 from operator import or_
@@ -26,7 +28,18 @@ class _Composite(Covariance):
         return zip(self.parts, (theta[own] for own in self.slices), strict=True)
 
     def facts(self, theta: Array) -> Facts:
-        return reduce(or_, (part.facts(own) for part, own in self.split(theta)))
+        """With one table per column: the covariance of two runs that differ in it alone."""
+        each = [part.facts(own) for part, own in self.split(theta)]
+        merged, levels = reduce(or_, each), []
+        for name in dict.fromkeys(one.column for one in merged.levels):
+            found = [next((f for f in facts.levels if f.column == name), None) for facts in each]
+            lead = max(filter(None, found), key=lambda f: (len(f.groups), f.positions is not None))
+            tables = [f.covariance if f else np.ones_like(lead.covariance) for f in found]
+            levels.append(replace(lead, covariance=self._combined(theta, np.array(tables))))
+        return replace(merged, levels=tuple(levels))
+
+    @abstractmethod
+    def _combined(self, theta: Array, tables: Array) -> Array: ...
 
 
 class ProductCovariance(_Composite):
@@ -54,6 +67,9 @@ class ProductCovariance(_Composite):
 
     def gram(self, points: Array) -> Gram:
         return _ProductGram(self, points)
+
+    def _combined(self, theta: Array, tables: Array) -> Array:
+        return tables.prod(axis=0)
 
 
 class _ProductGram(Gram):
@@ -129,6 +145,9 @@ class SumCovariance(_Composite):
 
     def gram(self, points: Array) -> Gram:
         return _SumGram(self, points)
+
+    def _combined(self, theta: Array, tables: Array) -> Array:
+        return np.tensordot(self.shares(theta), tables, 1)
 
     def facts(self, theta: Array) -> Facts:
         shares = zip(self._labels, self.shares(theta).tolist(), strict=True)

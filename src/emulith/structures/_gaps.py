@@ -6,7 +6,7 @@ from emulith._arrays import Array
 from emulith.structures._model import Model
 from emulith.structures._problem import Problem
 
-_MOST_FACTORS = 20
+_MOST_FACTORS, _MOST_REGRESSORS, _ENOUGH_RUNS = 20, 6, 8
 
 
 def fill_gaps(problem: Problem, marginal: Model) -> tuple[Array, Array]:
@@ -38,6 +38,31 @@ def fill_gaps(problem: Problem, marginal: Model) -> tuple[Array, Array]:
     return filled.T, unsure.T
 
 
+def sharpen_gaps(problem: Problem, filled: Array, unsure: Array) -> tuple[Array, Array]:
+    """Weigh in a second estimate: each output regressed on the leading components of its run.
+
+    Among many outputs, that mends the gaps which lie far from an output's other runs.
+    """
+    seen, runs = problem.seen, problem.seen.sum(axis=1, keepdims=True)
+    count = min(_MOST_REGRESSORS, len(filled) // 5, int(np.median(runs)) // 4)
+    if not count:
+        return filled, unsure
+    weighted = filled * runs / np.maximum(np.linalg.norm(filled, axis=1, keepdims=True), 1e-150)
+    loadings, _, scores = np.linalg.svd(weighted, full_matrices=False)
+    # A component that is mostly one output would only hand that output's errors back to it.
+    common = (loadings[:, :count] ** 2).max(axis=0) < 1 / 3
+    basis = np.vstack([scores[:count][common], np.full(problem.runs, problem.runs**-0.5)])
+    pairs = (basis[:, None] * basis).reshape(-1, problem.runs)
+    grams = (seen @ pairs.T).reshape(-1, len(basis), len(basis))
+    inverse = np.linalg.inv(grams + 1e-9 * np.eye(len(basis)))
+    fitted = np.einsum("oij,oj->oi", inverse, (filled * seen) @ basis.T) @ basis
+    spare = runs - len(basis)
+    residual = np.sum((filled - fitted) ** 2, axis=1, where=seen, keepdims=True)
+    variance = residual / np.maximum(spare, 1) * (1 + inverse.reshape(len(filled), -1) @ pairs)
+    trust = np.where(spare > 2, unsure / (unsure + variance + 1e-300), 0.0)
+    return filled + trust * (fitted - filled), unsure * (1 - trust) + trust * (1 - trust) * variance
+
+
 def _factor_model(errors: Array, seen: Array) -> tuple[Array, Array]:
     """Loadings (factors, outputs) and unique variances of the errors' correlation matrix."""
     unit = errors / np.sqrt(np.maximum((errors**2).sum(axis=0), 1e-12))
@@ -45,5 +70,7 @@ def _factor_model(errors: Array, seen: Array) -> tuple[Array, Array]:
     count = max(1, min(_MOST_FACTORS, len(errors) // 5, errors.shape[1] - 1))
     floor = (sizes[count:] ** 2).sum() / max(errors.shape[1] - count, 1)
     loadings = np.sqrt(np.maximum(sizes[:count] ** 2 - floor, 0))[:, None] * directions[:count]
-    # A correlation from few runs is never trusted to leave nothing unexplained.
-    return loadings, np.maximum(1 - (loadings**2).sum(axis=0), 1 / seen.sum(axis=0))
+    # A correlation from a handful of runs is mostly chance, and none is trusted to explain all.
+    runs = seen.sum(axis=0)
+    loadings *= np.minimum((runs - 1) / _ENOUGH_RUNS, 1) ** 2
+    return loadings, np.maximum(1 - (loadings**2).sum(axis=0), 1 / runs)

@@ -12,7 +12,7 @@ from emulith._errors import InputError
 from emulith._estimation.block import Block
 from emulith._storage import expect_shape, stored
 from emulith.kernels._parameters import is_number
-from emulith.structures._gaps import fill_gaps
+from emulith.structures._gaps import fill_gaps, sharpen_gaps
 from emulith.structures._independent import Independent
 from emulith.structures._model import Model, Part, Structure
 from emulith.structures._problem import Problem
@@ -59,12 +59,13 @@ class PCA(Structure):
             )
         noise = None if problem.known is None else problem.known.mean(axis=1, where=problem.seen)
         values, known, gap_sd = _whole_values(problem, noise)
-        span = principal_components(values)
+        say = _say(problem, values)
+        span = principal_components(values if problem.complete else values * say[:, None])
         count = self._count(problem, span)
+        mixed_noise = None if known is None else (span.directions[:count] * say) ** 2 @ known
+        latents = problem.of_latents(span.scores[:count], "component", mixed_noise)
+        span.directions[:] /= say
         loadings = span.directions[:count].copy()
-        latents = problem.of_latents(
-            span.scores[:count], "component", None if known is None else loadings**2 @ known
-        )
         discarded = _discarded(span, count)
         assert isinstance(self.scores, Structure)
         return ComponentModel(
@@ -96,11 +97,17 @@ def _whole_values(
     """
     if problem.complete:
         return problem.values, problem.known, None
-    values, unsure = fill_gaps(problem, Shared()._fit(problem))
+    values, unsure = sharpen_gaps(problem, *fill_gaps(problem, Shared()._fit(problem)))
     if problem.known is None or noise is None:
         return values, None, np.sqrt(unsure.mean(axis=1))
     known = np.where(problem.seen, problem.known, noise[:, None])
     return values, known, np.sqrt(np.maximum(unsure - known, 0).mean(axis=1))
+
+
+def _say(problem: Problem, filled: Array) -> Array:
+    """Each output's weight in the components: less, the more of it is only an estimate."""
+    size = np.sqrt(np.einsum("ij,ij->i", filled, filled) / problem.runs)
+    return problem.seen.mean(axis=1) / np.maximum(size, 1)
 
 
 def _validated_count(problem: Problem, span: Span) -> int:
