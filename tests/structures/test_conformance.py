@@ -241,8 +241,8 @@ def test_an_output_with_two_or_three_values_spoils_no_other(name):
     assert q2(p.mean[:, :3], Y_NEW).min() > 0.98
 
 
-@pytest.mark.parametrize("name", ["independent", "vecchia"])
-def test_thirty_inputs_and_a_thousand_runs_are_learnt(name):
+@pytest.mark.parametrize(("name", "least"), [("independent", 0.99), ("vecchia", 0.75)])
+def test_thirty_inputs_and_a_thousand_runs_are_learnt(name, least):
     x = np.random.default_rng(0).random((1200, 30))
     y = np.sin(x @ np.linspace(0, 0.6, 30)) + x[:, 0] * x[:, 1]
-    assert q2(fit(name, x[:1000], y[:1000]).predict(x[1000:]).mean, y[1000:]) > 0.6
+    assert q2(fit(name, x[:1000], y[:1000]).predict(x[1000:]).mean, y[1000:]) > least
