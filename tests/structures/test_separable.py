@@ -111,3 +111,12 @@ def test_refusals():
         fit(X, np.tile(Y, 7), noise=0.1)
     with pytest.raises(em.InputError, match="true or false"):
         s.Separable(noise_per_output="yes")
+
+
+def test_a_simple_difference_between_outputs_does_not_capture_the_kernel():
+    x = np.random.default_rng(0).random((350, 10))
+    first = np.sin(x @ np.linspace(0, 1, 10)) + x[:, 0] * x[:, 1]
+    y = np.c_[first, first + x[:, 2] ** 2]
+    emulator = fit(x[:150], y[:150])
+    assert np.all(q2(emulator.predict(x[150:]).mean, y[150:]) > 0.98)
+    assert "kernel is that of the shared structure" in " ".join(str(emulator).split())

@@ -119,6 +119,7 @@ class Problem:
         return condition(task, best.theta, label)
 
 
+@np.errstate(over="ignore")  # A bound too large to square is no bound.
 def _standardised(setting: Setting, scale: float, power: int) -> Setting:
     if isinstance(setting, Bounds):
         return Bounds((max(setting.low, 0) / scale) ** power, (setting.high / scale) ** power)

@@ -29,6 +29,14 @@ from emulith.structures._shared import LABEL, shared_parameters
 _MOST_SCREENED = 40
 """Restarts are screened on a part of the runs, which cannot support a larger Sigma than this."""
 
+_MISLED = 1.5
+"""A combination of the outputs that is far simpler than the rest can capture the joint likelihood.
+That is taken to have happened if the outputs' errors are so many times those of a shared fit."""
+_MISLED_NOTE = (
+    "The kernel is that of the shared structure, which predicts the outputs far better than the "
+    "one that the joint likelihood prefers."
+)
+
 
 @stored("separable")
 @dataclass(frozen=True, kw_only=True)
@@ -75,12 +83,23 @@ def _separable_model(problem: Problem) -> LatentModel:
     joint = replace(task, values=scores[:rank], joint=True)
     start = shared_parameters(problem) if rank > _MOST_SCREENED else None
     block = problem.fit_block(joint, LABEL, start)
+    notes = list(collinear_notes(rank, task))
+    if problem.method == "posterior":
+        marginal = condition(joint, shared_parameters(problem) if start is None else start, LABEL)
+        if _error(block, joint, directions) > _MISLED * _error(marginal, joint, directions):
+            block, notes = marginal, [*notes, _MISLED_NOTE]
     members = [_decorrelated(joint, block, directions[:rank])]
     if rank < len(scores):
         rest = condition(replace(task, values=scores[rank:]), block.theta, "remainder")
         members.append((rest, directions[rank:]))
     log_jacobian = 0.0 if rank == len(task.values) else None
-    return mixed_model("separable", members, log_jacobian, collinear_notes(rank, task))
+    return mixed_model("separable", members, log_jacobian, notes)
+
+
+def _error(block: Block, task: Task, directions: Array) -> float:
+    """The outputs' typical leave-one-out error."""
+    errors = (task.values.T - block.leave_one_out()[0]) @ directions[: len(task.values)]
+    return float(np.exp(np.log(np.linalg.norm(errors, axis=0) + 1e-9).mean()))
 
 
 def _decorrelated(task: Task, block: Block, directions: Array) -> tuple[Block, Array]:
