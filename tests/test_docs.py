@@ -6,6 +6,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import emulith as em
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -24,6 +26,15 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         lines_above = "\n" * text(page).count("\n", 0, block.start(1))
         exec(compile(lines_above + block[1], str(page), "exec"), names)
     plt.close("all")
+
+
+@pytest.mark.parametrize("module", [em, em.kernels, em.structures, em.plot])
+def test_the_reference_has_every_public_name(module):
+    documented = set(re.findall(r"\w+", text(ROOT / "docs" / "api.md")))
+    public = [getattr(module, name) for name in module.__all__]
+    classes = [c for c in public if isinstance(c, type) and not issubclass(c, Exception)]
+    members = {name for c in classes for name in dir(c) if not name.startswith("_")}
+    assert {*module.__all__, *members} <= documented
 
 
 def anchors(page):

@@ -119,7 +119,10 @@ class Emulator:
         return standardised + self._training.log_jacobian
 
     def output_covariance(self) -> pd.DataFrame:
-        """Sigma: the process's covariance between outputs, on their transformed scale."""
+        """Sigma: the process's covariance between outputs, on their transformed scale.
+
+        For an average of models, its correlations are those of the leave-one-out errors.
+        """
         outputs, names = self._outputs, list(self.outputs)
         require_memory(3 * len(names) ** 2, "That covariance", "Use predict(X).linear instead.")
         sigma = outputs.widen(outputs.widen(self._model.output_covariance()).T)
