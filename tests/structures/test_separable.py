@@ -61,9 +61,12 @@ def test_a_collinear_output_changes_nothing_and_follows_the_others(mean):
     def extended(x, y):
         return np.column_stack([y, y @ [2, -1, 0] + 3 * x[:, 0] * (mean == "linear")])
 
-    emu, plain = fit(X, extended(X, Y), mean=mean), fit(X, Y, mean=mean).predict(NEW)
+    joint = {"mean": mean, "estimation": "reml"}  # The default may fall back on the shared kernel.
+    emu, plain = fit(X, extended(X, Y), **joint), fit(X, Y, **joint).predict(NEW)
     assert_allclose(emu.predict(NEW).mean, extended(NEW, plain.mean), atol=1e-3)
     assert_allclose(emu.predict(NEW).sd[:, :3], plain.sd, rtol=0.05)
+    default = fit(X, extended(X, Y), mean=mean).predict(NEW).mean
+    assert_allclose(default, extended(NEW, default[:, :3]), atol=1e-6)
     assert "collinear" in str(emu)
     assert emu.log_likelihood is None
 
