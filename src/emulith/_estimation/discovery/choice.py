@@ -34,7 +34,8 @@ and is still worth averaging with."""
 _MOST_GAPS = 15
 _MOST_FOR_FACTORS, _MOST_FOR_VARIANCES, _MOST_FOR_GROUPS = 25, 50, 150
 """Levels, beyond which the default does not try that kernel."""
-_MOST_COLUMNS, _MOST_FOR_PAIRS = 6, 4
+_MOST_FOR_TABLES, _MOST_FOR_SUMS, _MOST_FOR_PAIRS = 6, 12, 4
+"""Likewise for columns."""
 _ENOUGH_RUNS, _RUNS_PER_LEVEL = 200, 3
 
 
@@ -129,7 +130,7 @@ def _settle(task: Task, search: Search) -> Discovery:
         else:
             found = leaf._with(order=names if len(names) > 1 else column.levels)
         kernel = swapped(kernel, leaf, _tidied(found, task.inputs))
-        notes += _findings(_tidied(found, task.inputs), asked=True)
+        notes += _findings(_tidied(found, task.inputs))
     return Discovery(kernel, tuple(notes))
 
 
@@ -138,7 +139,7 @@ def _choose(task: Task, search: Search, most_alternatives: int) -> Discovery:
     plain = richest = Trial.of(task, search)
     tables = []
     nominal = [column for column in _columns(task.inputs) if not column.ordered]
-    for column in sorted(nominal, key=_used, reverse=True)[:_MOST_COLUMNS]:
+    for column in sorted(nominal, key=_used, reverse=True)[:_MOST_FOR_TABLES]:
         richer = list(_richer_tables(richest, column))
         tables += richer
         richest = best_of(richest, *richer)
@@ -154,7 +155,7 @@ def _choose(task: Task, search: Search, most_alternatives: int) -> Discovery:
         trial.kernel._map_leaves(lambda leaf: _tidied(leaf, task.inputs))
         for trial in [best, *_likeliest_first(near)[:most_alternatives]]
     )
-    notes = [note for leaf in kernel._leaves() for note in _findings(leaf, asked=False)]
+    notes = [note for leaf in kernel._leaves() for note in _findings(leaf)]
     if isinstance(kernel, Sum):
         notes.append("The runs support effects of single inputs, added to their interactions.")
     return Discovery(kernel, tuple(notes), tuple(alternatives))
@@ -182,7 +183,7 @@ def _offsets(inputs: Inputs) -> list[Kernel]:
     columns = [column for column in _columns(inputs) if _used(column) > 1]
     return [
         _plain_leaf(column) if column.ordered else CompoundSymmetry(column.name, correlation=0.0)
-        for column in columns[:_MOST_COLUMNS]
+        for column in columns
     ]
 
 
@@ -191,11 +192,9 @@ def _sums(plain: Trial) -> Iterator[Kernel]:
     theirs. Terms of their own set it free."""
     offsets = _offsets(plain.task.inputs)
     numeric = any(not column.constant for column in plain.task.inputs.continuous.values())
-    if len(offsets) + numeric < 2:
+    if len(offsets) + numeric < 2 or len(offsets) > _MOST_FOR_SUMS:
         return
     yield Sum(plain.kernel, *offsets)
-    if sum(_used(column) > 1 for column in _columns(plain.task.inputs)) > len(offsets):
-        return  # The rest would leave columns out.
     if numeric:  # A common function, and each level's departure from it, with its own lengths.
         yield Matern52() + Matern52() * (Sum(*offsets) if len(offsets) > 1 else offsets[0])
     elif len(offsets) <= _MOST_FOR_PAIRS:
@@ -211,14 +210,14 @@ def _tidied(leaf: Kernel, inputs: Inputs) -> Kernel:
     return leaf._with(groups=tuple(sorted(groups, key=lambda group: code(group[0]))))
 
 
-def _findings(leaf: Kernel, *, asked: bool) -> Sequence[str]:
+def _findings(leaf: Kernel) -> Sequence[str]:
     match leaf:
         case Group(column=name, groups=[_]):
             return [f"No groups were found among the levels of {name!r}, so they form one."]
         case Group(column=name, groups=groups):
             shown = "; ".join(listing(group, most=10) for group in groups)
             return [f"Found {len(groups)} groups of {name!r}: {shown}."]
-        case Ordinal(column=name, order=tuple(order)) if asked:
+        case Ordinal(column=name, order=tuple(order)) if len(order) > 2:
             return [
                 f"Found an order of {name!r}, which may be read either way: {listing(order, 20)}."
             ]
