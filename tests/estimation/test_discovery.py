@@ -9,6 +9,7 @@ from simulators.functions import example_1
 
 import emulith as em
 from emulith import kernels as k
+from emulith._estimation.discovery.moves import Board
 
 X = em.design(example_1.inputs, 39, method="sliced", seed=0)
 Y = example_1.simulate(X)
@@ -140,3 +141,23 @@ def test_the_default_recovers_effects_that_add_from_a_third_of_the_combinations(
     table = pd.DataFrame(codes.T, columns=list("abc")).astype("category")
     emulator = em.fit(table[:32], values[:32], n_jobs=1)
     assert_allclose(emulator.predict(table[32:]).mean[:, 0], values[32:], atol=0.02)
+
+
+def test_moves_by_updates_end_where_moves_by_dense_algebra_do():
+    _, x, u = sliced(8, 4)
+    values = np.where(u % 3, 1, -1) * np.sin(6 * x) + 0.2 * random_functions(u, x, 0)
+    rest, factor = 1 + 0.01 * np.eye(32), np.exp(-8 * np.subtract.outer(x, x) ** 2)
+    between, spreads = np.array([[1, -0.5, 0], [-0.5, 1, 0.2], [0, 0.2, 2]]), np.r_[0.1, 0.2, 0.3]
+
+    def dense(slots):
+        table = between[np.ix_(slots, slots)] + np.diag(spreads[slots])
+        matrix = rest + factor * table[np.ix_(u, u)]
+        squares = values @ np.linalg.solve(matrix, values)
+        return -16 * np.log(squares) - np.linalg.slogdet(matrix)[1] / 2
+
+    slots, board = np.arange(8) // 3, Board(rest, factor, np.eye(8), u, values[None])
+    ends, scores = board.settle(slots[None], between[None], spreads[None], np.arange(8), crowding=0)
+    for level in np.tile(np.arange(8), 4):
+        slots = max((np.where(np.arange(8) == level, slot, slots) for slot in range(3)), key=dense)
+    assert ends[0].tolist() == slots.tolist() != (np.arange(8) // 3).tolist()
+    assert scores[0] == pytest.approx(dense(slots))

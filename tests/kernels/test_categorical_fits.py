@@ -126,3 +126,21 @@ def test_level_correlation_is_that_of_the_whole_kernel():
     own = k.Matern52() * k.CompoundSymmetry("u", correlation=0.0)
     emulator = em.fit(X, Y, kernel=k.Sum(k.Matern52(), own, weights=[3, 1]), structure="shared")
     assert emulator.level_correlation("u").loc["iron", "oak"] == pytest.approx(0.75)
+
+
+def test_the_heat_map_is_ordered_by_group():
+    groups = [["oak", "iron"], ["teak", "zinc"], ["pine", "nickel"]]
+    emulator, order = fit(X, Y, k.Group("u", groups)), [u for group in groups for u in group]
+    axes = em.plot.level_correlation(emulator).axes[0]
+    assert [label.get_text() for label in axes.get_yticklabels()] == order
+    assert_allclose(axes.images[0].get_array(), emulator.level_correlation("u").loc[order, order])
+
+
+def test_the_warping_is_drawn_and_the_report_has_both_pictures(tmp_path):
+    emulator = fit(X, Y["p"], k.Ordinal("u", LEVELS, shape=[1, 1, 4, 1, 1]))
+    (line,) = em.plot.warping(emulator).axes[0].lines
+    assert_allclose(line.get_ydata(), np.array([0, 1, 2, 6, 7, 8]) / 8)
+    emulator.validate(folds="loo").report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Warping of u" in page
+    assert "Correlation between levels of u" in page

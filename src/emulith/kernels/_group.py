@@ -1,6 +1,6 @@
 """The group kernel of Roustant et al. (2020): an effect for each group, and one for each level."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import ClassVar
@@ -41,7 +41,7 @@ class _Hierarchy(Form):
         sizes: Sequence[int],
         between: Form,
         spreads: Sequence[Setting],
-        shapes: dict[int, Form],
+        shapes: Mapping[int, Form],
     ) -> None:
         self._between, self._shapes, self._sizes = between, shapes, np.array(sizes)
         self._group = np.repeat(np.arange(len(sizes)), sizes)
@@ -82,7 +82,7 @@ class _Hierarchy(Form):
         return pushed
 
 
-def _log_spreads(settings: Sequence[Setting], shapes: dict[int, Form]) -> Parameters:
+def _log_spreads(settings: Sequence[Setting], shapes: Mapping[int, Form]) -> Parameters:
     """Estimated spreads lean on a typical one, so that a small group borrows from the rest."""
     typical = Parameters.of([-1.5], lower=-20, upper=15, prior_sd=3)
     if any(setting is not None for setting in settings):

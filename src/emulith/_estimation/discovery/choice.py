@@ -112,7 +112,8 @@ def _open_leaves(kernel: Kernel) -> list[Group | Ordinal]:
 
 def _settle(task: Task, search: Search) -> Discovery:
     """Each open leaf in turn. Those that wait stand in the trials as they bind: one group."""
-    kernel, notes = task.kernel, []
+    kernel = task.kernel
+    notes: list[str] = []
     for leaf in _open_leaves(kernel):
         position = task.inputs.position(leaf.column)
         column = task.inputs.categorical[position]

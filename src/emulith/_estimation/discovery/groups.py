@@ -126,7 +126,7 @@ class _GroupSearch:
         board = self._board(current)
         between, spreads = _moments(board.table, current.labels)
         count = len(spreads)
-        for group in np.flatnonzero(np.bincount(current.labels) > 1):
+        for group in np.flatnonzero(np.bincount(current.labels) > 1).tolist():
             members = np.flatnonzero(current.labels == group)
             guided = np.tile(board.leading_contrast(members) > 0, (len(_EXPLAINED), 1))
             random = self._rng.random((board.affordable_starts, len(members))) < 0.5
@@ -134,7 +134,8 @@ class _GroupSearch:
             slots[:, members] = np.where(np.vstack([guided, random]), count, group)
             shares = np.resize(_EXPLAINED, len(slots))
             twins = zip(*(_with_twin(between, spreads, group, s) for s in shares), strict=True)
-            ends, scores = board.settle(slots, *map(np.array, twins), members, crowding=0)
+            betweens, withins = map(np.array, twins)
+            ends, scores = board.settle(slots, betweens, withins, members, crowding=0)
             for labels, score in zip(ends, scores, strict=True):
                 changed = not np.array_equal(_renumbered(labels), current.labels)
                 yield (score + _log_prior(labels) if changed else -np.inf), labels
