@@ -27,16 +27,22 @@ def run_chain(settings):
     return sources, ash.simulate(sources)
 
 
+def links(settings, sources, fall, structures):
+    """One for each structure of the plume's emulator."""
+    dispersal = em.fit(sources, fall, kernel=k.Gaussian())
+    for structure in structures:
+        column = em.fit(settings[list(plume.INPUTS)], sources[HANDED_ON], structure=structure)
+        yield em.link(column, dispersal)
+
+
 def emulators(runs, seed, structures):
     """The rivals, all from the same runs of the chain, and so of each simulator."""
     settings = em.design(INPUTS, runs, seed=seed)
     sources, fall = run_chain(settings)
-    dispersal = em.fit(sources, fall, kernel=k.Gaussian())
-    rivals = {WHOLE_CHAIN: em.fit(settings, fall)}
-    for structure in structures:
-        column = em.fit(settings[list(plume.INPUTS)], sources[HANDED_ON], structure=structure)
-        rivals[LINK.format(structure)] = em.link(column, dispersal)
-    return rivals
+    linked = zip(
+        map(LINK.format, structures), links(settings, sources, fall, structures), strict=True
+    )
+    return {WHOLE_CHAIN: em.fit(settings, fall)} | dict(linked)
 
 
 def scores(prediction, truth):

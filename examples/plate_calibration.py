@@ -40,12 +40,17 @@ def main(report: str | None = None) -> None:
     for case, posterior in cases.items():
         table[case] = posterior.summary().apply("{0.lower:.3g} to {0.upper:.3g}".format, axis=1)
     print("90% intervals", table, sep="\n")
-    print("The warp's dip under the load passes for stiffness, and pulls that interval too high.")
 
+    # The warp's dip under the load looks like a stiffer plate or foundation. Only outside
+    # knowledge, such as tests of the materials, can tell them apart.
+    known = {name: TRUTH[name] for name in ("stiffness", "foundation")}
+    tested = em.calibrate(emulator, measured, at=gauges, noise_sd=NOISE_SD, priors=known)
     line = pd.DataFrame({"x": np.linspace(0.15, 1.35, 7), "y": 0.5})
-    found = honest.predict(at=line).discrepancy
-    warp = line.assign(true=plate.discrepancy(line), inferred=found.mean[0], sd=found.sd[0])
-    print("\nThe warp along the middle, in mm", warp.round(3).to_string(index=False), sep="\n")
+    warp = line.assign(true=plate.discrepancy(line).round(3))
+    for case, posterior in {"all inferred": honest, "materials known": tested}.items():
+        lower, upper = posterior.predict(at=line).discrepancy.interval(0.9)
+        warp[case] = list(map("{:.3f} to {:.3f}".format, lower[0], upper[0]))
+    print("\nThe warp along the middle, in mm", warp.to_string(index=False), sep="\n")
     if report:
         honest.report(report)
 

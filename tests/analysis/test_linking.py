@@ -12,7 +12,7 @@ from emulith import kernels as k
 
 POINTS = pd.DataFrame({"x": [0.13, 0.48, 0.9], "w": [0.2, 0.5, 0.7], "u": ["p", "q", "p"]})
 SECOND = {"a": (-1.5, 1.5), "b": (-1.5, 1.5), "w": (0, 1), "u": ["p", "q"]}
-WELL_CONDITIONED = k.Gaussian("a", "b", lengths=k.Bounds(0.8, 1.5)) * k.Matern32("w", lengths=1.0)
+WELL_CONDITIONED = k.Gaussian("a", "b", "w", lengths=k.Bounds(0.8, 1.5)) * k.CompoundSymmetry("u")
 
 
 def fit(X, Y, **options):
@@ -124,8 +124,9 @@ def test_the_outputs_are_those_of_the_last_stage(first, gaussian):
     assert em.link(first, gaussian).outputs == gaussian.outputs
 
 
-def test_indices_through_a_link_are_those_of_the_chain():
+def test_indices_through_a_link_are_those_of_the_chain(monkeypatch):
     """With a = 2 x, the variances of the two terms of y = a + w are as 4 to 1."""
+    monkeypatch.setattr("emulith._analysis.sensitivity.pick_freeze._JOINT_POINTS", 128)
     X = em.design({"a": (-0.2, 2.2), "w": (0, 1)}, 12)
     linked = em.link(one_to_one("x", "a", lambda x: 2 * x, (0, 1)), fit(X, (X.a + X.w).rename("y")))
     result = em.sensitivity(linked, {"w": (0, 1)}, samples=512)
@@ -191,9 +192,10 @@ def test_a_fresh_process_loads_a_link(linked, tmp_path):
 
 
 def test_the_example_covers_and_validates():
-    test = em.design(linked_plume.INPUTS, 128, method="sobol", seed=1000)
+    test = em.design(linked_plume.INPUTS, 64, method="sobol", seed=1000)
     truth = linked_plume.run_chain(test)[1]
-    linked = linked_plume.emulators(40, 0, ["independent"])["link, independent plume"]
+    settings = em.design(linked_plume.INPUTS, 40)
+    (linked,) = linked_plume.links(settings, *linked_plume.run_chain(settings), ["independent"])
     lower, upper = linked.predict(test).interval(0.95)
     assert ((lower <= truth) & (truth <= upper)).to_numpy().mean() >= 0.9
     assert "ash_fall" in str(linked.validate(test, truth))

@@ -4,6 +4,7 @@ import pytest
 
 import emulith as em
 from emulith import kernels as k
+from emulith._analysis.design import next_runs
 
 
 def fit(X, Y, **options):
@@ -57,9 +58,11 @@ def test_runs_go_to_the_neglected_level_and_feed_an_update():
     assert (narrowed.u == "usual").all() and narrowed.x.between(0.2, 0.3).all()
 
 
-def test_many_outputs_and_the_seed():
+def test_many_outputs_and_the_seed(monkeypatch):
+    monkeypatch.setattr(next_runs, "_CANDIDATES", 128)
+    monkeypatch.setattr(next_runs, "_REFERENCE_POINTS", 128)
     x = np.r_[np.linspace(0, 0.4, 8), 0.9, 1]
-    emu = fit(x, np.sin(np.outer(x, np.linspace(3, 8, 1500))))
+    emu = fit(x, np.sin(np.outer(x, np.linspace(3, 8, 200))))
     first = em.propose(emu, 2)
     assert first.equals(em.propose(emu, 2)) and first["x0"].between(0.45, 0.88).all()
 

@@ -17,6 +17,14 @@ def fit(X, Y, **options):
     return em.fit(X, Y, **{"structure": "shared", "n_jobs": 1, "restarts": 0} | options)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def small_joint_draws():
+    """They set only the intervals, and take most of the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("emulith._analysis.sensitivity.pick_freeze._JOINT_POINTS", 320)
+        yield
+
+
 @pytest.fixture(scope="module")
 def mixed():
     X = em.design(SPACE, 45, method="sobol")

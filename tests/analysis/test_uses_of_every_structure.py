@@ -6,6 +6,7 @@ import pytest
 
 import emulith as em
 from emulith import structures
+from emulith._analysis.design import next_runs
 from emulith._analysis.sensitivity import pick_freeze
 
 SPACE = {"x": (0, 1), "u": ["p", "q"]}
@@ -42,7 +43,8 @@ def test_sensitivity(emu, monkeypatch):
     assert np.allclose(result.first.loc["u"], by_level / (by_level + 0.5), atol=0.03)
 
 
-def test_proposals_spread_over_what_is_unknown(emu):
+def test_proposals_spread_over_what_is_unknown(emu, monkeypatch):
+    monkeypatch.setattr(next_runs, "_REFERENCE_POINTS", 128)
     new = em.propose(emu, 2, inputs={"x": np.linspace(1, 1.5, 11).tolist()})
     assert (new.x > 1.1).all() and 0 < new.attrs["variance_left"][-1] < 0.7
 

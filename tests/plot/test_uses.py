@@ -21,6 +21,14 @@ def drawn(figure):
     return figure.axes
 
 
+@pytest.fixture(scope="module", autouse=True)
+def small_joint_draws():
+    """They set only the intervals, and take most of the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("emulith._analysis.sensitivity.pick_freeze._JOINT_POINTS", 320)
+        yield
+
+
 @pytest.fixture(scope="module")
 def emu():
     X = em.design({ODD: (0, 1), "u": ["$p_$", "q"]}, 14)

@@ -141,8 +141,12 @@ def traces(calibration: Calibration) -> Figure:
         column = draws[name].cat.codes if name in calibration.probabilities else draws[name]
         for when, values in zip(steps, column.to_numpy().reshape(steps.shape), strict=True):
             (dots,) = axes.plot(when + gap * jitter, values, ".", ms=1.5, mew=0, alpha=0.35)
-            levels = pd.Series(values).groupby(when).quantile(np.array([0.1, 0.5, 0.9])).unstack()
-            axes.plot(levels.index, levels.to_numpy(), color=dots.get_color(), linewidth=0.9)
+            lines = pd.Series(values).groupby(when).quantile(np.array([0.1, 0.5, 0.9])).unstack()
+            axes.plot(lines.index, lines.to_numpy(), color=dots.get_color(), linewidth=0.9)
+        if name in calibration.probabilities:
+            levels = draws[name].cat.categories
+            at = range(0, len(levels), -(-len(levels) // _MOST_LEVELS))
+            axes.set_yticks(at, [plain(levels[i], 10) for i in at])
         set_title(axes, plain(name, 24))
         axes.set_xlabel(f"step (R-hat {calibration.r_hat[name]:.3f})")
     return figure

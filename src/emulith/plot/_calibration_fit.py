@@ -56,6 +56,7 @@ def _along_input(calibration: Calibration) -> Figure:
         dots = column.low + column.span * readings.settings[here, 0], measured.readings[here]
         _curves(pair, column.low + column.span * settings, bands, dots, column.name)
         set_title(pair[0], plain(problem.experiment.emulator.outputs[output]))
+        _title_apart(pair[1], calibration)
     return figure
 
 
@@ -68,7 +69,14 @@ def _along_axis(calibration: Calibration) -> Figure:
     dots = x[measured.cell_of], measured.readings
     _curves(panels, x[order], bands, dots, calibration._problem.experiment.axes[0])
     set_title(panels[0], "Fit")
+    _title_apart(panels[1], calibration)
     return figure
+
+
+def _title_apart(axes: Axes, calibration: Calibration) -> None:
+    misfit = calibration._problem.misfit
+    lead = "Discrepancy, and measured" if misfit.has_discrepancy else "Measured"
+    set_title(axes, f"{lead} less simulator")
 
 
 def _band(estimate: Estimate, index: tuple[int | slice, int | Array]) -> Array:
@@ -89,7 +97,6 @@ def _curves(
     fit.legend(frameon=False, fontsize=8.5)
     apart.plot(dots[0], dots[1] - np.interp(dots[0], x, bands[1][0]), ".", color=INK, ms=4)
     apart.axhline(0, color=MUTED, linewidth=0.8)
-    set_title(apart, "Discrepancy, and measured less simulator")
 
 
 def _maps(calibration: Calibration) -> Figure:
@@ -139,7 +146,7 @@ def _one_by_one(calibration: Calibration) -> Figure:
     apart.set(xlabel="measurement", ylabel="share of the output's spread")
     if len(x) <= _MOST_NAMED:
         apart.set_xticks(x, _labels(problem.experiment.describe(measured.cells)), rotation=90)
-    set_title(apart, "Discrepancy, and measured less simulator")
+    _title_apart(apart, calibration)
     return figure
 
 

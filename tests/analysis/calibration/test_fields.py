@@ -8,6 +8,7 @@ import emulith as em
 from emulith._analysis.calibration.likelihood import Dense, Node, Spectral
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.problem import pose
+from emulith._analysis.calibration.simulators import Field, General
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
 GRID, INPUTS = pd.DataFrame({"z": np.linspace(0, 1, 25)}), {"a": (1, 2), "b": (2, 4)}
@@ -25,6 +26,11 @@ def on_grid(X):
 @pytest.fixture(scope="module")
 def field(emulate):
     return emulate(INPUTS, 14, on_grid, structure=em.structures.OuterProduct(GRID))
+
+
+@pytest.fixture(scope="module")
+def default(emulate):
+    return emulate(INPUTS, 14, on_grid, structure="auto", coordinates=GRID)
 
 
 def test_a_step_without_factorisation_gives_the_dense_likelihood(field):
@@ -70,11 +76,20 @@ def test_the_joint_fit_raises_the_joint_likelihood(field):
     np.testing.assert_allclose(post.predict(at=z).mean[0], y, atol=0.01)
 
 
+@pytest.mark.parametrize(("shift", "simulator"), [(0, General), (0.013, Field)])
+def test_the_default_emulator_is_used_whole_at_its_own_locations(default, shift, simulator):
+    z = GRID["z"].to_numpy()[1::3] + shift
+    post = em.calibrate(default, wave(1.5, 3, z), at=z, noise_sd=0.01, discrepancy=False, **QUICK)
+    assert isinstance(post._problem.simulator, simulator)
+    np.testing.assert_allclose(post.mode, [1.5, 3], rtol=0.01)
+    np.testing.assert_allclose(post.predict(at=[0.51]).mean, [[wave(1.5, 3, 0.51)]], atol=0.02)
+
+
 def test_another_structure_calibrates_at_its_own_locations(emulate):
     emu, z = emulate(INPUTS, 20, on_grid, coordinates=GRID), GRID["z"].to_numpy()[::-3]
     post = em.calibrate(emu, wave(1.5, 3, z), at=z, noise_sd=0.01, discrepancy=False, **QUICK)
     np.testing.assert_allclose(post.mode, [1.5, 3], rtol=0.01)
-    with pytest.raises(em.InputError, match=r"no output at \(0.51\).*OuterProduct"):
+    with pytest.raises(em.InputError, match=r"no output at \(0.51\).*outer_product"):
         em.calibrate(emu, [1.0], at=[0.51])
     with pytest.raises(em.InputError, match="has 2 locations"):
         em.calibrate(emu, [1.0, 2.0, 3.0], at=[0.0, 0.5])

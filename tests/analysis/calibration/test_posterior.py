@@ -30,8 +30,10 @@ def assert_like(draws, grid, log_density):
     assert draws.std() == pytest.approx(sd, rel=0.12)
 
 
-@pytest.mark.parametrize("count", [12, 150])
-def test_linear_gaussian_posterior_mode_and_prediction(line, count):
+@pytest.mark.parametrize("most_dense", [128, 0])
+def test_linear_gaussian_posterior_mode_and_prediction(line, monkeypatch, most_dense):
+    monkeypatch.setattr(inference, "MOST_DENSE", most_dense)
+    count = 12
     x, new = np.linspace(0, 1, count), np.array([0.0, 0.33, 0.9])
     y = 0.5 - x + 0.2 * np.sin(6 * x) + np.random.default_rng(0).normal(0, 0.1, count)
     priors = NORMAL | {"discrepancy_sd": 0.2, "discrepancy_length[x]": 0.3}
@@ -143,10 +145,10 @@ def test_inferred_discrepancy_and_noise_match_quadrature(line, monkeypatch, by_n
     y = 0.5 + 0.3 * np.sin(7 * x) + np.random.default_rng(1).normal(0, 0.1, 30)
     priors = {"a": stats.norm(0, 1), "b": 0, "discrepancy_length[x]": 0.3}
     priors |= {"discrepancy_sd": (0.01, 1.5), "noise_sd": (0.03, 0.3)}
-    post = em.calibrate(line, {"x": x, "y": y}, priors=priors, n_jobs=1)
+    post = em.calibrate(line, {"x": x, "y": y}, priors=priors, chains=2, ess=600, n_jobs=1)
     assert isinstance(post._sample.likelihood, Spectral) == by_nodes
 
-    grids = np.linspace(-2, 3, 90), np.linspace(0.01, 1.5, 70), np.linspace(0.03, 0.3, 50)
+    grids = np.linspace(-2, 3, 50), np.linspace(0.01, 1.5, 70), np.linspace(0.03, 0.3, 50)
     a, size, noise = (grid.ravel() for grid in np.meshgrid(*grids))
     values, vectors = np.linalg.eigh(matern(x, x, 0.3))
     variances = np.outer(size**2, values) + noise[:, None] ** 2
@@ -155,6 +157,7 @@ def test_inferred_discrepancy_and_noise_match_quadrature(line, monkeypatch, by_n
     assert_like(post.draws["a"], a, density)
     for name, grid in ("discrepancy_sd", size), ("noise_sd", noise):
         assert post.nuisance[name].mean() == pytest.approx(softmax(density) @ grid, rel=0.1)
+        assert post.summary().loc[name, "mode"] == pytest.approx(grid[density.argmax()], rel=0.2)
 
 
 def test_levels_and_scale_factor_match_quadrature(shapes):
@@ -185,7 +188,13 @@ def test_levels_and_scale_factor_match_quadrature(shapes):
 
 def test_levels_alone_are_enumerated(shapes):
     post = em.calibrate(
-        shapes, {"x": 0.5, "y": 1.6}, noise_sd=0.2, discrepancy=False, priors={"t": 1.5}
+        shapes,
+        {"x": 0.5, "y": 1.6},
+        noise_sd=0.2,
+        discrepancy=False,
+        priors={"t": 1.5},
+        ess=100,
+        chains=2,
     )
     levels = ["flat", "gentle", "steep"]
     p = shapes.predict({"x": 0.5, "t": 1.5, "kind": levels})

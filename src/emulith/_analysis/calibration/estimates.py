@@ -26,16 +26,17 @@ def find_mode(sample: Sample) -> Array:
 
     The density is that of the inputs in the user's units, so that a prior's mode is its own.
     """
-    likelihood = _best_likelihood(sample)
+    likelihood = _best_likelihood(sample).unweighted()
     space, inputs = likelihood.space, likelihood.problem.unknowns.space
 
     def height(states: Array) -> Array:
-        density = likelihood.log_likelihood(states) + space.log_prior(states)
+        prior = likelihood.problem.space.log_prior(likelihood.expand(states))
+        density = likelihood.log_likelihood(states) + prior
         for i in inputs.continuous:
             parameter, x = inputs.free[i], states[:, i]
-            density += parameter.log_density(parameter.value(x)) + x**2 / 2 * (
-                not parameter.bounded
-            )
+            density += parameter.log_density(parameter.value(x))
+            if not parameter.bounded:
+                density += x**2 / 2
         return density
 
     tried = spaced(sample.chains.flat, 500)

@@ -134,9 +134,7 @@ def _finished(
 def _log_error(likelihood: Likelihood, states: Array) -> Array:
     """The exact log likelihood less the one that was sampled."""
     problem, expanded = likelihood.problem, likelihood.expand(states)
-    cheap = likelihood.log_likelihood(states)
-    if isinstance(likelihood, Spectral):
-        cheap -= likelihood.log_weights[likelihood.which(states)]
+    cheap = likelihood.unweighted().log_likelihood(states)
     return Dense(problem, problem.simulator).log_likelihood(expanded) - cheap
 
 

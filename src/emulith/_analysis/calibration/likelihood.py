@@ -1,6 +1,6 @@
 """The likelihood of many states at once, up to a constant, in two ways."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,8 @@ from emulith._analysis.calibration.problem import Problem
 from emulith._analysis.calibration.simulators import Proportional, Simulator
 from emulith._analysis.calibration.space import Levels, Space
 from emulith._arrays import Array, chunks
+
+_FEW_ROWS = 4
 
 
 def cholesky(covariance: Array) -> Array:
@@ -53,6 +55,9 @@ class Dense:
     def expand(self, states: Array) -> Array:
         """Its states in the problem's space."""
         return states
+
+    def unweighted(self) -> "Dense":
+        return self
 
     def moments(self, states: Array) -> tuple[Array, Array, Array]:
         """The scale factors, the residuals (states, cells), and their covariances."""
@@ -115,6 +120,20 @@ class Node:
             problem.misfit.log_scatter(nuisance)[0] - np.log(np.diag(factor)).sum(),
         )
 
+    def log_likelihood(self, features: Array, scales: Array, spreads: Array) -> Array:
+        """Of some states, from what the simulator says of each."""
+        # BLAS copies a matrix before multiplying it by another, which a few rows do not repay.
+        rows = features[:, None] if len(features) <= _FEW_ROWS else features
+        residuals = (rows @ self.weights).reshape(len(features), -1)
+        residuals += self.centre
+        residuals *= scales[:, None]
+        residuals -= self.measured
+        variances = np.outer(scales**2 * spreads - self.reference, self.rates)
+        variances += 1
+        np.maximum(variances, 1e-14, out=variances)
+        squares = np.vecdot(residuals, residuals / variances)
+        return self.constant - 0.5 * (squares + np.log(variances, out=variances).sum(axis=1))
+
 
 @dataclass(frozen=True, eq=False)
 class Spectral:
@@ -139,21 +158,16 @@ class Spectral:
         rest = np.array([node.coordinates for node in self.nodes])[self.which(states)]
         return np.hstack([states[:, : len(self.problem.leading)], rest])
 
+    def unweighted(self) -> "Spectral":
+        """The likelihood itself, without the weights that make the nodes stand for a prior."""
+        return replace(self, log_weights=np.zeros(len(self.nodes)))
+
     def log_likelihood(self, states: Array) -> Array:
         which, theta = self.which(states), self.problem.unknowns.theta(states)
         scales, spreads = self.problem.scales(states), self.simulator.spread(theta)
         features = self.simulator.features(theta)
-        centres, measured, rates, references, constants = (part[which] for part in self._stacked)
+        total = self.log_weights[which] + self.problem.log_scale_prior(states, scales)
         for i in np.unique(which):
             here = np.flatnonzero(which == i)
-            centres[here] += features[here] @ self.nodes[i].weights
-        residuals = measured - scales[:, None] * centres
-        variances = np.maximum(1 + (scales**2 * spreads - references)[:, None] * rates, 1e-14)
-        misfits = np.vecdot(residuals, residuals / variances) + np.log(variances).sum(axis=1)
-        priors = self.log_weights[which] + self.problem.log_scale_prior(states, scales)
-        return priors + constants - 0.5 * misfits
-
-    @cached_property
-    def _stacked(self) -> list[Array]:
-        rows = [(n.centre, n.measured, n.rates, n.reference, n.constant) for n in self.nodes]
-        return [np.array(column) for column in zip(*rows, strict=True)]
+            total[here] += self.nodes[i].log_likelihood(features[here], scales[here], spreads[here])
+        return total

@@ -17,6 +17,7 @@ from emulith._arrays import Array, Indices
 from emulith._emulator.posterior import Posterior
 from emulith._errors import InputError
 from emulith._limits import require_memory
+from emulith.structures._average import AverageModel
 
 if TYPE_CHECKING:
     from emulith.structures._field_calibration import FieldTerms
@@ -173,7 +174,9 @@ def simulator_for(experiment: Experiment, cells: Cells) -> General | Field:
     emulator, outputs = experiment.emulator, cells.outputs
     if experiment.refitted is not None:
         return Field(replace(experiment.refitted, locations=cells.locations))
-    if experiment.is_field and not experiment.controlled:
+    # An average is better than its outer-product member, which is all it has between its outputs.
+    whole = isinstance(emulator._model, AverageModel) and (outputs != OFF_GRID).all()
+    if experiment.is_field and not experiment.controlled and not whole:
         terms = emulator._model.field_terms(cells.locations, emulator._outputs)
         if terms is not None:
             return Field(terms)
