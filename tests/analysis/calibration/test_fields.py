@@ -81,6 +81,7 @@ def test_the_default_emulator_is_used_whole_at_its_own_locations(default, shift,
     z = GRID["z"].to_numpy()[1::3] + shift
     post = em.calibrate(default, wave(1.5, 3, z), at=z, noise_sd=0.01, discrepancy=False, **QUICK)
     assert isinstance(post._problem.simulator, simulator)
+    assert any("only the outer product" in note for note in post.notes) == bool(shift)
     np.testing.assert_allclose(post.mode, [1.5, 3], rtol=0.01)
     np.testing.assert_allclose(post.predict(at=[0.51]).mean, [[wave(1.5, 3, 0.51)]], atol=0.02)
 

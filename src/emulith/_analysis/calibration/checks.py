@@ -10,10 +10,11 @@ from emulith._analysis.calibration.inference import Sample
 from emulith._analysis.calibration.likelihood import Dense, Spectral, whiten
 from emulith._analysis.calibration.problem import Problem
 from emulith._analysis.calibration.shortcuts import Sketched
-from emulith._analysis.calibration.simulators import Frozen
+from emulith._analysis.calibration.simulators import Field, Frozen
 from emulith._analysis.calibration.space import Levels
 from emulith._arrays import Array
 from emulith._errors import listing
+from emulith.structures._average import AverageModel
 
 _LIKE_THE_PRIOR = 0.08
 """The largest gap between the two distribution functions of a parameter that learnt nothing."""
@@ -36,6 +37,9 @@ def notes_for(sample: Sample) -> tuple[str, ...]:
     likelihood, notes = sample.likelihood, []
     if likelihood.problem.experiment.refitted is not None:
         notes.append("The emulator's parameters were estimated from runs and measurements jointly.")
+    averaged = isinstance(likelihood.problem.experiment.emulator._model, AverageModel)
+    if averaged and isinstance(likelihood.simulator, Field):
+        notes.append("Of the models that the emulator averages, only the outer product was used.")
     if isinstance(likelihood, Spectral) and len(likelihood.problem.misfit.space):
         notes.append(
             f"The nuisance parameters are averaged over {len(likelihood.nodes)} values from their "

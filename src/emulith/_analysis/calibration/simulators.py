@@ -14,6 +14,7 @@ import numpy as np
 from emulith._analysis.calibration.cells import OFF_GRID, Cells, Experiment, distinct
 from emulith._analysis.effort import for_many_points
 from emulith._arrays import Array, Indices
+from emulith._emulator.emulator import Emulator
 from emulith._emulator.posterior import Posterior
 from emulith._errors import InputError
 from emulith._limits import require_memory
@@ -22,6 +23,7 @@ from emulith.structures._average import AverageModel
 if TYPE_CHECKING:
     from emulith.structures._field_calibration import FieldTerms
 
+_FEW_KERNELS = 40
 _PROBES = 4
 """The settings whose variances say how the emulator's uncertainty changes with theta."""
 
@@ -170,13 +172,19 @@ class Field(Proportional):
         return self.terms.projected(matrix)._linear
 
 
+def _used_whole(emulator: Emulator, cells: Cells) -> bool:
+    """An average is better than its outer-product member, but slower, and only on the grid."""
+    model = emulator._model
+    if not isinstance(model, AverageModel) or (cells.outputs == OFF_GRID).any():
+        return False
+    return len(model.parts()) <= _FEW_KERNELS
+
+
 def simulator_for(experiment: Experiment, cells: Cells) -> General | Field:
     emulator, outputs = experiment.emulator, cells.outputs
     if experiment.refitted is not None:
         return Field(replace(experiment.refitted, locations=cells.locations))
-    # An average is better than its outer-product member, which is all it has between its outputs.
-    whole = isinstance(emulator._model, AverageModel) and (outputs != OFF_GRID).all()
-    if experiment.is_field and not experiment.controlled and not whole:
+    if experiment.is_field and not experiment.controlled and not _used_whole(emulator, cells):
         terms = emulator._model.field_terms(cells.locations, emulator._outputs)
         if terms is not None:
             return Field(terms)
