@@ -31,7 +31,7 @@ _SIZES = {"variance", "nugget", "noise", "jitter", "scale", "inflation"}
 def stored(tag: str) -> Callable[[type[T]], type[T]]:
     """Register a dataclass under its name in saved files.
 
-    If it has a `check_stored` method, that runs after loading and raises on nonsense.
+    If it has a `_check_stored` method, that runs after loading and raises on nonsense.
     A user's class is saved with its other attributes too, and with what its `_fingerprint` gives.
     """
 
@@ -59,7 +59,7 @@ def extra_attributes(instance: Any) -> dict[str, Any]:
 
 
 def expect_shape(array: Array, *shape: int) -> None:
-    """For `check_stored`: compiled loops trust their shapes, so a file's must be checked."""
+    """For `_check_stored`: compiled loops trust their shapes, so a file's must be checked."""
     if array.shape != shape:
         raise ValueError(f"an array has shape {array.shape} where {shape} belongs")
 
@@ -160,8 +160,8 @@ class Unpacker:
             _check_fields(instance)
         else:
             self._restore_own(instance, record)
-        if hasattr(instance, "check_stored"):
-            instance.check_stored()
+        if hasattr(instance, "_check_stored"):
+            instance._check_stored()
         return instance
 
     def _restore_own(self, instance: Any, record: dict[str, Any]) -> None:

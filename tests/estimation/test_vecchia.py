@@ -196,9 +196,9 @@ def test_the_slope_matches_differences(block):
     ],
 )
 def test_a_damaged_block_is_noticed(block, damage):
-    block.check_stored()
+    block._check_stored()
     with pytest.raises(ValueError):
-        replace(block, **damage(block)).check_stored()
+        replace(block, **damage(block))._check_stored()
 
 
 def test_an_unknown_covariance_is_refused():

@@ -34,8 +34,8 @@ def link(*emulators: Emulator, keep: Sequence[str] = (), seed: int = 0) -> Emula
     """
     if len(emulators) < 2:
         raise InputError(f"link needs at least 2 emulators, and was given {len(emulators)}.")
-    for emu in emulators:
-        require_emulator(emu, "link")
+    for emulator in emulators:
+        require_emulator(emulator, "link")
     require_count("seed", seed, least=0)
     stages = _in_order(_stages(emulators))
     inputs, names = _outside_inputs(stages), _output_names(stages, keep)
@@ -47,9 +47,9 @@ def link(*emulators: Emulator, keep: Sequence[str] = (), seed: int = 0) -> Emula
 def _stages(emulators: Sequence[Emulator]) -> list[Stage]:
     """With links taken apart, so that a stage which two of them share is drawn only once."""
     found: dict[int, Stage] = {}
-    for emu in emulators:
-        model = emu._model
-        alone = (Stage(emu._inputs, emu._outputs, model),)
+    for emulator in emulators:
+        model = emulator._model
+        alone = (Stage(emulator._inputs, emulator._outputs, model),)
         for stage in model.stages if isinstance(model, LinkedModel) else alone:
             found.setdefault(id(stage.model), stage)
     counts = Counter(name for stage in found.values() for name in stage.outputs.names)

@@ -209,7 +209,7 @@ class Emulator:
         """Write the emulator and its runs to one file, atomically."""
         archive.write(self, path)
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         """Use every part once, so that a damaged file fails when loaded and not later."""
         centre, count = np.zeros((len(self._inputs), 1)), len(self._outputs.modelled)
         mean = self._model.mean(centre)

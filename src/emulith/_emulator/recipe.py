@@ -51,7 +51,7 @@ class Recipe:
         if self.restarts is not None:
             require_count("restarts", self.restarts, least=0)
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         self.__post_init__()
 
     def neighbours_for(self, runs: int) -> int:

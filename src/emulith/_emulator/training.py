@@ -46,7 +46,7 @@ class Training:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         if self.rows.dtype.kind != "i" or not np.isin(self.rows, np.arange(len(self.runs))).all():
             raise ValueError("the model's runs are not among the training runs")
 

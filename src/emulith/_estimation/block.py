@@ -45,7 +45,7 @@ class Block(ABC):
     """Whether the columns' covariance matrix is inverse-Wishart, rather than diagonal."""
     log_likelihood: float
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         expect_shape(self.points, len(self.inputs), len(self.nugget))
         expect_shape(self.theta, len(self.covariance.parameters) + 2)
         expect_shape(self.coefficients, len(self.variance), len(self.trend))

@@ -50,8 +50,8 @@ class ExactBlock(Block):
             weights=solver.unwhiten(residuals),
         )
 
-    def check_stored(self) -> None:
-        super().check_stored()
+    def _check_stored(self) -> None:
+        super()._check_stored()
         expect_shape(self.weights, len(self.variance), len(self.nugget))
 
     def __getstate__(self) -> dict[str, Any]:

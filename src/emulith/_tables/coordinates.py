@@ -48,7 +48,7 @@ class Coordinates:
             )
         return cls(tuple(frame.columns), to_numbers(frame, _WHAT, gaps=False), labels)
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         expect_shape(self.values, len(self.labels or self.values), len(self.axes))
 
     def __len__(self) -> int:

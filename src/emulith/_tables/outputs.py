@@ -55,7 +55,7 @@ class Outputs:
     def __len__(self) -> int:
         return len(self.names)
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         expect_shape(self.centre, len(self))
         expect_shape(self.scale, len(self))
         if np.isinf(self.centre).any() or np.isnan(self.centre[self.modelled]).any():

@@ -62,7 +62,7 @@ class Runs:
     def __len__(self) -> int:
         return len(self.values)
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         expect_shape(self.settings, len(self.inputs), len(self.labels))
         expect_shape(self.values, len(self.labels), len(self.output_names))
         if self.noise_sd is not None:

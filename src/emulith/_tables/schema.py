@@ -21,7 +21,7 @@ class Continuous:
     low: float
     high: float
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         if not 0 <= self.high - self.low < np.inf:
             raise ValueError(f"{self.name!r} has no range")
 
@@ -48,7 +48,7 @@ class Categorical:
     neutral_order: tuple[int, ...]
     """The level codes in an order that depends on the runs alone, never on the levels' names."""
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         _expect_order(self.neutral_order, len(self.levels))
         if not len(self.levels) == len(set(self.levels)) == len(self.counts):
             raise ValueError(f"the levels of {self.name!r} do not add up")
@@ -83,7 +83,7 @@ class Inputs:
     neutral_order: tuple[int, ...]
     """The positions in an order that depends on the runs alone, never on the table's layout."""
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         _expect_order(self.neutral_order, len(set(self.names)))
         _expect_order(self.neutral_order, len(self))
 

@@ -16,7 +16,7 @@ class Power:
 
     power: float
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         if not 0 <= self.power < np.inf:
             raise ValueError("a power is out of range")
 
@@ -47,7 +47,7 @@ class Logit:
     low: float
     high: float
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         if not 0 < self.high - self.low < np.inf:
             raise ValueError("a logit has no range")
 

@@ -125,7 +125,7 @@ class AverageModel(Model):
     field: Model | None
     """The member, weighted or not, that can predict at new locations."""
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         expect_shape(self.weights, len(self.members), len(self.inflation))
         expect_shape(self.root_directions, len(self.root_gains), len(self.inflation))
         if (self.weights < 0).any():

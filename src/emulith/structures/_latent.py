@@ -27,7 +27,7 @@ class LatentModel(Model):
     """What the mixing adds to the blocks' log likelihoods. None if no likelihood results."""
     remarks: tuple[str, ...] = ()
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         if not np.array_equal(np.sort(np.concatenate(self.columns)), np.arange(self._latents)):
             raise ValueError("the blocks do not cover the latent columns")
 

@@ -38,7 +38,7 @@ class OuterProductModel(Model):
     moved: bool
     """Whether these are other outputs than those that the field was fitted to."""
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         expect_shape(self.scale, len(self.modelled))
         expect_shape(self.locations.values, len(self.locations), len(self._axes))
 

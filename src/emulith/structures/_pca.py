@@ -163,7 +163,7 @@ class ComponentModel(Model):
     """The doubt that estimating its gaps leaves in each output."""
     share: float
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         expect_shape(self.discarded, len(self.signal_share), self.loadings.shape[1])
         for sd in self._own_sds(True):
             expect_shape(sd, self.loadings.shape[1])

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from emulith._arrays import Array, Indices, spread_sample
 from emulith._estimation.block import Block
 from emulith._estimation.search import estimate

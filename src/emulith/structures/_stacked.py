@@ -76,7 +76,7 @@ class StackedModel(Model):
             likelihood=stack.log_likelihood(solver, residuals),
         )
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         for table in (self.seen, self.values, self.noise, self.weights):
             expect_shape(table, len(self.trends), self.points.shape[1])
         expect_shape(self.coefficients, sum(map(len, self.trends)))

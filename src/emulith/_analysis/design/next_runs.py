@@ -25,7 +25,7 @@ _LEAST_NOISE = 1e-6
 
 
 def propose(
-    emu: Emulator, count: int, *, inputs: Distributions = None, seed: int = 0
+    emulator: Emulator, count: int, *, inputs: Distributions = None, seed: int = 0
 ) -> pd.DataFrame:
     """Where to run the simulator next: `count` rows with a column per input, the best first.
 
@@ -38,28 +38,28 @@ def propose(
     The frame's `attrs["variance_left"]` is the share of that variance left after each run, if
     the kernel's parameters stay as they are.
     """
-    _require_improvable(emu)
+    _require_improvable(emulator)
     require_count("count", count, least=1)
     require_count("seed", seed, least=0)
-    law, rng = InputLaw.of(emu._inputs, inputs, "inputs"), np.random.default_rng(seed)
+    law, rng = InputLaw.of(emulator._inputs, inputs, "inputs"), np.random.default_rng(seed)
     candidates = _candidates(law, count, rng)
     origin, span = law.inputs.scaling
     reference = law.points(sobol(_REFERENCE_POINTS, len(law.varying), rng))
-    fields = list(_fields(emu._model, (candidates - origin) / span, reference, rng))
+    fields = list(_fields(emulator._model, (candidates - origin) / span, reference, rng))
     picks, left = _pick(fields, count)
     runs = named_columns(law.inputs, candidates[:, picks])
     runs.attrs["variance_left"] = left
     return runs
 
 
-def _require_improvable(emu: Emulator) -> None:
-    require_emulator(emu, "propose")
-    if isinstance(emu._model, LinkedModel):
+def _require_improvable(emulator: Emulator) -> None:
+    require_emulator(emulator, "propose")
+    if isinstance(emulator._model, LinkedModel):
         raise InputError(
             "A linked emulator has no runs of its own to add to. Propose runs for each of the "
             "emulators that it links, update them, and link them again."
         )
-    if not len(emu._outputs.modelled):
+    if not len(emulator._outputs.modelled):
         raise InputError(
             "No output varies in the runs so far, so they cannot say where to run next. "
             "Spread more runs with em.design."

@@ -100,7 +100,7 @@ def _as_text(heading: str, table: pd.DataFrame) -> str:
 
 
 def sensitivity(
-    emu: Emulator,
+    emulator: Emulator,
     distributions: Distributions = None,
     *,
     samples: int = 8192,
@@ -111,7 +111,7 @@ def sensitivity(
     """First-order and total Sobol indices of every output, without noise and in its own units.
 
     Args:
-        emu: any emulator.
+        emulator: any emulator.
         distributions: by input name, a frozen `scipy.stats` distribution, a range `(low, high)`,
             a list of levels, their probabilities as a mapping, or a fixed value. Other inputs are
             uniform over the range, or the levels, of the runs. All are independent.
@@ -122,31 +122,33 @@ def sensitivity(
             "variance" gives the shares of their summed variance, which suits a field.
         seed: the same seed gives the same result.
     """
-    require_emulator(emu, "sensitivity")
+    require_emulator(emulator, "sensitivity")
     require_count("samples", samples, least=64)
     require_count("seed", seed, least=0)
     require_probability("level", level)
     require_choice("weights", weights, _WEIGHTS)
-    law = InputLaw.of(emu._inputs, distributions, "distributions")
+    law = InputLaw.of(emulator._inputs, distributions, "distributions")
     if not law.varying:
         raise InputError("Every input is fixed, so there is no variance to share. Let one vary.")
     law.warn_if_outside()
-    posterior = for_many_points(emu)
+    posterior = for_many_points(emulator)
     variances = PickFreeze(posterior, law, np.random.default_rng(seed)).variances(samples)
     sd = variances.unit * np.sqrt(np.maximum(variances.estimate[0], 0))
     varies = sd > _ROUNDING * np.abs(variances.mean)
     each, overall = _tables(variances, varies, _output_weights(sd, varies, weights), law, level)
-    frames = [pd.DataFrame(values, list(emu.inputs), list(emu.outputs)) for values in each]
+    frames = [
+        pd.DataFrame(values, list(emulator.inputs), list(emulator.outputs)) for values in each
+    ]
     return Sensitivity(
         first=frames[0],
         total=frames[3],
         first_interval=(frames[1], frames[2]),
         total_interval=(frames[4], frames[5]),
-        aggregate=pd.DataFrame(overall.T, list(emu.inputs), list(_COLUMNS)),
+        aggregate=pd.DataFrame(overall.T, list(emulator.inputs), list(_COLUMNS)),
         level=float(level),
         weights=weights,
         distributions=law.descriptions(),
-        notes=_notes(emu, varies),
+        notes=_notes(emulator, varies),
         _effects=MainEffects(posterior, law, variances.mean, level, seed),
     )
 
@@ -188,9 +190,11 @@ def _with_intervals(estimate: Array, draws: Array, level: float) -> Array:
     return np.stack(ends, axis=1).reshape(6, *estimate.shape[1:])
 
 
-def _notes(emu: Emulator, varies: Array) -> tuple[str, ...]:
-    notes, hopeless = [], emu._outputs.hopeless
-    if flat := [n for n, v in zip(emu.outputs, varies, strict=True) if not v and n not in hopeless]:
+def _notes(emulator: Emulator, varies: Array) -> tuple[str, ...]:
+    notes, hopeless = [], emulator._outputs.hopeless
+    if flat := [
+        n for n, v in zip(emulator.outputs, varies, strict=True) if not v and n not in hopeless
+    ]:
         notes.append(f"Constant, so with indices of 0 and not in the aggregate: {listing(flat)}.")
     if hopeless:
         notes.append(f"Indices are NaN for want of values: {listing(hopeless)}.")

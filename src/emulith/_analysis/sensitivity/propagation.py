@@ -72,7 +72,7 @@ class Propagation:
 
 
 def propagate(
-    emu: Emulator,
+    emulator: Emulator,
     distributions: Distributions = None,
     *,
     threshold: Threshold = None,
@@ -84,7 +84,7 @@ def propagate(
     """The mean, spread and quantiles of every output when the inputs are uncertain.
 
     Args:
-        emu: any emulator.
+        emulator: any emulator.
         distributions: how the inputs vary, as for `sensitivity`.
         threshold: one for all outputs, or some by name. The result has the chance of passing it.
         quantiles: the probabilities at which to report quantiles.
@@ -93,13 +93,13 @@ def propagate(
         noise: include the noise of a new run.
         seed: the same seed gives the same result.
     """
-    require_emulator(emu, "propagate")
+    require_emulator(emulator, "propagate")
     require_count("samples", samples, least=64)
     require_count("seed", seed, least=0)
-    outputs, names = emu._outputs, list(emu.outputs)
+    outputs, names = emulator._outputs, list(emulator.outputs)
     wanted = [require_probability("A quantile", p) for p in np.atleast_1d(quantiles).tolist()]
     limits = _thresholds(threshold, outputs)
-    law = InputLaw.of(emu._inputs, distributions, "distributions")
+    law = InputLaw.of(emulator._inputs, distributions, "distributions")
     law.warn_if_outside()
     if outputs.hopeless:
         warn(f"Results are NaN for want of values: {listing(outputs.hopeless)}.")
@@ -107,7 +107,7 @@ def propagate(
     unit = sobol(samples, len(law.varying) + 1, np.random.default_rng(seed))
     points, (means, sds, draws) = law.points(unit[:, 1:]), np.empty((3, samples, len(names)))
     above, given = np.zeros(len(names)), ~np.isnan(limits)
-    posterior = for_many_points(emu)
+    posterior = for_many_points(emulator)
     for piece in chunks(samples, len(names), cells=3_000_000):
         marginals = posterior.marginals(points[:, piece], noise)
         means[piece], sds[piece] = marginals.moments

@@ -29,7 +29,7 @@ class Field:
     adaptive: bool
     """False if the user set the variance, which then holds everywhere."""
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         expect_shape(self.centre, len(self.posterior.task.layout))
 
     @property

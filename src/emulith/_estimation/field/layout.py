@@ -59,7 +59,7 @@ class Layout:
         layout = cls(axes, tuple(factors))
         return layout, np.ravel_multi_index(places, layout.shape)
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         for factor in self.factors:
             expect_shape(factor.points, len(self.axes), len(factor))
 

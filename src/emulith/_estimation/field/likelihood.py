@@ -54,7 +54,7 @@ class FieldTask:
     """(locations, runs), with no gaps, less each location's centre and in one common unit."""
     method: str
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         expect_shape(self.points, len(self.inputs), self.runs)
         expect_shape(self.values, len(self.layout), self.runs)
 

@@ -26,7 +26,7 @@ class FieldPosterior:
     task: FieldTask
     theta: Array
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         kernels = len(self.task.covariance.parameters) + len(self.task.layout.parameters)
         expect_shape(self.theta, kernels + 4)
 

@@ -29,7 +29,7 @@ class Term:
     table: Array
     """Symmetric, with a row and a column for each of `outputs`."""
 
-    def check_stored(self) -> None:
+    def _check_stored(self) -> None:
         expect_shape(self.theta, len(self.covariance.parameters))
         expect_shape(self.table, len(self.outputs), len(self.outputs))
 

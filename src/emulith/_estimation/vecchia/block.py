@@ -75,8 +75,8 @@ class VecchiaBlock(Block):
             needed = self.variance * np.mean(needed / self.variance)
         return replace(self, variance=np.maximum(self.variance, needed))
 
-    def check_stored(self) -> None:
-        super().check_stored()
+    def _check_stored(self) -> None:
+        super()._check_stored()
         expect_shape(self.nugget, self._runs)
         expect_shape(self.residuals, self._runs, len(self.variance))
         expect_shape(self.trend_root, len(self.trend), len(self.trend))

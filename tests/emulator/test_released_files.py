@@ -1,0 +1,90 @@
+"""Files of every format version keep opening, and predict what they did when they were saved.
+
+Run this file to write those of a new version. Never write over those of a released one.
+"""
+
+import json
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import emulith as em
+from emulith import _storage
+from emulith import kernels as k
+from emulith import structures as s
+from emulith._emulator.archive import FORMAT_VERSION
+
+SAVED = Path(__file__).parent / "saved"
+POINTS = pd.DataFrame({"a": [0.3, 0.8], "b": [0.6, 0.2], "u": ["one", "four"]})
+
+
+def emulators():
+    rng = np.random.default_rng(0)
+    levels = ["one", "two", "three", "four"]
+    X = pd.DataFrame({"a": rng.random(16), "b": rng.random(16), "u": levels * 4})
+    wave = np.sin(4 * X.a + X.b) + np.tile([0, 0.2, 0.9, 1], 4)
+    Y = pd.DataFrame({"p": 3 + wave, "q": 4 + wave * X.b, "r": np.exp(X.a - X.b)})
+    Y += 0.02 * rng.standard_normal(Y.shape)
+    gappy, numeric, places = Y.mask(np.eye(16, 3, dtype=bool)), X[["a", "b"]], [0, 0.4, 1]
+    smooth = k.Matern52("a", lengths=k.Bounds(0.1, 5)) * k.Gaussian("b", warp=True)
+    grouped = k.ANOVA(smooth, k.Group("u", [levels[:2], levels[2:]]))
+    ordered = k.PowerExponential("a") * k.Ordinal("u", levels) + k.Matern32("b") * k.LowRank("u")
+    first = em.fit(X, Y, structure="shared", kernel=k.Matern12("a", "b") * k.General("u"))
+    second = em.fit(Y, Y.sum(axis=1).rename("total"), structure="shared", kernel=k.Gaussian())
+    field = em.fit(numeric, gappy, structure=s.OuterProduct(places))
+    return {
+        "auto": em.fit(X, gappy.assign(flat=1.0), transform={"p": "log", "r": k.Bounds(0, 9)}),
+        "auto-field": em.fit(numeric, Y, coordinates=places),
+        "auto-ridge": em.fit(numeric, np.sin(7 * (X.a - X.b))),
+        "independent": em.fit(X, Y, structure="independent", kernel=grouped, noise=0.02),
+        "separable": em.fit(X, Y, structure="separable", kernel=ordered, mean="linear"),
+        "vecchia": em.fit(numeric, Y, structure="shared", solver="vecchia", neighbours=5),
+        "pca": em.fit(X, Y, structure=s.PCA(components=2), transform=0.5),
+        "lmc": em.fit(numeric, Y, structure=s.LMC(latents=2)),
+        "lmc-gaps": em.fit(numeric, gappy, structure=s.LMC(noise_per_output=True)),
+        "convolution": em.fit(numeric, Y, structure="convolution"),
+        "field": field,
+        "field-moved": field.at([0.2, 0.7]),
+        "link": em.link(first, second),
+        "constant": em.fit(numeric, np.ones(16)),
+    }
+
+
+def behaviour(emulator):
+    prediction = emulator.predict(POINTS)
+    return [prediction.mean, *prediction.interval(), prediction.cov().sum(axis=2)]
+
+
+@pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.emu")), ids=lambda path: path.stem)
+def test_a_saved_file_opens_whole(path, tmp_path):
+    emulator = em.load(path)
+    expected = json.loads(path.with_name("predictions.json").read_text())[path.stem]
+    np.testing.assert_allclose(behaviour(emulator), expected, rtol=1e-6, atol=1e-9)
+    emulator.save(tmp_path / "again.emu")
+    assert str(em.load(tmp_path / "again.emu")) == str(emulator)
+
+
+def test_every_version_and_every_stored_class_has_a_file():
+    assert {int(folder.name) for folder in SAVED.iterdir()} == set(range(1, FORMAT_VERSION + 1))
+    found = set()
+    for path in SAVED.glob(f"{FORMAT_VERSION}/*.emu"):
+        em.load(path)
+        with zipfile.ZipFile(path) as file:
+            found |= {entry["type"] for entry in json.loads(file.read("manifest.json"))["objects"]}
+    ours = {tag: cls for tag, cls in _storage._CLASSES.items() if _storage.is_ours(cls)}
+    assert found == {tag for tag, cls in ours.items() if not cls.__subclasses__() or tag in found}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", em.EmulithWarning)
+    folder, fitted = SAVED / str(FORMAT_VERSION), emulators()
+    folder.mkdir(parents=True)
+    for name, emulator in fitted.items():
+        emulator.save(folder / f"{name}.emu")
+    results = {name: np.array(behaviour(emulator)).tolist() for name, emulator in fitted.items()}
+    (folder / "predictions.json").write_text(json.dumps(results))
