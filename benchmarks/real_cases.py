@@ -88,9 +88,8 @@ def main():
     ).T
     print(table.to_string(float_format="{:.4g}".format))
     if not options.resplits:
-        print(
-            f"Geometric mean over the best peer: {np.exp(np.log(table['over best peer']).mean()):.3f}"
-        )
+        mean = np.exp(np.log(table["over best peer"]).mean())
+        print(f"Geometric mean over the best peer: {mean:.3f}")
 
 
 if __name__ == "__main__":
