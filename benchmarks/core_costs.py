@@ -11,6 +11,8 @@ import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -21,6 +23,7 @@ from emulith import kernels as k
 from emulith._estimation.likelihood import Likelihood
 from emulith._estimation.task import Task
 from emulith._estimation.trend import Trend
+from emulith._solvers.lapack import cholesky
 from emulith._tables.runs import Runs
 
 
@@ -62,15 +65,16 @@ def likelihood():
     with threadpool_limits(1):
         times = [
             [
-                seconds(lambda work=np.asfortranarray(matrix): floor(work)),  # noqa: B008
+                seconds(partial(floor, np.asfortranarray(matrix))),
                 seconds(lambda: plain(theta)),
                 seconds(lambda: with_curvature(theta)),
             ]
             for _ in range(41)
         ]
-    bare, gradient, curvature = np.median(times, axis=0)
+    bare = np.median(times, axis=0)[0]
+    _, gradient, curvature = np.median(times / np.array(times)[:, :1], axis=0)
     print(f"n = 1000, 8 inputs, over dpotrf + dpotri ({bare * 1e3:.1f} ms):")
-    print(f"  value and gradient {gradient / bare:.2f}, and curvature {curvature / bare:.2f}")
+    print(f"  value and gradient {gradient:.2f}, and curvature {curvature:.2f}")
 
 
 def _evaluation_memory(inputs, kernel):
@@ -91,7 +95,7 @@ def memory_many_parameters():
 
 
 def million_points():
-    emulator = em.fit(*waves(500, 8, 3))
+    emulator = em.fit(*waves(500, 8, 3), structure="independent")
     points = np.random.default_rng(1).random((1_000_000, 8))
     emulator.predict(points[:100]).interval()
     before, prediction = peak_megabytes(), emulator.predict(points)
@@ -115,15 +119,22 @@ def pca_outputs():
 
 def two_cores():
     X, Y = waves(500, 8, 48)
-    means = {}
+    matrix, emulators = np.eye(500) + 0.5, {}
 
     def fit(n_jobs):
-        means[n_jobs] = em.fit(X, Y, structure="independent", n_jobs=n_jobs).predict(X[:20]).mean
+        emulators[n_jobs] = em.fit(X, Y, structure="independent", n_jobs=n_jobs)
+
+    def floor(n_jobs):
+        with threadpool_limits(1), ThreadPoolExecutor(n_jobs) as pool:
+            list(pool.map(lambda _: cholesky(matrix.copy()), range(1000)))
 
     fit(2)
-    one, two = np.median([[seconds(lambda n=n: fit(n)) for n in (1, 2)] for _ in range(3)], axis=0)
-    same = "the same" if np.array_equal(means[1], means[2]) else "A DIFFERENT"
-    print(f"48 outputs of 500 runs: two cores {one / two:.2f}x faster, with {same} result")
+    jobs = [partial(job, n_jobs) for job in (fit, floor) for n_jobs in (1, 2)]
+    times = np.array([[seconds(job) for job in jobs] for _ in range(5)])
+    ours, bare = np.median(times[:, ::2] / times[:, 1::2], axis=0)
+    same = np.array_equal(*(emulator.predict(X[:20]).mean for emulator in emulators.values()))
+    print(f"48 outputs of 500 runs: two cores {ours:.2f}x faster (bare dpotrf {bare:.2f}x)")
+    print(f"  the same result: {same}")
 
 
 def one_point():

@@ -21,7 +21,7 @@ def table(runs, seed):
 CASES = {
     "default": {},
     "gaps": {"structure": "independent"},
-    "mixed outputs": {"structure": "separable", "mean": "linear"},
+    "mixed outputs": {"structure": "separable", "mean": ["b", "kind"]},
     "no trend": {"structure": "shared", "mean": "zero"},
     "product form": {"kernel": k.PowerExponential("a", "b", "c") * k.General("kind")},
     "sum": {"kernel": k.Matern12("a", "b") + k.Gaussian("c", warp=True) * k.LowRank("kind")},

@@ -215,7 +215,7 @@ class Emulator:
         mean = self._model.mean(centre)
         if mean.shape != (1, count) or not np.isfinite(mean).all() or not all(self._model.dof > 2):
             raise ValueError("the model does not predict its outputs")
-        self._posterior.centre(centre)
+        self._outputs.unscale(mean)
         str(self)
 
 

@@ -6,7 +6,7 @@ one. Right-hand sides are rows.
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numba.extending import get_cython_function_address
@@ -22,9 +22,14 @@ def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
+@lru_cache(256)
+def _integer(value: int) -> object:
+    return ctypes.byref(ctypes.c_int(value))
+
+
 def _pointer(value: _Argument) -> object:
     if isinstance(value, int):
-        return ctypes.byref(ctypes.c_int(value))
+        return _integer(value)
     if isinstance(value, float):
         return ctypes.byref(ctypes.c_double(value))
     if isinstance(value, bytes):

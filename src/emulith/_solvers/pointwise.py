@@ -33,6 +33,15 @@ class Kernels(NamedTuple):
     """For each row: that feature of every run, or that level's covariance with every run."""
 
 
+class Latents(NamedTuple):
+    trend: Indices
+    """For each term: its input, or -1 for the intercept, and its level, or -1 for a slope."""
+    owners: Indices
+    """The block of each latent column."""
+    weights: Array
+    """For each latent column: on the runs, then on the trend's terms."""
+
+
 @compiled_sum
 def _distances(kernels: Kernels, factor: int, point: Array, warped: Array, out: Array) -> None:
     for i in range(len(point)):
@@ -66,7 +75,8 @@ def _covariances(kernels: Kernels, point: Array) -> tuple[Array, Array]:
     blocks, runs = kernels.terms[-1, 0] + 1, kernels.known.shape[1]
     cross, prior, warped = np.zeros((blocks, runs)), np.zeros(blocks), np.empty(len(point))
     product, values, scratch = np.empty(runs), np.empty((1, runs)), np.empty((1, runs))
-    for term, (block, first, end) in enumerate(kernels.terms):
+    for term in range(len(kernels.terms)):
+        block, first, end = kernels.terms[term, 0], kernels.terms[term, 1], kernels.terms[term, 2]
         product[:] = own = kernels.shares[term]
         for factor in range(first, end):
             kind, last = kernels.factors[factor, 0], kernels.settings[factor, -1]
@@ -95,41 +105,81 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @compiled
-def means(points: Array, basis: Array, owners: Indices, weights: Array, *arrays: Array) -> Array:
-    """(points, latents). Each latent column has a block, and weights on the runs then the basis.
+def _basis(terms: Indices, point: Array) -> Array:
+    basis = np.ones(len(terms))
+    for i in range(len(terms)):
+        position, code = terms[i, 0], terms[i, 1]
+        if position >= 0:
+            basis[i] = point[position] - 0.5 if code < 0 else 1.0 * (point[position] == code)
+    return basis
 
-    `arrays` are those of a `Kernels`, as plain arrays pass into compiled code much faster.
-    """
-    kernels, result = Kernels(*arrays), np.empty((len(points), len(owners)))
-    for i in range(len(points)):
-        cross, runs = _covariances(kernels, points[i])[0], kernels.known.shape[1]
-        for column, block in enumerate(owners):
-            trend = _dot(basis[i], weights[column, runs:])
-            result[i, column] = _dot(cross[block], weights[column]) + trend
+
+@compiled
+def _add_outputs(cross: Array, basis: Array, latents: Latents, mixing: Array, out: Array) -> None:
+    """`out += latent means @ mixing`."""
+    for column, block in enumerate(latents.owners):
+        weights, row = latents.weights[column], mixing[column]
+        mean = _dot(cross[block], weights) + _dot(basis, weights[cross.shape[1] :])
+        for j in range(len(out)):
+            out[j] += mean * row[j]
+
+
+@compiled
+def _spread(cross: Array, prior: float, basis: Array, factor: Array, frames: Array) -> float:
+    """The posterior variance over the process's. `cross` is overwritten."""
+    for j in range(len(cross)):
+        cross[j] /= factor[j, j]
+        solved, row, later = cross[j], factor[j, j + 1 :], cross[j + 1 :]
+        for k in range(len(later)):
+            later[k] -= solved * row[k]
+    spread = max(prior - _dot(cross, cross), EPSILON)
+    for frame in frames:
+        spread += (_dot(basis, frame[len(factor) :]) - _dot(cross, frame)) ** 2
+    return spread
+
+
+# The two entries take a `Latents` and a `Kernels` as plain arrays, which pass in much faster.
+
+
+@compiled
+def means(points: Array, mixing: Array, *arrays: Array) -> Array:
+    """(points, outputs), for points (inputs, points) and a mixing (latents, outputs)."""
+    latents, kernels = Latents(*arrays[:3]), Kernels(*arrays[3:])
+    result = np.zeros((points.shape[1], mixing.shape[1]))
+    for i in range(len(result)):
+        cross = _covariances(kernels, points[:, i])[0]
+        _add_outputs(cross, _basis(latents.trend, points[:, i]), latents, mixing, result[i])
     return result
 
 
 @compiled
-def spreads(
-    points: Array, basis: Array, sizes: Indices, factors: Array, frames: Array, *arrays: Array
+def variances(
+    points: Array,
+    floor: Array,
+    by_block: Array,
+    disagreement: Array,
+    sizes: Indices,
+    factors: Array,
+    frames: Array,
+    *arrays: Array,
 ) -> Array:
-    """The posterior variance over the process's, (points, blocks).
+    """(points, outputs): the floor, plus `spreads @ by_block`, plus the squares of
+    `latent means @ disagreement`, whose columns are the outputs for each member in turn.
 
     Each block has its number of runs, its Cholesky factor, and a `Solver`'s frame side by side.
     """
-    kernels, result = Kernels(*arrays), np.empty((len(points), len(sizes)))
-    for i in range(len(points)):
-        cross, prior = _covariances(kernels, points[i])
-        for block, size in enumerate(sizes):
-            white = cross[block, :size]
-            for j in range(size):
-                white[j] /= factors[block, j, j]
-                solved, row, later = white[j], factors[block, j, j + 1 :], white[j + 1 :]
-                for k in range(len(later)):
-                    later[k] -= solved * row[k]
-            result[i, block] = max(prior[block] - _dot(white, white), EPSILON)
-            for frame in frames[block]:
-                result[i, block] += (
-                    _dot(basis[i], frame[cross.shape[1] :]) - _dot(white, frame)
-                ) ** 2
+    latents, kernels = Latents(*arrays[:3]), Kernels(*arrays[3:])
+    result = np.empty((points.shape[1], len(floor)))
+    for i, out in enumerate(result):
+        cross, prior = _covariances(kernels, points[:, i])
+        basis, apart = _basis(latents.trend, points[:, i]), np.zeros(disagreement.shape[1])
+        _add_outputs(cross, basis, latents, disagreement, apart)
+        for j in range(len(out)):
+            out[j] = floor[j]
+            for k in range(j, len(apart), len(out)):
+                out[j] += apart[k] ** 2
+        for b, size in enumerate(sizes):
+            spread = _spread(cross[b, :size], prior[b], basis, factors[b], frames[b])
+            for j in range(len(out)):
+                out[j] += spread * by_block[b, j]
     return result

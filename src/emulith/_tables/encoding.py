@@ -16,8 +16,8 @@ def encode(inputs: Inputs, table: Table, what: str = "X") -> Array:
     """Encoded points, (inputs, points). Named columns are found by name, others by position."""
     origin, span = inputs.scaling
     if _is_plain_array(inputs, table):
-        points = (table.reshape(-1, len(inputs)).T - origin) / span
-        if np.isfinite(points).all():
+        points = (table.reshape(-1, len(span)).T - origin) / span
+        if np.count_nonzero(np.isfinite(points)) == points.size:  # Quicker than `all`.
             return points
     points = numeric_columns(inputs, select_columns(table, inputs.names, what, "x"), what)
     points -= origin

@@ -31,7 +31,7 @@ class RangeCheck:
 
     def warn_if_outside(self, points: Array) -> None:
         outside = np.abs(points - self._middle) > self._reach
-        if not outside.any():
+        if not np.count_nonzero(outside):
             return
         self._refuse_absurd(points)
         first = int(outside.any(axis=1).argmax())

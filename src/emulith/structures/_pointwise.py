@@ -30,38 +30,49 @@ class Pointwise:
 
     def __init__(self, model: Model) -> None:
         members, self._weights, self._inflation = _mixture(model)
-        owned = [
-            (i, *pair)
-            for i, m in enumerate(members)
-            for pair in zip(m.members, m.columns, strict=True)
-        ]
-        self._model = model
-        self._blocks = blocks = [b for _, b, _ in owned if isinstance(b, ExactBlock)]
-        self._sizes = np.array([len(block.nugget) for block in blocks])
-        self._owners = np.repeat(np.arange(len(blocks)), [len(block.variance) for block in blocks])
-        if len(blocks) < len(owned) or len({block.trend for block in blocks}) > 1:
+        self._model, self._blocks = model, _exact_blocks(members)
+        latents = sum(len(block.variance) for block in self._blocks)
+        self._sizes = np.array([len(block.nugget) for block in self._blocks])
+        if latents * max(self._weights.size, self._sizes.max()) > _MOST_CELLS:
             raise NoFlatForm
-        if len(self._owners) * max(self._weights.size, self._sizes.max()) > _MOST_CELLS:
-            raise NoFlatForm
-        self._kernels = flatten([(b.covariance, b.kernel_theta, b.points) for b in blocks])
-        coefficients = np.concatenate([block.coefficients for block in blocks])
-        self._on_runs = np.c_[stack_padded([block.weights for block in blocks]), coefficients]
-        mixing = [_mixing(members[i], columns, i, self._weights) for i, _, columns in owned]
-        self._to_members = np.concatenate(mixing)
+        self._latents = _latents(self._blocks)
+        kernels = flatten([(b.covariance, b.kernel_theta, b.points) for b in self._blocks])
+        self._arrays = (*self._latents, *kernels)
+        self._to_members = np.concatenate(
+            [
+                _mixing(member, columns, place, self._weights)
+                for place, member in enumerate(members)
+                for columns in member.columns
+            ]
+        )
         self._to_mean = (self._to_members * self._weights).sum(axis=1)
 
-    def _rows(self, points: Array) -> tuple[Array, Array]:
-        return np.ascontiguousarray(points.T), np.ascontiguousarray(
-            self._blocks[0].trend.basis(points).T
-        )
-
     def mean(self, points: Array) -> Array:
-        latent = pointwise.means(*self._rows(points), self._owners, self._on_runs, *self._kernels)
-        return latent @ self._to_mean
+        return pointwise.means(np.ascontiguousarray(points), self._to_mean, *self._arrays)
+
+    def variance(self, points: Array, noise: bool) -> Array:
+        if self._for_variances is None:
+            return self._model.variance(points, noise)
+        floors, arrays = self._for_variances
+        return pointwise.variances(np.ascontiguousarray(points), floors[1 if noise else 0], *arrays)
 
     @cached_property
+    def _for_variances(self) -> tuple[Array, tuple[Array, ...]] | None:
+        """The variances that no run reduces, without and with noise, and the other arguments."""
+        if len(self._sizes) * self._sizes.max() ** 2 > _MOST_CELLS:
+            return None
+        variances = np.concatenate([block.variance for block in self._blocks])
+        by_latent = variances[:, None] * (self._to_members**2 * self._weights).sum(axis=1)
+        by_block = np.zeros((len(self._blocks), by_latent.shape[1]))
+        np.add.at(by_block, self._latents.owners, by_latent * self._inflation**2)
+        noise = np.array([block.new_nugget for block in self._blocks]) @ by_block
+        apart = (self._to_members - self._to_mean[:, None]) * np.sqrt(self._weights)
+        disagreement = (apart * self._inflation).reshape(len(apart), -1)
+        arrays = (by_block, disagreement, self._sizes, *self._solvers(), *self._arrays)
+        return np.array([0 * noise, noise]), arrays
+
     def _solvers(self) -> tuple[Array, Array]:
-        runs, terms = self._sizes.max(), len(self._blocks[0].trend)
+        runs, terms = self._sizes.max(), len(self._latents.trend)
         factors = np.zeros((len(self._blocks), runs, runs))
         frames = np.zeros((len(self._blocks), terms, runs + terms))
         for i, (block, size) in enumerate(zip(self._blocks, self._sizes, strict=True)):
@@ -70,35 +81,27 @@ class Pointwise:
             frames[i, :, :size], frames[i, :, runs:] = solver.frame
         return factors, frames
 
-    @cached_property
-    def _to_variance(self) -> tuple[Array, Array]:
-        """What each block's spread adds to each output's variance, and what their noise does."""
-        variances = np.concatenate([block.variance for block in self._blocks])
-        by_latent = variances[:, None] * (self._to_members**2 * self._weights).sum(axis=1)
-        by_block = np.zeros((len(self._blocks), by_latent.shape[1]))
-        np.add.at(by_block, self._owners, by_latent * self._inflation**2)
-        return by_block, np.array([block.new_nugget for block in self._blocks]) @ by_block
 
-    @cached_property
-    def _to_disagreement(self) -> Array:
-        """From the latents to terms whose squares, summed over the members, add to the variance."""
-        apart = (self._to_members - self._to_mean[:, None]) * np.sqrt(self._weights)
-        return (apart * self._inflation).reshape(len(apart), -1)
+def _exact_blocks(members: list[LatentModel]) -> list[ExactBlock]:
+    blocks = [block for member in members for block in member.members]
+    exact = [block for block in blocks if isinstance(block, ExactBlock)]
+    if len(exact) < len(blocks) or len({block.trend for block in blocks}) > 1:
+        raise NoFlatForm
+    return exact
 
-    @cached_property
-    def _holds_factors(self) -> bool:
-        return bool(len(self._sizes) * self._sizes.max() ** 2 <= _MOST_CELLS)
 
-    def variance(self, points: Array, noise: bool) -> Array:
-        if not self._holds_factors:
-            return self._model.variance(points, noise)
-        rows, (by_block, of_noise) = self._rows(points), self._to_variance
-        variance = pointwise.spreads(*rows, self._sizes, *self._solvers, *self._kernels) @ by_block
-        if len(self._weights) > 1:
-            latent = pointwise.means(*rows, self._owners, self._on_runs, *self._kernels)
-            apart = (latent @ self._to_disagreement).reshape(-1, *self._weights.shape)
-            variance += np.vecdot(apart.mT, apart.mT)
-        return variance + of_noise if noise else variance
+def _latents(blocks: list[ExactBlock]) -> pointwise.Latents:
+    trend = blocks[0].trend
+    terms = [*[(-1, -1)] * trend.intercept, *((i, -1) for i in trend.slopes), *trend.offsets]
+    trend.basis(blocks[0].points)  # Compiled code would not notice an input that is not there.
+    coefficients = np.concatenate([block.coefficients for block in blocks])
+    return pointwise.Latents(
+        np.array(terms, dtype=np.intp).reshape(-1, 2),
+        np.repeat(np.arange(len(blocks)), [len(block.variance) for block in blocks]),
+        np.ascontiguousarray(
+            np.c_[stack_padded([block.weights for block in blocks]), coefficients]
+        ),
+    )
 
 
 def _mixture(model: Model) -> tuple[list[LatentModel], Array, Array | float]:
