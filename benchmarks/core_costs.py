@@ -118,7 +118,12 @@ def pca_outputs():
 
 
 def two_cores():
-    X, Y = waves(500, 8, 48)
+    _two_cores(500, 48)
+    _two_cores(1000, 24)
+
+
+def _two_cores(runs, outputs):
+    X, Y = waves(runs, 8, outputs)
     matrix, emulators = np.eye(500) + 0.5, {}
 
     def fit(n_jobs):
@@ -133,7 +138,7 @@ def two_cores():
     times = np.array([[seconds(job) for job in jobs] for _ in range(5)])
     ours, bare = np.median(times[:, ::2] / times[:, 1::2], axis=0)
     same = np.array_equal(*(emulator.predict(X[:20]).mean for emulator in emulators.values()))
-    print(f"48 outputs of 500 runs: two cores {ours:.2f}x faster (bare dpotrf {bare:.2f}x)")
+    print(f"{outputs} outputs of {runs} runs: two cores {ours:.2f}x faster (bare dpotrf {bare:.2f}x)")
     print(f"  the same result: {same}")
 
 

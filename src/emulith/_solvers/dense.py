@@ -3,6 +3,7 @@
 Runs lie along the last axis: a basis is (q, n) and values are (r, n).
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,12 +37,14 @@ def factorise(matrix: Array, extra: Array | float, out: Array) -> float:
     raise np.linalg.LinAlgError("the covariance matrix is not positive semidefinite")
 
 
-@dataclass(frozen=True, eq=False)
-class Solver:
-    """Solves with `K = L L'`, allowing for a regression on the basis H."""
+class LeastSquares(ABC):
+    """Generalised least squares on the basis H, for any root of `K = L L'`."""
 
-    factor: Array
     basis: Array
+
+    @abstractmethod
+    def whiten(self, rows: Array) -> Array:
+        """`L^-1 b` for each row b, as a new array."""
 
     @cached_property
     def frame(self) -> tuple[Array, Array]:
@@ -54,23 +57,9 @@ class Solver:
         return np.ascontiguousarray(directions.T), np.linalg.inv(triangle).T
 
     @property
-    def log_determinant(self) -> float:
-        """`log |K|`."""
-        return 2 * float(np.log(self.factor.diagonal()).sum())
-
-    @property
     def basis_log_determinant(self) -> float:
         """`log |H' K^-1 H|`."""
         return -2 * float(np.log(np.abs(self.frame[1].diagonal())).sum())
-
-    def whiten(self, rows: Array) -> Array:
-        """`L^-1 b` for each row b."""
-        return lapack.solve_triangle(self.factor, np.array(rows, float, order="C"))
-
-    def unwhiten(self, rows: Array) -> Array:
-        """`L'^-1 b` for each row b, which completes a solve with K."""
-        copy = np.array(rows, float, order="C")
-        return lapack.solve_triangle(self.factor, copy, transposed=True)
 
     def regress(self, values: Array) -> tuple[Array, Array]:
         """The coefficients (r, q) on the basis, and the whitened residuals (r, n)."""
@@ -79,6 +68,27 @@ class Solver:
         along = white @ directions.T
         white -= along @ directions
         return along @ to_directions, white
+
+
+@dataclass(frozen=True, eq=False)
+class Solver(LeastSquares):
+    """Solves with a dense Cholesky factor."""
+
+    factor: Array
+    basis: Array
+
+    @property
+    def log_determinant(self) -> float:
+        """`log |K|`."""
+        return 2 * float(np.log(self.factor.diagonal()).sum())
+
+    def whiten(self, rows: Array) -> Array:
+        return lapack.solve_triangle(self.factor, np.array(rows, float, order="C"))
+
+    def unwhiten(self, rows: Array) -> Array:
+        """`L'^-1 b` for each row b, which completes a solve with K."""
+        copy = np.array(rows, float, order="C")
+        return lapack.solve_triangle(self.factor, copy, transposed=True)
 
     def basis_correction(self) -> Array:
         """Rows U such that `P = K^-1 - U'U` is the precision of the regression's residuals."""

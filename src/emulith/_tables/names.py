@@ -5,6 +5,8 @@ import numbers
 import unicodedata
 from collections.abc import Sequence
 
+from emulith._errors import InputError, suggestion
+
 
 def name_key(name: object) -> str:
     """A name without its letter case and stray spaces."""
@@ -37,6 +39,7 @@ class Lookup:
     """Positions by name. An exact spelling wins; a loose one counts when it is unambiguous."""
 
     def __init__(self, names: Sequence[object], *, levels: bool = False) -> None:
+        self._names = names
         self._key = level_key if levels else name_key
         self._exact = {level_name(name): i for i, name in enumerate(names)}
         self._loose: dict[str, int | None] = {}
@@ -47,3 +50,10 @@ class Lookup:
     def find(self, name: object) -> int | None:
         exact = self._exact.get(level_name(name))
         return exact if exact is not None else self._loose.get(self._key(name))
+
+    def require(self, name: object, kind: str) -> int:
+        position = self.find(name)
+        if position is None:
+            hint = suggestion(str(name), list(map(str, self._names)))
+            raise InputError(f"There is no {kind} {name!r}. {hint}")
+        return position

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._errors import InputError, suggestion
 from emulith._storage import expect_shape, stored
 from emulith._tables.names import Lookup
 from emulith._tables.transforms import Transform
@@ -75,10 +74,7 @@ class Outputs:
         return Lookup(self.names)
 
     def position(self, name: object) -> int:
-        position = self._lookup.find(name)
-        if position is None:
-            raise InputError(f"There is no output {name!r}. {suggestion(str(name), self.names)}")
-        return position
+        return self._lookup.require(name, "output")
 
     def standardise(self, values: Array) -> Array:
         """Users' values to the model's scale, for the modelled outputs alone."""

@@ -120,10 +120,7 @@ class Inputs:
         return Lookup(self.names)
 
     def position(self, name: object) -> int:
-        position = self._lookup.find(name)
-        if position is None:
-            raise InputError(f"There is no input {name!r}. {suggestion(str(name), self.names)}")
-        return position
+        return self._lookup.require(name, "input")
 
 
 def _expect_order(order: tuple[int, ...], count: int) -> None:

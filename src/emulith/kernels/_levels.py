@@ -44,11 +44,6 @@ class LevelCovariance(Covariance):
         """(levels, levels) by level code, with a diagonal that averages one."""
         return self.form.at(theta).matrix[self._rows].take(self._rows, axis=1)
 
-    def table_pullback(self, theta: Array, weights: Array) -> Array:
-        """`sum(weights * d table / dt)` for every parameter t."""
-        layout = np.argsort(self._rows)
-        return self.form.at(theta).pullback(weights[np.ix_(layout, layout)])
-
     def codes(self, points: Array) -> Array:
         return points[self.position].astype(np.uint32)
 

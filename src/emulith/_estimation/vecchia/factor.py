@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from emulith._estimation.vecchia.local import Local
 from emulith._limits import require_memory
 from emulith._parallel import thread_map
 from emulith._solvers import small
-from emulith._solvers.dense import rounding_floor
+from emulith._solvers.dense import LeastSquares, rounding_floor
 from emulith._solvers.neighbours import NOBODY, coarse_to_fine, conditioning_sets
 
 _PIECE_CELLS = 150_000
@@ -69,19 +68,13 @@ class Conditioning:
 
 
 @dataclass(frozen=True, eq=False)
-class SparseFactor:
+class SparseFactor(LeastSquares):
     """U with `K^-1 = U'U` nearly, and a regression on the basis H. Runs lie along the last axis."""
 
     conditioning: Conditioning
     weights: Array
     """The entries of U, laid out as the sets."""
     basis: Array
-
-    @cached_property
-    def frame(self) -> tuple[Array, Array]:
-        """Orthonormal rows that span `U H`, and the matrix that takes H to them."""
-        directions, triangle = np.linalg.qr(self.whiten(self.basis).T)
-        return directions.T, np.linalg.inv(triangle).T
 
     @property
     def least_variance(self) -> float:
@@ -90,8 +83,8 @@ class SparseFactor:
 
     def log_determinant(self, *, restricted: bool) -> float:
         """`log |K|`, plus `log |H' K^-1 H|` if restricted."""
-        basis = np.log(np.abs(self.frame[1].diagonal())).sum() if restricted else 0.0
-        return -2 * float(np.log(self.weights[:, -1]).sum() + basis)
+        basis = self.basis_log_determinant if restricted else 0.0
+        return basis - 2 * float(np.log(self.weights[:, -1]).sum())
 
     def whiten(self, rows: Array) -> Array:
         """`U b` for each row b."""
@@ -102,11 +95,3 @@ class SparseFactor:
         """`U^-1 b` for each row b."""
         order, sets = self.conditioning.order, self.conditioning.sets
         return small.uncombine(sets, self.weights, order, np.ascontiguousarray(rows.T)).T
-
-    def regress(self, values: Array) -> tuple[Array, Array]:
-        """The coefficients (r, q) on the basis, and the whitened residuals (r, n)."""
-        directions, to_directions = self.frame
-        white = self.whiten(values)
-        along = white @ directions.T
-        white -= along @ directions
-        return along @ to_directions, white
