@@ -138,7 +138,7 @@ def _two_cores(runs, outputs):
     times = np.array([[seconds(job) for job in jobs] for _ in range(5)])
     ours, bare = np.median(times[:, ::2] / times[:, 1::2], axis=0)
     same = np.array_equal(*(emulator.predict(X[:20]).mean for emulator in emulators.values()))
-    print(f"{outputs} outputs of {runs} runs: two cores {ours:.2f}x faster (bare dpotrf {bare:.2f}x)")
+    print(f"{outputs} outputs of {runs} runs: two cores {ours:.2f}x, bare dpotrf {bare:.2f}x")
     print(f"  the same result: {same}")
 
 

@@ -35,7 +35,8 @@ def emulith(X, Y, noisy, solver="exact"):
 
     def predict(points):
         prediction = model.predict(points)
-        return prediction.mean, prediction.sd**2
+        variance = prediction.sd**2  # First, as it yields the mean in the same pass.
+        return prediction.mean, variance
 
     return predict
 

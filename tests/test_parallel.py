@@ -40,7 +40,8 @@ def test_one_core_means_no_threads():
 def test_pieces_are_stacked_in_order():
     points, pieces = np.arange(20.0).reshape(2, 10), [slice(0, 4), slice(4, 5), slice(5, 10)]
     with using_cores(2):
-        np.testing.assert_array_equal(stack_pieces(np.transpose, points, pieces, 2), points.T)
+        stacked = stack_pieces(np.transpose, points, pieces, np.empty(points.T.shape))
+        np.testing.assert_array_equal(stacked, points.T)
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +111,7 @@ def test_prediction_pieces_reach_a_cluster_given_by_address(cluster, client):
         return np.full((piece.shape[1], 1), os.getpid())
 
     with on_cluster(cluster.scheduler_address):
-        found = stack_pieces(where, np.zeros((1, 4)), [slice(0, 2), slice(2, 4)], 1)
+        found = stack_pieces(where, np.zeros((1, 4)), [slice(0, 2), slice(2, 4)], np.empty((4, 1)))
     assert set(found.ravel()) <= worker_ids(client)
 
 

@@ -11,7 +11,6 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from emulith._arrays import Array, chunks
@@ -63,14 +62,13 @@ def parallel_map(
 
 
 def stack_pieces(
-    function: Callable[[Array], Array], points: Array, pieces: Sequence[slice], width: int
+    function: Callable[[Array], Array], points: Array, pieces: Sequence[slice], result: Array
 ) -> Array:
-    """The rows (points, width) of a function of (inputs, points), with each piece as one job."""
-    result = np.empty((points.shape[1], width))
+    """Fill (..., points, width) by a function of (inputs, points), with each piece as one job."""
     with one_blas_thread():
         parts = _results(function, [points[:, piece] for piece in pieces], cores(), small=False)
         for piece, part in zip(pieces, parts, strict=True):
-            result[piece] = part
+            result[..., piece, :] = part
     return result
 
 

@@ -246,3 +246,11 @@ def test_thirty_inputs_and_a_thousand_runs_are_learnt(name, least):
     x = np.random.default_rng(0).random((1200, 30))
     y = np.sin(x @ np.linspace(0, 0.6, 30)) + x[:, 0] * x[:, 1]
     assert q2(fit(name, x[:1000], y[:1000]).predict(x[1000:]).mean, y[1000:]) > least
+
+
+@every_structure
+def test_a_prediction_does_not_depend_on_which_part_is_asked_for_first(name):
+    mean_first, sd_first = fitted(name).predict(X_NEW), fitted(name).predict(X_NEW)
+    mean, sd = mean_first.mean, sd_first.sd
+    assert_allclose(sd_first.mean, mean, atol=1e-10)
+    assert_allclose(mean_first.sd, sd, rtol=1e-10)

@@ -1,5 +1,6 @@
 """A model's predictions on the user's scale, for encoded points and in bounded memory."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,15 +35,15 @@ class Posterior:
             return np.full(len(self.outputs), np.inf)
         return self.outputs.widen(self.model.dof, np.inf)
 
-    def _in_pieces(self, function: Callable[[Array], Array], points: Array) -> Array:
+    def _in_pieces(self, function: Callable[[Array], Array], points: Array, *layers: int) -> Array:
+        """For a function that gives (*layers, points, outputs)."""
         count, width = points.shape[1], max(len(self.outputs) + len(points), _LEAST_WIDTH)
         if count * width <= _PIECE_CELLS:
             return function(points)
-        require_memory(
-            count * len(self.outputs), "That prediction", "Predict fewer points at once."
-        )
+        shape = (*layers, count, len(self.outputs))
+        require_memory(math.prod(shape), "That prediction", "Predict fewer points at once.")
         pieces = list(chunks(count, width, _PIECE_CELLS))
-        return stack_pieces(function, points, pieces, len(self.outputs))
+        return stack_pieces(function, points, pieces, np.empty(shape))
 
     @cached_property
     def _pointwise(self) -> Pointwise | Model:
@@ -69,7 +70,17 @@ class Posterior:
         return self.outputs.widen(np.sqrt(variance)) * self._scale
 
     def marginals(self, points: Array, noise: bool) -> Marginals:
-        return Marginals(self.outputs, self.centre(points), self.width(points, noise), self.dof)
+        """`centre` and `width` together, which costs little more than `width` alone."""
+
+        def both(piece: Array) -> Array:
+            mean, variance = self.model.moments(piece, noise)
+            return np.array([self.outputs.unscale(mean), self._width(variance)])
+
+        if points.shape[1] <= MOST_POINTS:
+            centre, width = self.centre(points), self.width(points, noise)
+        else:
+            centre, width = self._in_pieces(both, points, 2)
+        return Marginals(self.outputs, centre, width, self.dof)
 
     def mean(self, points: Array, noise: bool = False) -> Array:
         """(points, outputs). The noise matters only through a transform."""

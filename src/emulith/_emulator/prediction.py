@@ -25,6 +25,7 @@ class Prediction:
 
     def __init__(self, posterior: Posterior, points: Array, noise: bool, index: Any = None) -> None:
         self._posterior, self._points, self._noise, self._index = posterior, points, noise, index
+        self._centre: Array | None = None
 
     def __repr__(self) -> str:
         return f"<Prediction of {len(self.outputs)} outputs at {self._points.shape[1]} points>"
@@ -35,18 +36,22 @@ class Prediction:
         return self._posterior.outputs.names
 
     @cached_property
-    def _centre(self) -> Array:
-        return self._posterior.centre(self._points)
-
-    @cached_property
     def _marginals(self) -> Marginals:
+        if self._centre is None:
+            marginals = self._posterior.marginals(self._points, self._noise)
+            self._centre = marginals.centre
+            return marginals
         width = self._posterior.width(self._points, self._noise)
         return Marginals(self._posterior.outputs, self._centre, width, self._posterior.dof)
 
     @property
     def mean(self) -> Array:
         """(points, outputs)."""
-        return self._marginals.moments[0] if self._posterior.outputs.transforms else self._centre
+        if self._posterior.outputs.transforms:
+            return self._marginals.moments[0]
+        if self._centre is None:
+            self._centre = self._posterior.centre(self._points)
+        return self._centre
 
     @property
     def sd(self) -> Array:
@@ -74,7 +79,7 @@ class Prediction:
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row per point, with NAME_mean, NAME_sd, NAME_lower and NAME_upper for each output."""
-        cells = np.stack([self.mean, self.sd, *self.interval(level)], axis=-1)
+        cells = np.stack([*self._marginals.moments, *self.interval(level)], axis=-1)
         ends = ("mean", "sd", "lower", "upper")
         names = [f"{name}_{end}" for name in self.outputs for end in ends]
         return pd.DataFrame(cells.reshape(len(cells), len(names)), self._index, names)

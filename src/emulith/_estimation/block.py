@@ -80,6 +80,10 @@ class Block(ABC):
         """The noise-free posterior variance over the process variance, (points,). Positive."""
 
     @abstractmethod
+    def moments(self, points: Array) -> tuple[Array, Array]:
+        """`mean` and `spread`, which share much of their work."""
+
+    @abstractmethod
     def joint_spread(self, points: Array, group: int) -> Array:
         """`spread` as a matrix within each consecutive group of points, (groups, group, group)."""
 
@@ -90,6 +94,10 @@ class Block(ABC):
     @abstractmethod
     def whitened_residuals(self, values: Array) -> Array:
         """For any values (columns, runs), rows whose inner products are `S = Y' P Y`."""
+
+    def variances(self, spread: Array, noise: bool) -> Array:
+        """(points, columns)."""
+        return (spread + self.new_nugget * noise)[:, None] * self.variance
 
     def deviations(
         self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool

@@ -20,6 +20,9 @@ from emulith.kernels._covariance import Covariance
 _CACHED_CELLS = 60_000_000
 """Factors are kept up to about 500 MB in all. Further ones are made again for each call."""
 
+_POINTS_PER_SOLVE = 1000
+"""With fewer a triangular solve falls short of its best speed, and more leave the cache."""
+
 _solvers: "weakref.WeakKeyDictionary[ExactBlock, Solver]" = weakref.WeakKeyDictionary()
 _solvers_lock = threading.Lock()
 
@@ -80,10 +83,12 @@ class ExactBlock(Block):
         return self.covariance.against(self.kernel_theta, self.points)
 
     def mean(self, points: Array) -> Array:
-        return in_chunks(self._mean, points, max(self.weights.shape))
+        return in_chunks(
+            lambda piece: self._mean(piece, self._cross(piece)), points, max(self.weights.shape)
+        )
 
-    def _mean(self, points: Array) -> Array:
-        mean = self._cross(points) @ self.weights.T
+    def _mean(self, points: Array, cross: Array) -> Array:
+        mean = cross @ self.weights.T
         mean += self.trend.basis(points).T @ self.coefficients.T
         return mean
 
@@ -95,15 +100,29 @@ class ExactBlock(Block):
         return in_chunks(part, points, max(self.weights.shape))
 
     def spread(self, points: Array) -> Array:
-        solver = self.solver()
+        solver, spread = self.solver(), np.empty(points.shape[1])
+        for piece in chunks(len(spread), 1, _POINTS_PER_SOLVE):
+            here = points[:, piece]
+            spread[piece] = self._spread(solver, here, self._cross(here))
+        return spread
 
-        def part(piece: Array) -> Array:
-            explained, unsure = solver.kriging_terms(self._cross(piece), self.trend.basis(piece))
-            prior = self.covariance.diagonal(self.kernel_theta, piece)
-            left = np.maximum(prior - np.vecdot(explained, explained), EPSILON)
-            return left + np.vecdot(unsure, unsure)
+    def moments(self, points: Array) -> tuple[Array, Array]:
+        solver, spread = self.solver(), np.empty(points.shape[1])
+        mean = np.empty((len(spread), len(self.variance)))
+        for piece in chunks(len(spread), 1, _POINTS_PER_SOLVE):
+            here = points[:, piece]
+            cross = self._cross(here)
+            mean[piece] = self._mean(here, cross)
+            spread[piece] = self._spread(solver, here, cross)
+            del cross  # So that the next one reuses its pages.
+        return mean, spread
 
-        return in_chunks(part, points, len(self.nugget))
+    def _spread(self, solver: Solver, points: Array, cross: Array) -> Array:
+        """`cross` is overwritten."""
+        explained, unsure = solver.kriging_terms(cross, self.trend.basis(points))
+        prior = self.covariance.diagonal(self.kernel_theta, points)
+        left = np.maximum(prior - np.vecdot(explained, explained), EPSILON)
+        return left + np.vecdot(unsure, unsure)
 
     def joint_spread(self, points: Array, group: int) -> Array:
         solver, groups = self.solver(), points.shape[1] // group

@@ -41,22 +41,31 @@ def _bit_cast(source: Any, target: Any) -> Any:
 _from_bits = _bit_cast(numba.int64, numba.float64)
 _to_bits = _bit_cast(numba.float64, numba.int64)
 _LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(1, 13))
 _ATANH_SERIES = tuple(2 / power for power in range(19, 0, -2))
+_ROUNDER = 1.5 * 2.0**52 + 1023
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+@inlined
+def _four_terms(x: float, first: int) -> float:
+    c = _EXP_SERIES
+    return (c[first] + c[first + 1] * x) + (c[first + 2] + c[first + 3] * x) * (x * x)
 
 
 @inlined
 def exp(x: float) -> float:
     """`exp(x)` to two units in the last place. Held above 1e-100, as denormals are slow."""
     x = min(max(x, -230.0), 700.0)
-    twos = np.floor(x * (1 / math.log(2)) + 0.5)
+    # The sum rounds to an integer, left in the low bits, where a shift makes it an exponent.
+    # Reassociation would undo this, so `exp` is never compiled as a sum.
+    rounded = x * (1 / math.log(2)) + _ROUNDER
+    twos = rounded - _ROUNDER
     rest = x - twos * _LN2_HIGH - twos * _LN2_LOW
-    series = 0.0
-    for coefficient in _EXP_SERIES:
-        series = series * rest + coefficient
-    # Adding 2^52 leaves the integer in the low bits, where a shift makes it an exponent.
-    return series * _from_bits(_to_bits(twos + (2.0**52 + 1023)) << 52)
+    # Estrin's scheme: in Horner's, each step would wait for the last.
+    fourth = (rest * rest) * (rest * rest)
+    series = _four_terms(rest, 0) + fourth * (_four_terms(rest, 4) + fourth * _four_terms(rest, 8))
+    return (1 + rest * series) * _from_bits(_to_bits(rounded) << 52)
 
 
 @inlined

@@ -15,7 +15,14 @@ def squared_distances(a: Array, b: Array, out: Array, upper: bool) -> None:
         first = i if upper else 0
         row = out[i, first:]
         row[:] = 0.0
-        for k in range(len(a)):
+        fours = len(a) - len(a) % 4
+        for k in range(0, fours, 4):  # Four features a pass, as memory is the limit.
+            p, q, r, s = a[k, i], a[k + 1, i], a[k + 2, i], a[k + 3, i]
+            ps, qs, rs, ss = b[k, first:], b[k + 1, first:], b[k + 2, first:], b[k + 3, first:]
+            for j in range(len(row)):
+                half = (p - ps[j]) ** 2 + (q - qs[j]) ** 2
+                row[j] += half + (r - rs[j]) ** 2 + (s - ss[j]) ** 2
+        for k in range(fours, len(a)):
             here, there = a[k, i], b[k, first:]
             for j in range(len(row)):
                 row[j] += (here - there[j]) ** 2

@@ -163,9 +163,12 @@ class AverageModel(Model):
         return self._weighted(lambda member: member.slope(points, column))
 
     def variance(self, points: Array, noise: bool) -> Array:
-        means = [member.mean(points) for member in self.members]
-        variances = (member.variance(points, noise) for member in self.members)
-        return _mixture(self.weights, means, variances)[1] * self.inflation**2
+        return self.moments(points, noise)[1]
+
+    def moments(self, points: Array, noise: bool) -> Array:
+        each = [member.moments(points, noise) for member in self.members]
+        mean, variance = _mixture(self.weights, *zip(*each, strict=True))
+        return np.array([mean, variance * self.inflation**2])
 
     @cached_property
     def _noise_sd(self) -> Array:

@@ -83,10 +83,16 @@ class LatentModel(Model):
         return self._mix(self._gather(lambda block: block.slope(points, column)))
 
     def variance(self, points: Array, noise: bool) -> Array:
-        def latent(block: Block) -> Array:
-            return (block.spread(points) + block.new_nugget * noise)[:, None] * block.variance
+        latent = self._gather(lambda block: block.variances(block.spread(points), noise))
+        return self._mix_variances(latent)
 
-        return self._mix_variances(self._gather(latent))
+    def moments(self, points: Array, noise: bool) -> Array:
+        def latent(block: Block) -> Array:
+            mean, spread = block.moments(points)
+            return np.array([mean, block.variances(spread, noise)])
+
+        mean, variance = self._gather(latent)
+        return np.array([self._mix(mean), self._mix_variances(variance)])
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         on_latents = weights if self.loadings is None else self.loadings @ weights

@@ -70,6 +70,10 @@ class Model(ABC):
     def variance(self, points: Array, noise: bool) -> Array:
         """A new array (points, outputs), never negative."""
 
+    def moments(self, points: Array, noise: bool) -> Array:
+        """`mean` and `variance`, (2, points, outputs). Override it where they share work."""
+        return np.array([self.mean(points), self.variance(points, noise)])
+
     @abstractmethod
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         """The joint covariance of `outputs @ weights` within each consecutive group of points.

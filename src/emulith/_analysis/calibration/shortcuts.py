@@ -51,7 +51,7 @@ def shortcuts_for(problem: Problem) -> list[Shortcut]:
     """
     if is_costly(problem) and not problem.unknowns.space.levels:
         # A second sketch can learn from wherever the first one's walkers went.
-        return [sketched] * (2 * _worth_sketching(problem)) + [held, exact]
+        return [sketched, sketched, held, exact] if _worth_sketching(problem) else [held, exact]
     if _cost(problem, power=2) > _NOTICEABLE and _hardly_matters(problem):
         return [held, exact]
     return [exact]

@@ -1,6 +1,6 @@
 """An emulator faced with runs that it has not seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,10 +39,8 @@ class Trial:
 
     @cached_property
     def marginals(self) -> Marginals:
-        posterior = self.posterior
-        width = posterior.width(self.points, noise=self.noise_sd is None)
-        width = np.hypot(width, self._known_sd)
-        return Marginals(posterior.outputs, posterior.centre(self.points), width, posterior.dof)
+        own = self.posterior.marginals(self.points, noise=self.noise_sd is None)
+        return replace(own, width=np.hypot(own.width, self._known_sd))
 
     def between_runs(self, rows: Indices, columns: Indices) -> Array:
         """Each output's covariance on the transformed scale, in `units`, (columns, rows, rows)."""

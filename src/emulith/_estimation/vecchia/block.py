@@ -148,7 +148,7 @@ class VecchiaBlock(Block):
         thread_map(fill, list(chunks(count, 1, _POINTS_PER_TASK)))
         return result
 
-    def _moments(self, points: Array) -> tuple[Array, Array]:
+    def moments(self, points: Array) -> tuple[Array, Array]:
         spread = np.empty(points.shape[1])
 
         def mean(piece: slice) -> Array:
@@ -162,7 +162,7 @@ class VecchiaBlock(Block):
         return self._by_pieces(mean, points.shape[1], len(self.variance)), spread
 
     def mean(self, points: Array) -> Array:
-        mean, spread = self._moments(points)
+        mean, spread = self.moments(points)
         kept = list(self._spreads.values())
         if len(kept) > 100 or sum(map(len, kept)) > _REMEMBERED_SPREADS:
             self._spreads.clear()
@@ -171,7 +171,7 @@ class VecchiaBlock(Block):
 
     def spread(self, points: Array) -> Array:
         remembered = self._spreads.pop(_digest(points), None)
-        return self._moments(points)[1] if remembered is None else remembered
+        return self.moments(points)[1] if remembered is None else remembered
 
     def slope(self, points: Array, column: int) -> Array:
         """With each point's neighbours held: the mean steps a little where they change."""
