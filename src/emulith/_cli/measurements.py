@@ -13,7 +13,7 @@ from emulith._errors import InputError
 from emulith._tables.encoding import select_columns
 from emulith._tables.frames import Table, to_numbers
 from emulith._tables.names import Lookup
-from emulith._tables.reading.request import matching
+from emulith._tables.patterns import matching
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from emulith._errors import InputError, listing, suggestion, warn
 from emulith._tables.encoding import level_codes
 from emulith._tables.frames import to_numbers
 from emulith._tables.inference import infer_inputs
-from emulith._tables.reading.request import matching
+from emulith._tables.patterns import matching
 from emulith._tables.schema import Categorical
 
 _MOST_NAMES, _LEAST_ROWS_TO_COUNT = 16, 10
@@ -75,7 +75,7 @@ def select(patterns: Sequence[str], names: Sequence[str], source: str, role: str
     """The names that match, in the order of the patterns. Each pattern must match something."""
     chosen = []
     for pattern in patterns:
-        if not (found := matching([pattern], names)):
+        if not (found := matching([pattern], names, tell=True)):
             raise InputError(
                 f"{source} has no column {pattern!r} to take {role}. {suggestion(pattern, names)}"
             )

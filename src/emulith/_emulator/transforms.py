@@ -1,7 +1,6 @@
 """The user's choice of output transforms, with whatever it leaves open settled by the data."""
 
 from collections.abc import Callable, Mapping
-from fnmatch import fnmatchcase
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -9,8 +8,8 @@ from scipy.special import log_ndtr
 from emulith._arrays import Array
 from emulith._emulator.recipe import OneTransform, TransformChoice
 from emulith._errors import InputError, suggestion
-from emulith._tables.names import name_key
 from emulith._tables.outputs import Transforms
+from emulith._tables.patterns import matching
 from emulith._tables.runs import Runs
 from emulith._tables.transforms import Logit, Power, Transform
 from emulith.kernels import Bounds
@@ -53,19 +52,14 @@ def _by_output(choice: TransformChoice, runs: Runs) -> list[Candidates]:
     names = runs.output_names
     if not isinstance(choice, Mapping):
         return [_candidates(choice)] * len(names)
-    candidates, keys = [_NAMED["none"]] * len(names), [name_key(name) for name in names]
+    candidates = dict.fromkeys(names, _NAMED["none"])
     for pattern, one in choice.items():
-        matches = [i for i, name in enumerate(names) if name == pattern]
-        matches = matches or [
-            i for i, key in enumerate(keys) if fnmatchcase(key, name_key(pattern))
-        ]
-        if not matches:
+        if not (matches := matching([str(pattern)], names, tell=True)):
             raise InputError(
                 f"transform names no output with {pattern!r}. {suggestion(str(pattern), names)}"
             )
-        for i in matches:
-            candidates[i] = _candidates(one)
-    return candidates
+        candidates.update(dict.fromkeys(matches, _candidates(one)))
+    return list(candidates.values())
 
 
 def _candidates(choice: OneTransform) -> Candidates:

@@ -14,7 +14,7 @@ from emulith._cli.options import Modelling, split_names
 from emulith._errors import InputError, suggestion
 from emulith._estimation.task import METHODS
 from emulith._tables.frames import as_frame
-from emulith._tables.reading.request import matching
+from emulith._tables.patterns import matching
 
 _MEANS = ("zero", "constant", "linear")
 

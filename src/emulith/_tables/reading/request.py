@@ -1,6 +1,5 @@
 """What the caller asked for, and what one file gave."""
 
-import fnmatch
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -9,7 +8,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from emulith._errors import InputError, listing
-from emulith._tables.names import name_key
+from emulith._tables.patterns import matching
 
 _ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)*|\.\.\.1|row\.?names|__index_level_\d+__")
 
@@ -45,22 +44,6 @@ class Request:
         """The positions of the columns that were named as categorical."""
         levels = set(matching(self.categorical, list(names.values())))
         return {i for i, name in names.items() if name in levels}
-
-
-def matching(patterns: Sequence[str], names: Sequence[str]) -> list[str]:
-    """The names that any pattern stands for, in their own order.
-
-    A pattern is an exact name, or failing that a name in any case and spacing, or else a glob.
-    """
-    exact = set(patterns).intersection(names)
-    loose = {name_key(pattern) for pattern in patterns if pattern not in exact}
-    if not loose:
-        return [name for name in names if name in exact]
-    keys = list(map(name_key, names))
-    globs = [fnmatch.translate(key) for key in loose.difference(keys) if re.search(r"[*?\[]", key)]
-    glob = re.compile("|".join(globs) or "(?!)")
-    pairs = zip(names, keys, strict=True)
-    return [name for name, key in pairs if name in exact or key in loose or glob.match(key)]
 
 
 @dataclass(frozen=True)
