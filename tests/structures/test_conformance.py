@@ -254,3 +254,11 @@ def test_a_prediction_does_not_depend_on_which_part_is_asked_for_first(name):
     mean, sd = mean_first.mean, sd_first.sd
     assert_allclose(sd_first.mean, mean, atol=1e-10)
     assert_allclose(mean_first.sd, sd, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["independent", "auto"])
+def test_a_prediction_made_in_many_pieces_is_put_together_in_order(name):
+    rows = np.random.default_rng(0).integers(len(X_NEW), size=21_500)
+    short, long = fitted(name).predict(X_NEW), fitted(name).predict(X_NEW.iloc[rows])
+    assert_allclose(long.sd, short.sd[rows], rtol=1e-5)
+    assert_allclose(long.mean, short.mean[rows], atol=1e-8)
