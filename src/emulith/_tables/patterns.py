@@ -15,26 +15,27 @@ def matching(patterns: Sequence[str], names: Sequence[str], *, tell: bool = Fals
     With `tell`, a warning lists the names that a glob passed over for their letter case.
     """
     chosen = set(patterns).intersection(names)
-    if loose := {name_key(pattern) for pattern in patterns if pattern not in chosen}:
-        keys = {name: name_key(name) for name in names}
-        chosen.update(name for name, key in keys.items() if key in loose)
-        globs = [p for p in patterns if p not in chosen and re.search(r"[*?\[]", p)]
-        known = set(keys.values())
-        for glob in (glob for glob in globs if name_key(glob) not in known):
-            key = name_key(glob)
-            fitting = [name for name in names if fnmatchcase(keys[name], key)]
-            meant = _meant(glob, fitting)
-            chosen.update(meant)
-            if tell and (passed := [name for name in fitting if name not in meant]):
-                warn(f"{glob!r} leaves out {listing(passed)}, in another letter case.")
+    if loose := [pattern for pattern in patterns if pattern not in chosen]:
+        spellings: dict[str, list[str]] = {}
+        for name in names:
+            spellings.setdefault(name_key(name), []).append(name)
+        for pattern in loose:
+            chosen.update(spellings.get(name_key(pattern)) or _globbed(pattern, names, tell))
     return [name for name in names if name in chosen]
 
 
-def _meant(glob: str, fitting: list[str]) -> set[str]:
-    """If some names fit in the glob's own case, those and their series: with `day*`, `Day2` goes
-    with `day1`, but with `t*`, `THP` does not go with `t1`."""
+def _globbed(glob: str, names: Sequence[str], tell: bool) -> set[str]:
+    """If some names fit in the glob's own case, only those and their series: with `day*`, `Day2`
+    goes with `day1`, but with `t*`, `THP` does not go with `t1`."""
+    if not re.search(r"[*?\[]", glob):
+        return set()
+    key = name_key(glob)
+    fitting = [name for name in names if fnmatchcase(name_key(name), key)]
     series = {_series(name) for name in fitting if fnmatchcase(name, glob.strip())}
-    return {name for name in fitting if not series or _series(name) in series}
+    meant = {name for name in fitting if not series or _series(name) in series}
+    if tell and (passed := [name for name in fitting if name not in meant]):
+        warn(f"{glob!r} leaves out {listing(passed)}, in another letter case.")
+    return meant
 
 
 def _series(name: str) -> str:

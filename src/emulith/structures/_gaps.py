@@ -21,10 +21,7 @@ def fill_gaps(problem: Problem, marginal: Model) -> tuple[Array, Array]:
     loadings, unique = _factor_model(errors, seen)
     filled, unsure = problem.values.T.copy(), np.zeros(seen.shape)
     gappy = np.flatnonzero(~seen.all(axis=1))
-    means, variances = (
-        marginal.mean(problem.points[:, gappy]),
-        marginal.variance(problem.points[:, gappy], True),
-    )
+    means, variances = marginal.moments(problem.points[:, gappy], True)
     for run, mean, variance in zip(gappy, means, variances, strict=True):
         here, gaps = seen[run], ~seen[run]
         weighted = loadings[:, here] / unique[here]
