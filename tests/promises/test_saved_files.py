@@ -19,6 +19,9 @@ from emulith import structures as s
 from emulith._emulator.archive import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
+FILES = sorted(SAVED.glob("*/*.emu"))
+DERIVED = ("link", "field-moved")
+"""These have no runs of their own."""
 POINTS = pd.DataFrame({"a": [0.3, 0.8], "b": [0.6, 0.2], "u": ["one", "four"]})
 
 
@@ -59,14 +62,45 @@ def behaviour(emulator):
     return [prediction.mean, *prediction.interval(), prediction.cov().sum(axis=2)]
 
 
+def analysis(emulator):
+    """Slopes, and the outputs' mean and spread under uncertain inputs."""
+    spread = em.propagate(emulator, samples=256)
+    return np.r_[emulator.gradient(POINTS).ravel(), np.ravel(spread.mean), np.ravel(spread.sd)]
+
+
+def file_id(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
 @pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.emu")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", FILES, ids=file_id)
 def test_a_saved_file_opens_whole(path, tmp_path):
     emulator = em.load(path)
     expected = json.loads(path.with_name("predictions.json").read_text())[path.stem]
     np.testing.assert_allclose(behaviour(emulator), expected, rtol=1e-6, atol=1e-9)
     emulator.save(tmp_path / "again.emu")
     assert str(em.load(tmp_path / "again.emu")) == str(emulator)
+
+
+@pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
+@pytest.mark.parametrize("path", FILES, ids=file_id)
+def test_a_saved_file_gives_the_same_analysis(path):
+    expected = json.loads(path.with_name("analyses.json").read_text())[path.stem]
+    np.testing.assert_allclose(analysis(em.load(path)), expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
+@pytest.mark.parametrize("path", [p for p in FILES if p.stem not in DERIVED], ids=file_id)
+def test_a_saved_file_can_be_validated_and_updated(path):
+    emulator = em.load(path)
+    X, Y = emulator.runs
+    assert emulator.validate(folds="loo").scores.index.tolist() == list(emulator.outputs)
+    assert np.isfinite(emulator.validate(folds=2).scores["rmse"]).all()
+    # A run where the emulator expects it to be should leave the prediction there as it was.
+    before = emulator.predict(POINTS)
+    updated = emulator.update(POINTS, pd.DataFrame(before.mean, columns=Y.columns))
+    assert len(updated.runs[0]) == len(X) + len(POINTS)
+    assert (np.abs(updated.predict(POINTS).mean - before.mean) <= before.sd + 1e-9).all()
 
 
 def test_every_version_and_every_stored_class_has_a_file():
@@ -86,5 +120,6 @@ if __name__ == "__main__":
     folder.mkdir(parents=True)
     for name, emulator in fitted.items():
         emulator.save(folder / f"{name}.emu")
-    results = {name: np.array(behaviour(emulator)).tolist() for name, emulator in fitted.items()}
-    (folder / "predictions.json").write_text(json.dumps(results))
+    for file, function in (("predictions.json", behaviour), ("analyses.json", analysis)):
+        results = {name: np.array(function(emulator)).tolist() for name, emulator in fitted.items()}
+        (folder / file).write_text(json.dumps(results))
