@@ -1,4 +1,4 @@
-"""The default emulator on seven public tables, beside the best peer on each.
+"""The default emulator on 13 public tables, beside the best peer on each.
 
     python benchmarks/real_cases.py --data DIR [--only diamond genie] [--resplits 20]
 
@@ -18,7 +18,8 @@ import pandas as pd
 import emulith as em
 
 # The number of inputs, and the best error among gpflash 0.3.0, scikit-learn 1.9.1, BoTorch 0.18.1
-# and surmise 1.0.0, each run once with estimated noise on the same split.
+# and surmise 1.0.0, each run once with estimated noise on the same split. On the last six tables,
+# scikit-learn's extremely randomised trees ran too.
 CASES = {
     "diamond": (13, 0.0412),
     "flyer_plate": (11, 0.1907),
@@ -27,6 +28,12 @@ CASES = {
     "genie": (16, 0.3375),
     "perovskites": (3, 0.2969),
     "suzuki": (4, 0.3461),
+    "volcano_conduit": (6, 0.2210),
+    "holden_climate": (33, 0.5671),
+    "bwr_core": (9, 0.2322),
+    "building_energy": (8, 0.1286),
+    "irsn_criticality": (5, 0.1782),
+    "onera_m6": (50, 0.7361),
 }
 
 
