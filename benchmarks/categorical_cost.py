@@ -12,9 +12,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from emulith import kernels as k
-from emulith._estimation.likelihood import Likelihood
-from emulith._estimation.task import Task
-from emulith._estimation.trend import Trend
+from emulith._gp.likelihood import Likelihood
+from emulith._gp.task import Task
+from emulith._gp.trend import Trend
 from emulith._tables.schema import Categorical, Continuous, Inputs
 
 LEVELS = tuple(map(str, range(94)))

@@ -20,9 +20,9 @@ from threadpoolctl import threadpool_limits
 
 import emulith as em
 from emulith import kernels as k
-from emulith._estimation.likelihood import Likelihood
-from emulith._estimation.task import Task
-from emulith._estimation.trend import Trend
+from emulith._gp.likelihood import Likelihood
+from emulith._gp.task import Task
+from emulith._gp.trend import Trend
 from emulith._solvers.lapack import cholesky
 from emulith._tables.runs import Runs
 

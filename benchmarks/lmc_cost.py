@@ -16,12 +16,12 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from emulith import kernels as k
-from emulith._estimation.joint.coregional import CoregionalLikelihood
-from emulith._estimation.joint.unmixing import FORMS
-from emulith._estimation.likelihood import Likelihood
-from emulith._estimation.task import Task
-from emulith._estimation.trend import Trend
+from emulith._gp.likelihood import Likelihood
+from emulith._gp.task import Task
+from emulith._gp.trend import Trend
 from emulith._tables.runs import Runs
+from emulith.structures._joint.coregional import CoregionalLikelihood
+from emulith.structures._joint.unmixing import FORMS
 
 INPUTS = 8
 

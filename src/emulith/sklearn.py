@@ -22,7 +22,7 @@ except ImportError as error:
 from emulith._arrays import Array
 from emulith._emulator.fit import fit
 from emulith._emulator.recipe import TransformChoice
-from emulith._estimation.trend import Mean
+from emulith._gp.trend import Mean
 from emulith._tables.frames import Table, as_frame, has_names
 from emulith.kernels import Kernel
 from emulith.kernels._parameters import Setting

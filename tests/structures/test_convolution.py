@@ -11,10 +11,10 @@ from scipy import integrate
 
 import emulith as em
 from emulith import kernels as k
-from emulith._estimation.joint.families import Convolved
-from emulith._estimation.joint.loadings import ByOutput
 from emulith.kernels._parameters import Parameters
-from emulith.structures._stacked import _between
+from emulith.structures._joint.cokriging_model import _between
+from emulith.structures._joint.families import Convolved
+from emulith.structures._joint.loadings import ByOutput
 
 X, Y = (table.to_numpy() for table in smooth_table(16, noise=0.05))
 NEW = 0.3 + 0.4 * np.random.default_rng(1).random((4, 2))

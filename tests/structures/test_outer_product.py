@@ -14,11 +14,11 @@ from scipy.stats import multivariate_normal
 
 import emulith as em
 from emulith import kernels as k
-from emulith._estimation.field import sites
-from emulith._estimation.field.likelihood import ABSENT, FieldLikelihood
-from emulith._estimation.field.posterior import FieldPosterior
-from emulith._estimation.field.view import View
-from emulith.structures._outer_product import OuterProduct
+from emulith.structures._field import sites
+from emulith.structures._field.likelihood import ABSENT, FieldLikelihood
+from emulith.structures._field.posterior import FieldPosterior
+from emulith.structures._field.structure import OuterProduct
+from emulith.structures._field.view import View
 
 close = {"rtol": 1e-8, "atol": 1e-8}
 

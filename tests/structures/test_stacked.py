@@ -10,8 +10,8 @@ from reference import DenseGP, correlation, finite_difference, smooth_table
 import emulith as em
 from emulith import kernels as k
 from emulith import structures as s
-from emulith._estimation.joint.stacked import StackedLikelihood
 from emulith.structures import _cokriging
+from emulith.structures._joint.cokriging_likelihood import StackedLikelihood
 
 X, Y = (table.to_numpy().copy() for table in smooth_table(18, noise=0.05))
 Y[np.arange(Y.size).reshape(Y.shape) % 5 == 0] = np.nan

@@ -15,8 +15,8 @@ from emulith._emulator.prediction import Prediction
 from emulith._emulator.recipe import Recipe, require_count, require_jobs
 from emulith._emulator.training import Training, train
 from emulith._errors import InputError, listing, warn
-from emulith._estimation.block import Block
 from emulith._files import FilePath
+from emulith._gp.block import Block
 from emulith._limits import require_memory
 from emulith._storage import stored
 from emulith._tables.encoding import encode, named_columns

@@ -7,7 +7,7 @@ from pandas.api.types import is_list_like
 from emulith._emulator.emulator import Emulator
 from emulith._emulator.recipe import Recipe, TransformChoice, require_jobs
 from emulith._errors import InputError
-from emulith._estimation.trend import Mean
+from emulith._gp.trend import Mean
 from emulith._tables.coordinates import read_coordinates
 from emulith._tables.frames import Table
 from emulith._tables.inference import warn_of_identifiers

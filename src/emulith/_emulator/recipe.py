@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from emulith._errors import InputError, require_choice
-from emulith._estimation.task import METHODS
-from emulith._estimation.trend import Mean
+from emulith._gp.task import METHODS
+from emulith._gp.trend import Mean
 from emulith._storage import stored
 from emulith._tables.coordinates import Coordinates
 from emulith.kernels import Bounds, Kernel

@@ -9,7 +9,7 @@ import pandas as pd
 from emulith._arrays import Array
 from emulith._emulator.training import Training
 from emulith._errors import listing
-from emulith._estimation.trend import Trend
+from emulith._gp.trend import Trend
 from emulith._tables.outputs import Outputs
 from emulith._tables.schema import Categorical, Column, Inputs
 from emulith.kernels import Bounds

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emulith._arrays import CHUNK_CELLS, Array, Indices
+from emulith._discovery import discover, needs_discovery, plain_kernel
 from emulith._emulator.recipe import Recipe
 from emulith._emulator.transforms import settle_transforms
 from emulith._errors import InputError, listing
-from emulith._estimation.block import Block
-from emulith._estimation.discovery import discover, needs_discovery, plain_kernel
-from emulith._estimation.search import Search
-from emulith._estimation.trend import Trend
+from emulith._gp.block import Block
+from emulith._gp.search import Search
+from emulith._gp.trend import Trend
 from emulith._limits import require_memory, room_for
 from emulith._parallel import cores, one_blas_thread, using_cores
 from emulith._storage import stored

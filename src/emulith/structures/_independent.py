@@ -8,8 +8,8 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._errors import InputError
-from emulith._estimation.block import Block
-from emulith._estimation.task import NOISE
+from emulith._gp.block import Block
+from emulith._gp.task import NOISE
 from emulith._parallel import parallel_map
 from emulith._storage import stored
 from emulith.structures._latent import LatentModel

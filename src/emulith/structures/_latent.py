@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._estimation.block import Block
+from emulith._gp.block import Block
 from emulith._storage import stored
 from emulith.structures._model import Model, Part
 

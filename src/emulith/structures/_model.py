@@ -9,12 +9,12 @@ import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._errors import InputError
-from emulith._estimation.block import Block
+from emulith._gp.block import Block
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
 from emulith.kernels._covariance import Facts
-from emulith.structures._field_calibration import FieldTerms
+from emulith.structures._field.calibration import FieldTerms
 from emulith.structures._problem import Problem
 
 

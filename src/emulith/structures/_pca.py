@@ -9,7 +9,7 @@ import numpy as np
 
 from emulith._arrays import Array, in_chunks
 from emulith._errors import InputError
-from emulith._estimation.block import Block
+from emulith._gp.block import Block
 from emulith._storage import expect_shape, stored
 from emulith.kernels._parameters import is_number
 from emulith.structures._gaps import fill_gaps, sharpen_gaps

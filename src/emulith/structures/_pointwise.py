@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from emulith._arrays import Array
-from emulith._estimation.exact import ExactBlock
+from emulith._gp.exact import ExactBlock
 from emulith._solvers import pointwise
 from emulith.kernels._flat import NoFlatForm, flatten, stack_padded
-from emulith.structures._average import AverageModel
+from emulith.structures._auto.average import AverageModel
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model
 

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._estimation.block import Block
-from emulith._estimation.search import Search, estimate
-from emulith._estimation.solvers import condition
-from emulith._estimation.task import Task
-from emulith._estimation.trend import Trend
+from emulith._gp.block import Block
+from emulith._gp.search import Search, estimate
+from emulith._gp.solvers import condition
+from emulith._gp.task import Task
+from emulith._gp.trend import Trend
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.outputs import Outputs
 from emulith._tables.schema import Inputs

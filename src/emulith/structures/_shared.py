@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 from emulith._arrays import Array, Indices, spread_sample
-from emulith._estimation.block import Block
-from emulith._estimation.search import estimate
-from emulith._estimation.solvers import condition
-from emulith._estimation.task import NOISE
+from emulith._gp.block import Block
+from emulith._gp.search import estimate
+from emulith._gp.solvers import condition
+from emulith._gp.task import NOISE
 from emulith._parallel import parallel_map
 from emulith._storage import stored
 from emulith.structures._latent import LatentModel

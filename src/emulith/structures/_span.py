@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from emulith._arrays import Array
-from emulith._estimation.discovery import plain_kernel
-from emulith._estimation.task import Task
+from emulith._discovery import plain_kernel
+from emulith._gp.task import Task
 from emulith.structures._problem import Problem
 
 

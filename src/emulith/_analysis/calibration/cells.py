@@ -17,7 +17,7 @@ from emulith._tables.ranges import RangeCheck
 from emulith._tables.schema import Inputs
 
 if TYPE_CHECKING:
-    from emulith.structures._field_calibration import FieldTerms
+    from emulith.structures._field.calibration import FieldTerms
 
 OFF_GRID = -1
 """Stands for the output at a location where the simulator has none."""

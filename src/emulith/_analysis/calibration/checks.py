@@ -14,7 +14,7 @@ from emulith._analysis.calibration.simulators import Field, Frozen
 from emulith._analysis.calibration.space import Levels
 from emulith._arrays import Array
 from emulith._errors import listing
-from emulith.structures._average import AverageModel
+from emulith.structures._auto.average import AverageModel
 
 _LIKE_THE_PRIOR = 0.08
 """The largest gap between the two distribution functions of a parameter that learnt nothing."""

@@ -18,10 +18,10 @@ from emulith._emulator.emulator import Emulator
 from emulith._emulator.posterior import Posterior
 from emulith._errors import InputError
 from emulith._limits import require_memory
-from emulith.structures._average import AverageModel
+from emulith.structures._auto.average import AverageModel
 
 if TYPE_CHECKING:
-    from emulith.structures._field_calibration import FieldTerms
+    from emulith.structures._field.calibration import FieldTerms
 
 _FEW_KERNELS = 40
 _PROBES = 4

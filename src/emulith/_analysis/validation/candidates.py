@@ -4,7 +4,7 @@ import numpy as np
 
 from emulith._emulator.training import Training
 from emulith._tables.outputs import Outputs
-from emulith.structures._cokriging import stackable
+from emulith.structures._joint.cokriging import stackable
 from emulith.structures._model import Structure
 from emulith.structures._names import structure_classes, structure_named
 

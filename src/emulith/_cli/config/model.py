@@ -12,7 +12,7 @@ from emulith._cli.config.inputs import declared_levels
 from emulith._cli.files import Files
 from emulith._cli.options import Modelling, split_names
 from emulith._errors import InputError, suggestion
-from emulith._estimation.task import METHODS
+from emulith._gp.task import METHODS
 from emulith._tables.frames import as_frame
 from emulith._tables.patterns import matching
 

@@ -13,7 +13,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from emulith._arrays import Array, chunks
-from emulith._estimation.exact import ExactBlock
+from emulith._gp.exact import ExactBlock
 from emulith._solvers.dense import EPSILON
 from emulith.kernels import Gaussian, Kernel, Product
 from emulith.kernels._covariance import Covariance

@@ -1,0 +1,119 @@
+"""Trial fits of one kernel after another, each scored by its evidence."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._gp.likelihood import Likelihood
+from emulith._gp.search import Search, estimate
+from emulith._gp.task import NOISE, Task
+from emulith.kernels import Kernel
+from emulith.kernels._combined import ProductCovariance, SumCovariance
+from emulith.kernels._covariance import Covariance
+from emulith.kernels._levels import LevelCovariance
+
+_TOLERANCE = 0.1
+_PRICE_OF_A_PARAMETER = 2.0
+"""In log likelihood, where there is no curvature to set it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A task at the mode of its posterior."""
+
+    task: Task
+    search: Search
+    theta: Array
+    value: float
+    """The negative log likelihood plus the prior's penalty."""
+    log_prior: float = 0.0
+    """Of the discrete choices that led to this kernel."""
+
+    @classmethod
+    def of(cls, task: Task, search: Search) -> "Trial":
+        search = replace(search, tolerance=_TOLERANCE)
+        return cls(task, search, *estimate([task], replace(search, restarts=1)))
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.task.kernel
+
+    def refit(self, kernel: Kernel, log_prior: float = 0.0) -> "Trial":
+        """Another kernel, started from what it has in common with this one."""
+        task = replace(self.task, kernel=kernel)
+        known = {_role(part): self.theta[own] for part, own in leaves(self.task.covariance)[::-1]}
+        start = task.parameters.start.copy()
+        start[NOISE] = min(self.theta[NOISE], start[NOISE] + 2)
+        for part, own in leaves(task.covariance):
+            start[own] = known.get(_role(part), start[own])
+        best = estimate([task], self.search, start=start)
+        return Trial(task, self.search, best.theta, best.value, self.log_prior + log_prior)
+
+    def replacing(self, old: Kernel, new: Kernel, log_prior: float = 0.0) -> "Trial":
+        return self.refit(swapped(self.kernel, old, new), log_prior)
+
+    def afresh(self) -> "Trial":
+        """At the first guess, for when a kernel was too poor to learn even the lengths."""
+        return replace(self, theta=self.task.parameters.start)
+
+    @cached_property
+    def evidence(self) -> float:
+        """The log posterior probability of the kernel, by Laplace's approximation.
+
+        Each parameter costs what the data taught about it, so an idle one is free. One that
+        was learnt costs a further half, for being used in predictions as if it were known.
+        Columns that repeat one another are not separate evidence, and count for less.
+        """
+        task, parameters = self.task, self.task.parameters
+        weight, penalty = independent_share(task.values), parameters.penalty(self.theta)[0]
+        fit = self.log_prior - weight * (self.value - penalty) - penalty
+        information = np.zeros((len(parameters), len(parameters)))
+        for column in task.values:
+            curvature = Likelihood(replace(task, values=column[None]))(self.theta).curvature
+            if curvature is None:
+                return fit - _PRICE_OF_A_PARAMETER * int(parameters.free.sum())
+            information += weight * curvature
+        sd = parameters.prior_sd * parameters.free
+        learnt = np.maximum(np.linalg.eigvalsh(information * np.outer(sd, sd)), 0)
+        return fit - 0.5 * float(np.sum(np.log1p(learnt) + learnt / (1 + learnt)))
+
+
+def best_of(*trials: Trial) -> Trial:
+    """Near ties go to the earlier, so that rounding does not pick the winner."""
+    most = max(trial.evidence for trial in trials)
+    return next(trial for trial in trials if trial.evidence >= most - 1e-3)
+
+
+def swapped(kernel: Kernel, old: Kernel, new: Kernel) -> Kernel:
+    return kernel._map_leaves(lambda leaf: new if leaf == old else leaf)
+
+
+def leaves(covariance: Covariance) -> list[tuple[Covariance, slice]]:
+    """The parts that are neither sums nor products, with where their parameters stand."""
+
+    def walk(node: Covariance, first: int) -> Iterator[tuple[Covariance, slice]]:
+        if isinstance(node, ProductCovariance | SumCovariance):
+            for part, own in zip(node.parts, node.slices, strict=True):
+                yield from walk(part, first + own.start)
+        else:
+            yield node, slice(first, first + len(node.parameters))
+
+    return list(walk(covariance, 0))
+
+
+def _role(part: Covariance) -> tuple[object, ...]:
+    """Parts with the same role can take over one another's parameters."""
+    box = part.parameters
+    role = (type(part), box.prior_mean.tobytes(), box.lower.tobytes())
+    if isinstance(part, LevelCovariance):
+        return (*role, part.position, part.layout, tuple(map(frozenset, part.groups)))
+    return role
+
+
+def independent_share(values: Array) -> float:
+    """The effective number of columns over their number: 1 if none is like another."""
+    unit = values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
+    return len(values) / max(float(np.sum((unit @ unit.T) ** 2)), len(values))

@@ -1,0 +1,152 @@
+"""A fitted Gaussian process for the columns that share a kernel, whatever the solver."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._gp.likelihood import sums_of_squares
+from emulith._gp.task import NOISE, VARIANCE, Task
+from emulith._gp.trend import Trend
+from emulith._limits import require_memory
+from emulith._solvers.dense import covariance_root
+from emulith._storage import expect_shape
+from emulith._tables.schema import Inputs
+from emulith.kernels._base import Kernel
+from emulith.kernels._covariance import Covariance
+
+LEAST_DOF = 3
+"""With fewer, Student's t has no variance. Only a table of two or three runs gets here."""
+
+
+@dataclass(frozen=True, eq=False)
+class Block(ABC):
+    """The posterior covariance of column k is `variance[k]` times one shared function."""
+
+    label: str
+    kernel: Kernel
+    inputs: Inputs
+    trend: Trend
+    points: Array
+    theta: Array
+    """The kernel's parameters, then the task's two log variances."""
+    nugget: Array
+    """Each run's noise variance over the process variance."""
+    jitter: float
+    coefficients: Array
+    """Of the trend, (columns, terms)."""
+    variance: Array
+    """(columns,). Where it was integrated out, its posterior mean."""
+    dof: float
+    joint: bool
+    """Whether the columns' covariance matrix is inverse-Wishart, rather than diagonal."""
+    log_likelihood: float
+
+    def _check_stored(self) -> None:
+        expect_shape(self.points, len(self.inputs), len(self.nugget))
+        expect_shape(self.theta, len(self.covariance.parameters) + 2)
+        expect_shape(self.coefficients, len(self.variance), len(self.trend))
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self.kernel._bind(self.inputs)
+
+    @property
+    def kernel_theta(self) -> Array:
+        return self.theta[:NOISE]
+
+    @cached_property
+    def new_nugget(self) -> float:
+        """The nugget of a new run. Where it differs between the runs, their average."""
+        return float(self.nugget.mean())
+
+    @property
+    @abstractmethod
+    def solver_name(self) -> str: ...
+
+    @abstractmethod
+    def mean(self, points: Array) -> Array:
+        """(points, columns)."""
+
+    @abstractmethod
+    def slope(self, points: Array, column: int) -> Array:
+        """The derivative of the mean with respect to one encoded input, (points, columns)."""
+
+    @abstractmethod
+    def spread(self, points: Array) -> Array:
+        """The noise-free posterior variance over the process variance, (points,). Positive."""
+
+    @abstractmethod
+    def moments(self, points: Array) -> tuple[Array, Array]:
+        """`mean` and `spread`, which share much of their work."""
+
+    @abstractmethod
+    def joint_spread(self, points: Array, group: int) -> Array:
+        """`spread` as a matrix within each consecutive group of points, (groups, group, group)."""
+
+    @abstractmethod
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each run predicted from the others: means (runs, columns), noisy spreads (runs,)."""
+
+    @abstractmethod
+    def whitened_residuals(self, values: Array) -> Array:
+        """For any values (columns, runs), rows whose inner products are `S = Y' P Y`."""
+
+    def variances(self, spread: Array, noise: bool) -> Array:
+        """(points, columns)."""
+        return (spread + self.new_nugget * noise)[:, None] * self.variance
+
+    def deviations(
+        self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
+    ) -> Array:
+        """Joint draws less the mean, (count, points, columns). Gaussian unless `tails`."""
+        size, columns = points.shape[1], len(self.variance)
+        require_memory(4 * size**2, f"A joint sample at {size:,} points", "Sample at fewer points.")
+        spread = self.joint_spread(points, size)[0]
+        spread[np.diag_indices(size)] += self.new_nugget * noise
+        root = covariance_root(spread)
+        normal = rng.standard_normal((count * columns, root.shape[1]))
+        draws = (normal @ root.T).reshape(count, columns, size)
+        if tails and np.isfinite(self.dof):
+            draws = self._with_drawn_variance(draws, rng)
+        return draws.transpose(0, 2, 1) * np.sqrt(self.variance)
+
+    def _with_drawn_variance(self, draws: Array, rng: np.random.Generator) -> Array:
+        count, columns, _ = draws.shape
+        if not self.joint:
+            return draws * np.sqrt((self.dof - 2) / rng.chisquare(self.dof, (count, columns, 1)))
+        # Bartlett's factor T of a Wishart draw. T'^-1 is then a root of the inverse-Wishart one.
+        factor = np.triu(rng.standard_normal((count, columns, columns)), 1)
+        rank = np.arange(columns)
+        factor[:, rank, rank] = np.sqrt(
+            rng.chisquare(self.dof + columns - 1 - rank, (count, columns))
+        )
+        return np.sqrt(self.dof - 2) * np.linalg.solve(factor, draws)
+
+
+def common_fields(task: Task, theta: Array, label: str, residuals: Array) -> dict[str, Any]:
+    """The fields of a block that follow from its task and its whitened residuals alone."""
+    dof = np.inf
+    if not task.profiled:
+        variance = np.exp(theta[VARIANCE:])
+    elif task.method == "posterior":
+        free = task.dof - (len(residuals) - 1) * task.joint
+        dof = max(free, LEAST_DOF)
+        variance = sums_of_squares(residuals) / free * dof / (dof - 2)
+    else:
+        variance = sums_of_squares(residuals) / task.dof
+    return {
+        "label": label,
+        "kernel": task.kernel,
+        "inputs": task.inputs,
+        "trend": task.trend,
+        "points": task.points,
+        "theta": theta,
+        "nugget": task.final_nugget(theta),
+        "variance": variance,
+        "dof": float(dof),
+        "joint": task.joint,
+    }

@@ -1,0 +1,154 @@
+"""The exact posterior of a block, by a dense Cholesky factor."""
+
+import threading
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emulith._arrays import Array, chunks, in_chunks
+from emulith._gp.block import Block, common_fields
+from emulith._gp.likelihood import data_term, determinant_term
+from emulith._gp.task import NOISE, Task
+from emulith._solvers.dense import EPSILON, Solver, factorise
+from emulith._storage import expect_shape, stored
+from emulith.kernels._covariance import Covariance
+
+_CACHED_CELLS = 60_000_000
+"""Factors are kept up to about 500 MB in all. Further ones are made again for each call."""
+
+_POINTS_PER_SOLVE = 1000
+"""With fewer a triangular solve falls short of its best speed, and more leave the cache."""
+
+_solvers: "weakref.WeakKeyDictionary[ExactBlock, Solver]" = weakref.WeakKeyDictionary()
+_solvers_lock = threading.Lock()
+
+
+def _factor(
+    covariance: Covariance, theta: Array, points: Array, extra: Array
+) -> tuple[Array, float]:
+    factor = np.zeros((len(extra), len(extra)))
+    return factor, factorise(covariance.gram(points).build(theta[:NOISE]), extra, factor)
+
+
+@stored("exact block")
+@dataclass(frozen=True, eq=False)
+class ExactBlock(Block):
+    weights: Array
+    """`K^-1 (y - H beta)`, (columns, runs)."""
+
+    @classmethod
+    def condition(cls, task: Task, theta: Array, label: str) -> "ExactBlock":
+        factor, jitter = _factor(task.covariance, theta, task.points, task.final_nugget(theta))
+        solver = Solver(factor, task.basis)
+        coefficients, residuals = solver.regress(task.values)
+        return cls(
+            **common_fields(task, theta, label, residuals),
+            jitter=jitter,
+            coefficients=coefficients,
+            log_likelihood=-data_term(task, theta, residuals)[0] - determinant_term(task, solver),
+            weights=solver.unwhiten(residuals),
+        )
+
+    def _check_stored(self) -> None:
+        super()._check_stored()
+        expect_shape(self.weights, len(self.variance), len(self.nugget))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def solver_name(self) -> str:
+        return "exact"
+
+    def _new_solver(self) -> Solver:
+        factor, _ = _factor(self.covariance, self.theta, self.points, self.nugget + self.jitter)
+        return Solver(factor, self.trend.basis(self.points))
+
+    def solver(self) -> Solver:
+        """Made on first use, as a factor per output would soon outgrow memory."""
+        solver = _solvers.get(self)
+        if solver is None:
+            solver = self._new_solver()
+            with _solvers_lock:
+                if sum(kept.factor.size for kept in _solvers.values()) < _CACHED_CELLS:
+                    _solvers[self] = solver
+        return solver
+
+    @cached_property
+    def _cross(self) -> Callable[[Array], Array]:
+        return self.covariance.against(self.kernel_theta, self.points)
+
+    def mean(self, points: Array) -> Array:
+        return in_chunks(
+            lambda piece: self._mean(piece, self._cross(piece)), points, max(self.weights.shape)
+        )
+
+    def _mean(self, points: Array, cross: Array) -> Array:
+        mean = cross @ self.weights.T
+        mean += self.trend.basis(points).T @ self.coefficients.T
+        return mean
+
+    def slope(self, points: Array, column: int) -> Array:
+        def part(piece: Array) -> Array:
+            cross = self.covariance.slope(self.kernel_theta, piece, self.points, column)
+            return cross @ self.weights.T + self.coefficients @ self.trend.slope(column)
+
+        return in_chunks(part, points, max(self.weights.shape))
+
+    def spread(self, points: Array) -> Array:
+        solver, spread = self.solver(), np.empty(points.shape[1])
+        for piece in chunks(len(spread), 1, _POINTS_PER_SOLVE):
+            here = points[:, piece]
+            spread[piece] = self._spread(solver, here, self._cross(here))
+        return spread
+
+    def moments(self, points: Array) -> tuple[Array, Array]:
+        solver, spread = self.solver(), np.empty(points.shape[1])
+        mean = np.empty((len(spread), len(self.variance)))
+        for piece in chunks(len(spread), 1, _POINTS_PER_SOLVE):
+            here = points[:, piece]
+            cross = self._cross(here)
+            mean[piece] = self._mean(here, cross)
+            spread[piece] = self._spread(solver, here, cross)
+            del cross  # So that the next one reuses its pages.
+        return mean, spread
+
+    def _spread(self, solver: Solver, points: Array, cross: Array) -> Array:
+        """`cross` is overwritten."""
+        explained, unsure = solver.kriging_terms(cross, self.trend.basis(points))
+        prior = self.covariance.diagonal(self.kernel_theta, points)
+        left = np.maximum(prior - np.vecdot(explained, explained), EPSILON)
+        return left + np.vecdot(unsure, unsure)
+
+    def joint_spread(self, points: Array, group: int) -> Array:
+        solver, groups = self.solver(), points.shape[1] // group
+        spread = np.empty((groups, group, group))
+        for piece in chunks(groups, group, cells=128):
+            spread[piece] = self._joint(
+                solver, points[:, piece.start * group : piece.stop * group], group
+            )
+        return spread
+
+    def _joint(self, solver: Solver, points: Array, group: int) -> Array:
+        groups, within = points.shape[1] // group, np.arange(group)
+        terms = solver.kriging_terms(self._cross(points), self.trend.basis(points))
+        explained, unsure = (term.reshape(groups, group, term.shape[1]) for term in terms)
+        prior = self.covariance.matrix(self.kernel_theta, points, points)
+        spread = np.einsum("gigj->gij", prior.reshape(groups, group, groups, group))
+        spread = spread - explained @ explained.mT
+        spread[:, within, within] = np.maximum(spread[:, within, within], EPSILON)
+        return spread + unsure @ unsure.mT
+
+    def whitened_residuals(self, values: Array) -> Array:
+        return self.solver().regress(values)[1]
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        solver = _solvers.get(self) or self._new_solver()
+        spread = 1 / np.maximum(solver.residual_precision(), 1e-12)
+        return self.mean(self.points) + (
+            self.weights * (self.nugget + self.jitter - spread)
+        ).T, spread

@@ -1,0 +1,101 @@
+"""The exact negative log likelihood of a task, with its gradient and curvature."""
+
+import numpy as np
+
+from emulith._arrays import Array, spread_sample
+from emulith._gp.optimiser import Evaluation
+from emulith._gp.task import NOISE, VARIANCE, Task
+from emulith._solvers import lapack
+from emulith._solvers.dense import Solver, diagonal_of, factorise
+
+_PROBES = 3
+_LEAST_SQUARES = 1e-26
+"""Stands in for a sum of squares when the trend fits a column exactly."""
+
+
+def sums_of_squares(residuals: Array) -> Array:
+    return np.einsum("ij,ij->i", residuals, residuals) + _LEAST_SQUARES
+
+
+def data_term(task: Task, theta: Array, residuals: Array) -> tuple[float, Array]:
+    """The part of the negative log likelihood that holds the whitened residuals, and those
+    residuals scaled to unit variance."""
+    if not task.profiled:
+        scaled = residuals * np.exp(-theta[VARIANCE] / 2)
+        constant = task.dof * (np.log(2 * np.pi) + theta[VARIANCE])
+        return 0.5 * float(constant + sums_of_squares(scaled).sum()), scaled
+    if task.joint:
+        directions, triangle = np.linalg.qr(residuals.T)
+        variances = (triangle.diagonal() ** 2 + _LEAST_SQUARES) / task.dof
+        scaled = np.sqrt(task.dof) * directions.T
+    else:
+        variances = sums_of_squares(residuals) / task.dof
+        scaled = residuals / np.sqrt(variances)[:, None]
+    return 0.5 * task.dof * float(np.sum(np.log(2 * np.pi * variances) + 1)), scaled
+
+
+def determinant_term(task: Task, solver: Solver) -> float:
+    basis = solver.basis_log_determinant if task.restricted else 0.0
+    return 0.5 * len(task.values) * (solver.log_determinant + basis)
+
+
+class Likelihood:
+    """Holds the n x n buffers of one task between evaluations."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._gram = task.covariance.gram(task.points)
+        self._work = np.zeros((task.runs, task.runs))
+        self._probes = spread_sample(task.values, _PROBES)
+
+    def __call__(self, theta: Array) -> Evaluation:
+        task = self._task
+        nugget = task.nugget(theta)
+        factorise(self._gram.build(theta[:NOISE]), nugget + task.floor, self._work)
+        solver = Solver(self._work, task.basis)
+        misfit, scaled = data_term(task, theta, solver.regress(task.values)[1])
+        value = misfit + determinant_term(task, solver)
+        pulls = solver.unwhiten(scaled)
+        curvature = self._information(theta, solver, scaled, pulls)
+        weights = self._weights(solver, pulls)
+        by_noise = _noise_share(theta) * weights.trace()
+        by_variance = (
+            task.dof * len(scaled) - np.vdot(scaled, scaled)
+        ) / 2 - weights.diagonal() @ nugget
+        gradient = np.concatenate([self._gram.pullback(weights), [by_noise, by_variance]])
+        return Evaluation(value, gradient, curvature)
+
+    def _weights(self, solver: Solver, pulls: Array) -> Array:
+        """`W = (r P - a a') / 2`, folded into its upper triangle. It replaces the factor."""
+        columns = len(pulls)
+        if self._task.restricted:
+            pulls = np.concatenate([pulls, np.sqrt(columns) * solver.basis_correction()])
+        lapack.invert(self._work)
+        lapack.subtract_outer(self._work, columns, pulls)
+        diagonal_of(self._work)[:] /= 2
+        return self._work
+
+    def _information(
+        self, theta: Array, solver: Solver, scaled: Array, pulls: Array
+    ) -> Array | None:
+        """Average information (Gilmour, Thompson and Cullis 1995), which costs only O(n^2 p).
+
+        With many columns, a few stand for them all.
+        """
+        task, total = self._task, np.zeros((len(theta), len(theta)))
+        for residual, pull in zip(scaled[self._probes], pulls[self._probes], strict=True):
+            if (pushed := self._gram.push(pull)) is None:
+                return None
+            moves = np.vstack([pushed, _noise_share(theta) * pull, -task.nugget(theta) * pull])
+            white = solver.regress(moves)[1]
+            if task.profiled:
+                white -= np.outer(white @ residual, residual / task.dof)
+            else:
+                white[VARIANCE] += residual
+            total += white @ white.T
+        return total * len(pulls) / (2 * len(self._probes))
+
+
+def _noise_share(theta: Array) -> float:
+    """The derivative of the nugget with respect to the log noise variance."""
+    return float(np.exp(max(theta[NOISE] - theta[VARIANCE], -100.0)))

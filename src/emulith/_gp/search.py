@@ -1,0 +1,151 @@
+"""Finding a task's parameters: restarts, screened on a subset of the runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._gp.optimiser import MOST_NEWTON_STEPS, Evaluation, Optimum, minimise
+from emulith._gp.solvers import likelihood_of
+from emulith._gp.task import NOISE, Task
+from emulith._parallel import parallel_map
+from emulith.kernels._parameters import Parameters
+
+_SCREENING_RUNS = 150
+
+
+@dataclass(frozen=True)
+class Search:
+    """How hard to look."""
+
+    seed: int = 0
+    restarts: int | None = None
+    """Starts beyond the first. None chooses by the kind of inputs."""
+    n_jobs: int = 1
+    tolerance: float | None = None
+    """The gain in log likelihood that is not worth a step. None chooses by the cost of one."""
+    steps: int = MOST_NEWTON_STEPS
+
+
+def estimate(
+    tasks: Sequence[Task],
+    search: Search,
+    *,
+    start: Array | None = None,
+    parameters: Parameters | None = None,
+) -> Optimum:
+    """The best parameters for tasks that share a kernel. Usually there is one.
+
+    A `start` replaces the restarts, and `parameters` replaces the first task's box and prior.
+    The result is laid out as the first task's parameters.
+    """
+    joined = _Joined(tuple(tasks), parameters or tasks[0].parameters)
+    best = (
+        _climb((joined, search), joined.widen(start))
+        if start is not None
+        else _search(joined, search)
+    )
+    return Optimum(best.theta[: len(joined.first)], best.value)
+
+
+@dataclass(frozen=True, eq=False)
+class _Joined:
+    """Tasks with a common kernel and nugget. Those that are not profiled keep their variances."""
+
+    tasks: tuple[Task, ...]
+    first: Parameters
+
+    @property
+    def runs(self) -> int:
+        return max(task.runs for task in self.tasks)
+
+    def layout(self) -> tuple[Parameters, list[Indices]]:
+        """All the parameters, and where each task's stand among them."""
+        parts, places = [self.first], [np.arange(len(self.first))]
+        for task in self.tasks[1:]:
+            place = places[0].copy()
+            if not task.profiled:
+                place[NOISE:] = sum(map(len, parts)) + np.arange(2)
+                own = (getattr(task.parameters, f.name)[NOISE:] for f in fields(Parameters))
+                parts.append(Parameters(*own))
+            places.append(place)
+        return Parameters.join(parts), places
+
+    def widen(self, theta: Array) -> Array:
+        return np.r_[theta, self.layout()[0].start[len(theta) :]]
+
+    def head(self, runs: int) -> "_Joined":
+        return replace(self, tasks=tuple(task.head(runs) for task in self.tasks))
+
+
+def _climb(job: tuple[_Joined, Search], start: Array) -> Optimum:
+    joined, search = job
+    parameters, places = joined.layout()
+    # Many tasks take turns with their buffers, so that memory does not grow with their number.
+    lone = likelihood_of(joined.tasks[0], start[places[0]]) if len(places) == 1 else None
+
+    def total(theta: Array) -> Evaluation:
+        value, gradient = 0.0, np.zeros(len(theta))
+        curvature: Array | None = np.zeros((len(theta), len(theta)))
+        for task, place in zip(joined.tasks, places, strict=True):
+            part = likelihood_of(task, start[place])(theta[place])
+            value += part.value
+            gradient[place] += part.gradient
+            if part.curvature is None or curvature is None:
+                curvature = None
+            else:
+                curvature[np.ix_(place, place)] += part.curvature
+        return Evaluation(value, gradient, curvature)
+
+    prior = joined.tasks[0].method == "posterior"
+    columns = sum(len(task.values) for task in joined.tasks)
+    tolerance = (search.tolerance or _tolerance(joined.runs, prior)) * (
+        columns**0.5 if prior else 1
+    )
+    return minimise(
+        lone or total, parameters, start, prior=prior, tolerance=tolerance, steps=search.steps
+    )
+
+
+def _tolerance(runs: int, prior: bool) -> float:
+    """A gain of 0.5 moves a parameter by one standard error. Those who ask for plain likelihood
+    tend to compare maxima, so they get more digits."""
+    if not prior:
+        return 1e-5 * max(1, runs / 30) ** 2
+    return max(0.01, min(runs / 700, (runs / 700) ** 2))
+
+
+def _search(joined: _Joined, search: Search) -> Optimum:
+    levels = sum(len(column.levels) for column in joined.tasks[0].inputs.categorical.values())
+    enough = max(_SCREENING_RUNS, 10 * int(joined.first.free.sum()), 4 * levels)
+    if joined.runs <= 1.5 * enough:
+        return _best(joined, search, _starts(joined, search))
+    subset = max(enough, joined.runs // 3)
+    restarts = 1 if search.restarts is None and not levels else search.restarts
+    rough = replace(search, tolerance=subset / 400, restarts=restarts)
+    screened = _search(joined.head(subset), rough).theta
+    return _best(joined, search, _starts_after_screening(joined, screened))
+
+
+def _best(joined: _Joined, search: Search, starts: Sequence[Array]) -> Optimum:
+    optima = parallel_map(
+        _climb, (joined, search), starts, n_jobs=search.n_jobs, runs=joined.runs, label="Restarts"
+    )
+    # Near ties go to the earlier start, so that rounding does not pick the winner.
+    least = min(optimum.value for optimum in optima)
+    return next(optimum for optimum in optima if optimum.value <= least + 1e-3)
+
+
+def _starts(joined: _Joined, search: Search) -> list[Array]:
+    parameters, rng = joined.layout()[0], np.random.default_rng(search.seed)
+    usual = 4 if joined.tasks[0].inputs.categorical else 2
+    restarts = usual if search.restarts is None else search.restarts
+    return [parameters.start, *(parameters.random_start(rng) for _ in range(restarts))]
+
+
+def _starts_after_screening(joined: _Joined, screened: Array) -> list[Array]:
+    """A subset can take for noise what the whole resolves. If it found much, start afresh too."""
+    noise, variance = screened[: len(joined.first)][NOISE:]
+    much_noise = noise - variance > np.log(0.1)
+    return [screened, joined.layout()[0].start] if much_noise else [screened]

@@ -1,0 +1,271 @@
+"""The posterior of a block where each point is predicted from its nearest runs alone."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emulith._arrays import Array, Indices, chunks
+from emulith._gp.block import Block, common_fields
+from emulith._gp.likelihood import data_term
+from emulith._gp.task import NOISE, Task
+from emulith._gp.vecchia.factor import Conditioning, factors_of, pieces_of
+from emulith._gp.vecchia.likelihood import determinant_term
+from emulith._gp.vecchia.local import Local, localise
+from emulith._parallel import thread_map
+from emulith._solvers import small
+from emulith._solvers.neighbours import nearest, nearest_others, tree_of
+from emulith._storage import expect_shape, stored
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+_MORE_FOR_PREDICTION = 4
+"""A prediction is made once and not at every step of a search, so it can afford more neighbours."""
+
+_CHECKED_RUNS = 2000
+_REMEMBERED_SPREADS = 1_000_000
+_POINTS_PER_TASK = 256
+
+
+@stored("vecchia block")
+@dataclass(frozen=True, eq=False)
+class VecchiaBlock(Block):
+    residuals: Array
+    """The values less the trend, (runs, columns)."""
+    trend_root: Array
+    """R with `R'R` the covariance of the trend's coefficients over the process variance."""
+    neighbours: int
+    prediction_neighbours: int
+
+    @classmethod
+    def condition(cls, task: Task, theta: Array, label: str) -> "VecchiaBlock":
+        local = localise(task.covariance, theta[:NOISE], task.points)
+        conditioning = Conditioning.of(local, task.runs, task.neighbours)
+        nugget, jitter = task.final_nugget(theta), 0.0
+        factor = conditioning.factor(local, nugget, task.basis)
+        if factor.least_variance < task.floor / 2:
+            jitter = task.floor
+            factor = conditioning.factor(local, nugget + jitter, task.basis)
+        coefficients, white = factor.regress(task.values)
+        block = cls(
+            **common_fields(task, theta, label, white),
+            jitter=jitter,
+            coefficients=coefficients,
+            log_likelihood=-data_term(task, theta, white)[0] - determinant_term(task, factor),
+            residuals=np.ascontiguousarray((task.values - coefficients @ task.basis).T),
+            trend_root=np.ascontiguousarray(factor.frame[1]),
+            neighbours=int(min(task.neighbours, task.runs - 1)),
+            prediction_neighbours=int(min(_MORE_FOR_PREDICTION * task.neighbours, task.runs)),
+        )
+        return block._widened() if task.profiled and block.neighbours < task.runs - 1 else block
+
+    def _widened(self) -> "VecchiaBlock":
+        """With more variance where left-out runs show that predictions need it.
+
+        The variance was estimated with fewer neighbours than a prediction has, and the further
+        ones help less than the model believes. Katzfuss and others correct for this too.
+        """
+        errors, spread = self._left_out(min(self._runs, _CHECKED_RUNS))
+        needed = np.mean(errors**2 / spread[:, None], axis=0)
+        if self.joint:  # One factor keeps the correlations between the outputs.
+            needed = self.variance * np.mean(needed / self.variance)
+        return replace(self, variance=np.maximum(self.variance, needed))
+
+    def _check_stored(self) -> None:
+        super()._check_stored()
+        expect_shape(self.nugget, self._runs)
+        expect_shape(self.residuals, self._runs, len(self.variance))
+        expect_shape(self.trend_root, len(self.trend), len(self.trend))
+        counts = (self.neighbours, self.prediction_neighbours)
+        if not all(isinstance(count, int) and 1 <= count <= self._runs for count in counts):
+            raise ValueError("the number of neighbours does not suit the runs")
+        for position, column in self.inputs.categorical.items():
+            if not np.isin(self.points[position], np.arange(len(column.levels))).all():
+                raise ValueError("a run has a level that does not exist")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def solver_name(self) -> str:
+        return (
+            f"Vecchia with {self.neighbours} neighbours ({self.prediction_neighbours} to predict)"
+        )
+
+    @property
+    def _runs(self) -> int:
+        return len(self.nugget)
+
+    def _local(self, points: Array) -> Local:
+        return localise(self.covariance, self.kernel_theta, points)
+
+    @cached_property
+    def _tree(self) -> "KDTree":
+        return tree_of(self._local(self.points).coordinates(self._runs))
+
+    @cached_property
+    def _basis(self) -> Array:
+        """(runs, terms)."""
+        return np.ascontiguousarray(self.trend.basis(self.points).T)
+
+    @cached_property
+    def _spreads(self) -> dict[bytes, Array]:
+        """A mean yields its spread for nothing, and that is usually asked for next."""
+        return {}
+
+    def _nearest(self, points: Array) -> Indices:
+        places = self._local(points).coordinates(points.shape[1])
+        return nearest(self._tree, np.clip(places, -1e100, 1e100), self.prediction_neighbours)
+
+    def _factors(self, points: Array, near: Indices) -> Array:
+        """Of each point's neighbours, followed by the point without noise."""
+        sets = np.c_[np.arange(near.size).reshape(near.shape), near.size + np.arange(len(near))]
+        local = self._local(np.concatenate([self.points[:, near.ravel()], points], axis=1))
+        nugget = np.r_[self.nugget[near.ravel()] + self.jitter, np.zeros(len(near))]
+        return factors_of(local.matrices(sets).values, nugget, sets)
+
+    def _krige(self, points: Array, near: Indices) -> tuple[Array, Array, Array]:
+        """The weights on the neighbours, the variance that they leave, and rows (points, terms)
+        whose inner products are what the uncertain trend adds."""
+        innovations = np.empty((len(near), near.shape[1] + 1))
+        for piece in pieces_of(*innovations.shape):
+            innovations[piece] = small.innovations(self._factors(points[:, piece], near[piece]))
+        weights = -innovations[:, :-1] / innovations[:, -1:]
+        unexplained = self.trend.basis(points).T - small.combine(near, weights, self._basis)
+        return weights, innovations[:, -1] ** -2, unexplained @ self.trend_root.T
+
+    def _by_pieces(self, function: Callable[[slice], Array], count: int, width: int) -> Array:
+        """Rows (count, width), filled on threads."""
+        result = np.empty((count, width))
+
+        def fill(piece: slice) -> None:
+            result[piece] = function(piece)
+
+        thread_map(fill, list(chunks(count, 1, _POINTS_PER_TASK)))
+        return result
+
+    def moments(self, points: Array) -> tuple[Array, Array]:
+        spread = np.empty(points.shape[1])
+
+        def mean(piece: slice) -> Array:
+            here = points[:, piece]
+            near = self._nearest(here)
+            weights, left, unsure = self._krige(here, near)
+            spread[piece] = left + np.vecdot(unsure, unsure)
+            trend = self.trend.basis(here).T @ self.coefficients.T
+            return trend + small.combine(near, weights, self.residuals)
+
+        return self._by_pieces(mean, points.shape[1], len(self.variance)), spread
+
+    def mean(self, points: Array) -> Array:
+        mean, spread = self.moments(points)
+        kept = list(self._spreads.values())
+        if len(kept) > 100 or sum(map(len, kept)) > _REMEMBERED_SPREADS:
+            self._spreads.clear()
+        self._spreads[_digest(points)] = spread
+        return mean
+
+    def spread(self, points: Array) -> Array:
+        remembered = self._spreads.pop(_digest(points), None)
+        return self.moments(points)[1] if remembered is None else remembered
+
+    def slope(self, points: Array, column: int) -> Array:
+        """With each point's neighbours held: the mean steps a little where they change."""
+
+        def part(piece: slice) -> Array:
+            here = points[:, piece]
+            near = self._nearest(here)
+            weights = [
+                self._slope_weights(here[:, few], near[few], column)
+                for few in pieces_of(*near.shape)
+            ]
+            local = small.combine(near, np.concatenate(weights), self.residuals)
+            return local + self.coefficients @ self.trend.slope(column)
+
+        return self._by_pieces(part, points.shape[1], len(self.variance))
+
+    def _slope_weights(self, points: Array, near: Indices, column: int) -> Array:
+        factors, rows = self._factors(points, near), np.zeros((len(near), near.shape[1] + 1))
+        for i, runs in enumerate(near):
+            point, others = points[:, i : i + 1], self.points[:, runs]
+            rows[i, :-1] = self.covariance.slope(self.kernel_theta, point, others, column)[0]
+        small.solve(factors, rows[None])
+        rows[:, -1] = 0.0
+        small.solve_transposed(factors, rows)
+        return rows[:, :-1].copy()
+
+    def joint_spread(self, points: Array, group: int) -> Array:
+        """The covariance of the errors that the predictions make under the full process.
+
+        So it is positive semidefinite, and no entry depends on the other points asked for.
+        """
+        if group == 1:
+            return self.spread(points)[:, None, None]
+        spread = np.empty((points.shape[1] // group, group, group))
+        for i, matrix in enumerate(spread):
+            here = points[:, i * group : (i + 1) * group]
+            near = self._nearest(here)
+            weights, left, unsure = self._krige(here, near)
+            matrix[:] = self._error_covariance(here, near, weights)
+            np.fill_diagonal(matrix, left)
+            matrix += unsure @ unsure.T
+        return spread
+
+    def _error_covariance(self, points: Array, near: Indices, weights: Array) -> Array:
+        """`A K A'`, where row i of A takes point i less its prediction. K is never held whole."""
+        from scipy.sparse import csr_array
+
+        count, (runs, places) = len(near), np.unique(near, return_inverse=True)
+        pool = np.concatenate([self.points[:, runs], points], axis=1)
+        nugget = np.r_[self.nugget[runs] + self.jitter, np.zeros(count)]
+        sets = np.c_[places.reshape(near.shape), len(runs) + np.arange(count)]
+        entries = np.c_[-weights, np.ones(count)]
+        starts = np.arange(count + 1) * sets.shape[1]
+        errors = csr_array((entries.ravel(), sets.ravel(), starts)).tocsc()
+        against = self.covariance.against(self.kernel_theta, pool)
+
+        def rows_of_product(rows: Indices) -> Array:
+            covariance = against(pool[:, rows])
+            covariance[np.arange(len(rows)), rows] += nugget[rows]
+            return small.combine(sets, entries, np.ascontiguousarray(covariance.T)).T
+
+        total = np.zeros((count, count))
+        for piece in chunks(len(nugget), count, cells=8_000_000):
+            rows = np.arange(piece.start, piece.stop)
+            parts = [rows[few] for few in chunks(len(rows), len(nugget))]
+            total += errors[:, piece] @ np.concatenate(thread_map(rows_of_product, parts))
+        return (total + total.T) / 2
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        errors, spread = self._left_out(self._runs)
+        return self.residuals + self._basis @ self.coefficients.T - errors, spread
+
+    def _left_out(self, count: int) -> tuple[Array, Array]:
+        """The errors and noisy spreads of the first runs, each predicted from the others."""
+        spread, others = np.empty(count), min(self.prediction_neighbours, self._runs - 1)
+
+        def errors(piece: slice) -> Array:
+            near = nearest_others(self._tree, np.arange(piece.start, piece.stop), others)
+            weights, left, unsure = self._krige(self.points[:, piece], near)
+            left += self.nugget[piece] + self.jitter
+            # The trend was fitted with the run, which leaves only this share of its error.
+            visible = 1 - np.vecdot(unsure, unsure) / left
+            spread[piece] = 1 / np.maximum(visible / left, 1e-12)
+            error = self.residuals[piece] - small.combine(near, weights, self.residuals)
+            return error / np.maximum(visible, 1e-6)[:, None]
+
+        return self._by_pieces(errors, count, len(self.variance)), spread
+
+    def whitened_residuals(self, values: Array) -> Array:
+        local = self._local(self.points)
+        conditioning = Conditioning.of(local, self._runs, self.neighbours)
+        factor = conditioning.factor(local, self.nugget + self.jitter, self._basis.T)
+        return factor.regress(values)[1]
+
+
+def _digest(points: Array) -> bytes:
+    return hashlib.blake2b(np.ascontiguousarray(points).tobytes()).digest()

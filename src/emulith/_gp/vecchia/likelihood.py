@@ -1,0 +1,75 @@
+"""The Vecchia negative log likelihood of a task, with its gradient and Fisher information.
+
+For one set with factor L and innovation u, both follow from `w = L^-1 dK u` for each parameter
+(Guinness 2021): its last entry moves the conditional variance, and the rest the conditional mean.
+"""
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._gp.likelihood import data_term
+from emulith._gp.optimiser import Evaluation
+from emulith._gp.task import NOISE, VARIANCE, Task
+from emulith._gp.vecchia.factor import Conditioning, SparseFactor, factors_of
+from emulith._gp.vecchia.local import Local, localise
+from emulith._parallel import thread_map
+from emulith._solvers import small
+
+
+def conditioning_of(task: Task, theta: Array) -> Conditioning:
+    """The order and neighbours in the space that these parameters scale."""
+    local = localise(task.covariance, theta[:NOISE], task.points)
+    return Conditioning.of(local, task.runs, task.neighbours)
+
+
+def determinant_term(task: Task, factor: SparseFactor) -> float:
+    return 0.5 * len(task.values) * factor.log_determinant(restricted=task.restricted)
+
+
+class VecchiaLikelihood:
+    """The neighbours are held, so that it is a smooth function of the parameters."""
+
+    def __init__(self, task: Task, conditioning: Conditioning) -> None:
+        self._task, self._conditioning = task, conditioning
+
+    def __call__(self, theta: Array) -> Evaluation:
+        task, columns = self._task, len(self._task.values)
+        local = localise(task.covariance, theta[:NOISE], task.points)
+        factor = self._conditioning.factor(local, task.nugget(theta) + task.floor, task.basis)
+        misfit, white = data_term(task, theta, factor.regress(task.values)[1])
+        if task.restricted:  # The trend's determinant has the gradient of further columns.
+            white = np.concatenate([white, np.sqrt(columns) * factor.frame[0]])
+        gradient, information, traces = self._derivatives(theta, local, factor, white)
+        if task.profiled:
+            information -= np.outer(traces, traces) / (2 * task.runs)
+        return Evaluation(misfit + determinant_term(task, factor), gradient, columns * information)
+
+    def _derivatives(
+        self, theta: Array, local: Local, factor: SparseFactor, white: Array
+    ) -> tuple[Array, Array, Array]:
+        """The gradient, one column's information, and the gradient of `log |K|`.
+
+        Each set is factorised again, since keeping the factors would take 8 kB for each run.
+        """
+        task, nugget = self._task, self._task.nugget(theta)
+        diagonal = nugget + task.floor
+        noise_share = np.exp(max(theta[NOISE] - theta[VARIANCE], -100.0))
+        errors, residuals = np.ascontiguousarray(white.T), factor.colour(white).T
+
+        def part(piece: slice) -> Array:
+            sets, innovations = self._conditioning.sets[piece], factor.weights[piece]
+            matrices = local.matrices(sets)
+            rows = np.zeros((len(theta) + 1, *sets.shape))
+            moves, pull = rows[:-1], rows[-1]
+            matrices.push(innovations, 1.0, moves[:NOISE])
+            moves[NOISE], moves[VARIANCE] = noise_share * innovations, -nugget[sets] * innovations
+            pull[:] = -small.inner_products(sets, errors[piece], residuals)
+            small.solve(factors_of(matrices.values, diagonal, sets), rows)
+            moves[VARIANCE, :, -1] += 1
+            pull[:, -1] = (len(task.values) - np.vecdot(errors[piece], errors[piece])) / 2
+            flat, last = moves.reshape(len(theta), -1), moves[:, :, -1].copy()
+            information = flat @ flat.T - last @ last.T / 2
+            return np.vstack([flat @ pull.ravel(), last.sum(axis=1), information])
+
+        total = sum(thread_map(part, self._conditioning.pieces()), np.zeros(len(theta)))
+        return total[0], total[2:], total[1]

@@ -1,0 +1,1 @@
+"""The default: an average of several models, weighted by how well they predict."""

@@ -1,0 +1,151 @@
+"""The likelihood of a field's runs, with its gradient.
+
+The covariance is `variance * (Kx + a I) / (1 + a) (x) (Kt + b I) + white * I`, for a roughness `a`
+between locations and a nugget `b` between runs. Each location has its own trend coefficients.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._gp.optimiser import Evaluation, Objective
+from emulith._gp.trend import Trend
+from emulith._solvers.dense import rounding_floor
+from emulith._solvers.kronecker import Regressions, Spectrum, eigen, folded
+from emulith._storage import expect_shape, stored
+from emulith._tables.schema import Inputs
+from emulith.kernels._base import Kernel
+from emulith.kernels._covariance import Covariance
+from emulith.structures._field.layout import Layout
+
+ABSENT = -600.0
+"""The logarithm that stands for a variance of zero."""
+
+_MOST_TILES = 8
+
+
+class Hyperparameters(NamedTuple):
+    """A field's `theta`: the two kernels' parameters, then the logarithms of the four numbers."""
+
+    inputs: Array
+    locations: Array
+    roughness: float
+    nugget: float
+    white: float
+    variance: float
+
+    def shares(self, eigenvalues: Array) -> Array:
+        """Each mode's part of the variance. They average one."""
+        return (eigenvalues + self.roughness) / (1 + self.roughness)
+
+
+@stored("field task")
+@dataclass(frozen=True, eq=False)
+class FieldTask:
+    kernel: Kernel
+    inputs: Inputs
+    trend: Trend
+    points: Array
+    layout: Layout
+    values: Array
+    """(locations, runs), with no gaps, less each location's centre and in one common unit."""
+    method: str
+
+    def _check_stored(self) -> None:
+        expect_shape(self.points, len(self.inputs), self.runs)
+        expect_shape(self.values, len(self.layout), self.runs)
+
+    @property
+    def runs(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def restricted(self) -> bool:
+        return self.method != "ml"
+
+    @property
+    def dof(self) -> int:
+        return self.runs - len(self.trend) * self.restricted
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self.kernel._bind(self.inputs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def unpack(self, theta: Array) -> Hyperparameters:
+        first = len(self.covariance.parameters)
+        numbers = np.where(theta[-4:] > ABSENT, np.exp(theta[-4:]), 0.0)
+        return Hyperparameters(theta[:first], theta[first:-4], *numbers.tolist())
+
+    def tiled_likelihood(self) -> Objective:
+        """The sum over some compact tiles, from the quietest to the liveliest. For a small field
+        this is the likelihood itself."""
+        tiles = self.layout.tiles(self.runs)
+        energy = np.einsum("ij,ij->i", self.values, self.values)
+        tiles.sort(key=lambda tile: -energy[tile[1]].sum())
+        chosen = np.unique(np.linspace(0, len(tiles) - 1, _MOST_TILES).round().astype(int))
+        parts = [
+            FieldLikelihood(replace(self, layout=tiles[i][0], values=self.values[tiles[i][1]]))
+            for i in chosen
+        ]
+
+        def total(theta: Array) -> Evaluation:
+            values, gradients, _ = zip(*(part(theta) for part in parts), strict=True)
+            return Evaluation(sum(values), np.sum(gradients, axis=0))
+
+        return total
+
+
+def negative_log_likelihood(task: FieldTask, regressions: Regressions, white: Array) -> float:
+    basis = regressions.basis_log_determinant if task.restricted else 0.0
+    constant = len(white) * task.dof * np.log(2 * np.pi)
+    return 0.5 * float(constant + regressions.log_determinant + basis + np.vdot(white, white))
+
+
+class FieldLikelihood:
+    """Holds the kernels' buffers between evaluations."""
+
+    def __init__(self, task: FieldTask) -> None:
+        self._task, self._basis = task, task.trend.basis(task.points)
+        self._gram = task.covariance.gram(task.points)
+        factors = zip(task.layout.covariances, task.layout.factors, strict=True)
+        self._grams = [covariance.gram(factor.points) for covariance, factor in factors]
+
+    def __call__(self, theta: Array) -> Evaluation:
+        task, at = self._task, self._task.unpack(theta)
+        factors = zip(self._grams, task.layout.bound(at.locations), strict=True)
+        space = Spectrum.of([gram.build(own) for gram, (_, own, _) in factors])
+        by_run, vectors = eigen(self._gram.build(at.inputs))
+        by_run += at.nugget + rounding_floor(task.runs)
+        by_mode = at.variance * at.shares(space.values)
+        regressions = Regressions(np.outer(by_mode, by_run) + at.white, self._basis @ vectors)
+        white = regressions.regress(space.to_modes(task.values) @ vectors)[1]
+
+        # The gradient is `sum(W * dK) / 2`, with W = precision - pulls pulls'.
+        pulls, precision = white * regressions.root, regressions.root**2
+        weighted = pulls * np.sqrt(by_mode)[:, None]
+        on_runs = np.diag(by_mode @ precision) - weighted.T @ weighted
+        if task.restricted:
+            for correction in regressions.corrections.transpose(2, 0, 1):
+                weighted = correction * np.sqrt(by_mode)[:, None]
+                on_runs -= weighted.T @ weighted
+                precision -= correction**2
+        on_factors = space.factor_weights(precision @ by_run, pulls * np.sqrt(by_run))
+        diagonal = precision - pulls**2
+        on_modes, smooth = diagonal @ by_run, at.variance / (1 + at.roughness)
+        gradient = [
+            self._gram.pullback(folded(vectors, on_runs)),
+            *(smooth * g.pullback(w) for g, w in zip(self._grams, on_factors, strict=True)),
+            smooth * at.roughness / (1 + at.roughness) * (on_modes @ (1 - space.values)),
+            at.nugget * on_runs.trace(),
+            at.white * diagonal.sum(),
+            by_mode @ on_modes,
+        ]
+        return Evaluation(
+            negative_log_likelihood(task, regressions, white), np.hstack(gradient) / 2
+        )

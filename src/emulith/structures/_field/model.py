@@ -1,0 +1,239 @@
+"""The posterior of an outer product at some locations: the simulator's own, or any others."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emulith._arrays import Array, Indices, chunks, in_chunks
+from emulith._errors import InputError, listing, warn
+from emulith._limits import require_memory
+from emulith._solvers.dense import covariance_root
+from emulith._storage import expect_shape, stored
+from emulith._tables.coordinates import Coordinates
+from emulith._tables.frames import Table
+from emulith._tables.outputs import Outputs, Transforms
+from emulith.kernels._covariance import Facts
+from emulith.structures._field.calibration import FieldTerms
+from emulith.structures._field.fitted import Field
+from emulith.structures._field.view import View
+from emulith.structures._model import Model, Part
+
+_MARGIN = 0.1
+"""How far beyond an axis's range, as a share of it, a location may lie without a warning."""
+
+
+@stored("outer product model")
+@dataclass(frozen=True, eq=False)
+class OuterProductModel(Model):
+    field: Field
+    locations: Coordinates
+    """Of all the emulator's outputs."""
+    modelled: Indices
+    scale: Array
+    """Of the modelled outputs."""
+    remarks: tuple[str, ...]
+    moved: bool
+    """Whether these are other outputs than those that the field was fitted to."""
+
+    def _check_stored(self) -> None:
+        expect_shape(self.scale, len(self.modelled))
+        expect_shape(self.locations.values, len(self.locations), len(self._axes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def title(self) -> str:
+        return "outer_product"
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.locations
+
+    @property
+    def _axes(self) -> tuple[str, ...]:
+        return self.field.posterior.task.layout.axes.names
+
+    @cached_property
+    def _view(self) -> View:
+        return View(self.field, self.locations.values[self.modelled], self.scale)
+
+    @property
+    def dof(self) -> Array:
+        return np.full(len(self.modelled), float(self.field.dof))
+
+    @property
+    def log_likelihood(self) -> float | None:
+        task = self.field.posterior.task
+        if self.moved or self.field.doubt is not None or len(self.modelled) < len(task.layout):
+            return None
+        jacobian = task.dof * float(np.log(self.scale / self.field.unit).sum())
+        return self.field.posterior.log_likelihood + jacobian
+
+    def mean(self, points: Array) -> Array:
+        features, weights = self.field.posterior.features, self._view.weights
+        return in_chunks(lambda piece: features(piece) @ weights.T, points, weights.shape[1])
+
+    def slope(self, points: Array, column: int) -> Array:
+        slopes, weights = self.field.posterior.feature_slopes, self._view.weights
+        return in_chunks(lambda piece: slopes(piece, column) @ weights.T, points, weights.shape[1])
+
+    def variance(self, points: Array, noise: bool) -> Array:
+        posterior, view = self.field.posterior, self._view
+
+        def part(piece: Array) -> Array:
+            spread = posterior.spread(piece, posterior.regressions) + posterior.at.nugget * noise
+            return view.marginal(spread).T + view.leftover_variance + view.noise**2 * noise
+
+        return in_chunks(part, points, len(posterior.own_nuggets) + posterior.task.runs)
+
+    def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
+        posterior, view, k = self.field.posterior, self._view, weights.shape[1]
+        prior, loadings = posterior.prior_in_groups(points, group), view.loadings(weights)
+        total = np.zeros((prior.size, k, k))
+        for modes, spread in self._spreads(points, prior, noise):
+            _add_products(total, spread.reshape(len(spread), -1), loadings[modes])
+        joint = total.reshape(*prior.shape, k, k)
+        if len(new := view.sites.new):
+            joint += np.multiply.outer(
+                _correlation(prior), weights[new].T @ view.leftover @ weights[new]
+            )
+        if noise and view.noise.any():
+            joint[:, range(group), range(group)] += (weights.T * view.noise**2) @ weights
+        return joint.transpose(0, 1, 3, 2, 4)
+
+    def _spreads(self, points: Array, prior: Array, noise: bool) -> Iterator[tuple[slice, Array]]:
+        """Some modes at a time with their joint spreads, of which there may be one for all."""
+        posterior = self.field.posterior
+        nugget = posterior.at.nugget * noise * np.eye(prior.shape[1])
+        size = prior.size + points.shape[1] * posterior.task.runs
+        for modes in [slice(None)] if posterior.separable else chunks(len(posterior.shares), size):
+            yield modes, posterior.joint_spread(points, prior, modes) + nugget
+
+    def deviations(
+        self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
+    ) -> Array:
+        posterior, view, size = self.field.posterior, self._view, points.shape[1]
+        numbers = 4 * size**2 + 3 * count * size * len(posterior.shares)
+        require_memory(numbers, "That sample of a field", "Ask for fewer draws or points.")
+        prior = posterior.prior_in_groups(points, size)
+        modal = rng.standard_normal((len(posterior.shares), count, size))
+        for modes, spread in self._spreads(points, prior, noise):
+            values, vectors = np.linalg.eigh(spread[:, 0])
+            modal[modes] = modal[modes] @ (vectors * np.sqrt(np.maximum(values, 0))[:, None]).mT
+        draws = view.combine(modal.reshape(len(modal), -1)).reshape(-1, count, size)
+        if len(view.sites.new):
+            across, along = map(covariance_root, (view.leftover, _correlation(prior)[0]))
+            normal = rng.standard_normal((across.shape[1], count, along.shape[1]))
+            draws[view.sites.new] += np.tensordot(across, normal @ along.T, 1)
+        if noise and view.noise.any():
+            draws += view.noise[:, None, None] * rng.standard_normal(draws.shape)
+        if tails and np.isfinite(dof := self.field.dof):
+            draws *= np.sqrt((dof - 2) / rng.chisquare(dof, (count, 1)))
+        return draws.transpose(1, 2, 0)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        posterior, view = self.field.posterior, self._view
+        errors, variances = posterior.leave_one_out()
+        mean = view.sites.interpolate(posterior.task.values - errors) * view.gain[:, None]
+        signal = np.maximum(variances[view.sites.nearest] - posterior.at.white, 0)
+        return mean.T, signal.T * view.width**2 + view.noise**2 + view.leftover_variance
+
+    def output_covariance(self) -> Array:
+        view = self._view
+        loadings = view.loadings(np.eye(len(self.modelled)))
+        covariance = loadings.T @ loadings
+        covariance[np.ix_(view.sites.new, view.sites.new)] += view.leftover
+        return covariance
+
+    def parts(self) -> list[Part]:
+        posterior, view = self.field.posterior, self._view
+        task, at = posterior.task, posterior.at
+        space = task.layout.facts(at.locations)
+        others = {f"length along {axis}": length for axis, length in space.lengths.items()}
+        others |= {f"{label} (locations)": value for label, value in space.others.items()}
+        others["share of variance that neighbours do not have"] = at.roughness / (1 + at.roughness)
+        variance = at.variance * view.width**2
+        return [
+            Part(
+                "all locations",
+                repr(task.kernel),
+                task.covariance.facts(at.inputs) | Facts(others=others),
+                np.arange(len(self.modelled)),
+                sd=np.sqrt(variance),
+                noise_sd=np.sqrt(variance * at.nugget + view.noise**2),
+                solver="Kronecker",
+            )
+        ]
+
+    def notes(self) -> tuple[str, ...]:
+        layout = self.field.posterior.task.layout
+        sizes = " by ".join(f"{size:,}" for size in layout.shape)
+        where = f"a grid of {sizes}" if len(layout.shape) > 1 else sizes
+        kernel = " * ".join(repr(factor.kernel) for factor in layout.factors)
+        return (f"The field was fitted at {where} locations, with {kernel}.", *self.remarks)
+
+    def at(self, coordinates: Table, outputs: Outputs) -> tuple[Model, Outputs]:
+        locations = Coordinates.read(coordinates, self._axes)
+        _warn_if_outside(self.field, locations.values)
+        view = View(self.field, locations.values, np.ones(len(locations)))
+        constant = np.zeros(len(locations), bool)
+        constant[view.sites.known] = ~self.field.varies[view.sites.nearest[view.sites.known]]
+        names = locations.labels or tuple(f"at{i}" for i in range(len(locations)))
+        scale = np.where(constant, 0.0, self.field.unit)
+        moved = Outputs(names, view.centre, scale, _common_transform(outputs, len(names)))
+        model = OuterProductModel(
+            self.field, locations, moved.modelled, scale[moved.modelled], self.remarks, True
+        )
+        return model, moved
+
+    def field_terms(self, coordinates: Table, outputs: Outputs) -> FieldTerms | None:
+        if outputs.transforms:  # The field is then not Gaussian in the user's units.
+            return None
+        given = self.locations if coordinates is None else Coordinates.read(coordinates, self._axes)
+        _warn_if_outside(self.field, given.values)
+        return FieldTerms(self.field, given.values)
+
+
+def _correlation(prior: Array) -> Array:
+    sd = np.sqrt(prior.diagonal(0, 1, 2))
+    return prior / (sd[:, :, None] * sd[:, None, :])
+
+
+def _add_products(total: Array, spreads: Array, loadings: Array) -> None:
+    """`total[c] += loadings' diag(spreads[:, c]) loadings`, in the cheapest order."""
+    if len(spreads) == 1:
+        total += np.multiply.outer(spreads[0], loadings.T @ loadings)
+    elif loadings.shape[1] ** 2 <= len(total):
+        total += np.tensordot(spreads, loadings[:, :, None] * loadings[:, None, :], (0, 0))
+    else:
+        for product, spread in zip(total, spreads.T, strict=True):
+            product += (loadings.T * spread) @ loadings
+
+
+def _common_transform(outputs: Outputs, count: int) -> Transforms:
+    if not outputs.transforms:
+        return ()
+    transform, columns = outputs.transforms[0]
+    covered = np.isnan(outputs.centre) | np.isin(np.arange(len(outputs)), columns)
+    if not covered.all():
+        raise InputError(
+            "The outputs have different transforms, so there is no one field between them. "
+            "Fit with the same transform for all, such as transform='log', or with none."
+        )
+    return ((transform, np.arange(count)),)
+
+
+def _warn_if_outside(field: Field, locations: Array) -> None:
+    layout = field.posterior.task.layout
+    beyond = np.abs(layout.encode(locations) - 0.5) > 0.5 + _MARGIN
+    beyond |= np.array([[axis.constant] for axis in layout.axes]) & (layout.encode(locations) != 0)
+    if beyond.any():
+        axes = listing(np.array(layout.axes.names)[beyond.any(axis=1)].tolist())
+        warn(
+            f"Of {len(locations):,} locations, {beyond.any(axis=0).sum():,} lie well outside the "
+            f"field in {axes}. Predictions there are extrapolations."
+        )

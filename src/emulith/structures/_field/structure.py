@@ -1,0 +1,238 @@
+"""The outer-product emulator: a kernel over locations times a kernel over inputs."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, astuple, dataclass, replace
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._errors import InputError
+from emulith._gp.optimiser import minimise
+from emulith._gp.task import NOISE
+from emulith._limits import require_memory
+from emulith._storage import stored
+from emulith._tables.coordinates import Coordinates
+from emulith._tables.frames import Table
+from emulith.kernels._base import Kernel
+from emulith.kernels._parameters import Bounds, Parameters, Setting
+from emulith.structures._field.fitted import Field
+from emulith.structures._field.layout import Layout
+from emulith.structures._field.likelihood import ABSENT, FieldLikelihood, FieldTask
+from emulith.structures._field.model import OuterProductModel
+from emulith.structures._field.posterior import FieldPosterior
+from emulith.structures._gaps import fill_gaps
+from emulith.structures._latent import LatentModel
+from emulith.structures._model import Structure
+from emulith.structures._problem import Problem
+from emulith.structures._shared import shared_model, shared_parameters
+
+_NUGGET, _WHITE, _VARIANCE = -3, -2, -1
+
+
+@stored("outer product")
+@dataclass(frozen=True)
+class OuterProduct(Structure):
+    """For outputs that are one quantity at many locations or times. It predicts between them too.
+
+    Args:
+        coordinates: a row for each output and a column for each axis, or a vector for one axis.
+            A text column or index that names the outputs aligns the rows. By default, those
+            given to `fit`.
+        kernel: the covariance between locations, in terms of the axes' names. By default
+            Matérn 5/2, as a product over the axes of a grid.
+    """
+
+    coordinates: Table = None
+    _: KW_ONLY
+    kernel: Kernel | None = None
+
+    name = "outer_product"
+
+    def __post_init__(self) -> None:
+        if self.kernel is not None and not isinstance(self.kernel, Kernel):
+            raise InputError(f"kernel must be a kernel such as k.Matern32(), not {self.kernel!r}.")
+        if self.coordinates is not None:
+            object.__setattr__(self, "coordinates", Coordinates.read(self.coordinates))
+
+    def _fit(self, problem: Problem) -> OuterProductModel:
+        coordinates = self._coordinates_of(problem)
+        layout, places = _lay_out(problem, coordinates, self.kernel)
+        fields = _estimates(problem, _unfitted(problem, layout, places))
+        best = next(fields)
+        for field in fields:
+            if field.beats(best):
+                best = field
+        modelled = problem.outputs.modelled
+        scale = problem.outputs.scale[modelled]
+        return OuterProductModel(best, coordinates, modelled, scale, _remarks(problem), False)
+
+    def _coordinates_of(self, problem: Problem) -> Coordinates:
+        if self.coordinates is not None:
+            return self.coordinates.of_outputs(problem.outputs.names)
+        if problem.coordinates is None:
+            raise InputError(
+                "The outer product needs to know where each output lies. Give coordinates=, "
+                "with a row for each output and a column for each axis."
+            )
+        return problem.coordinates
+
+
+def _lay_out(
+    problem: Problem, coordinates: Coordinates, kernel: Kernel | None
+) -> tuple[Layout, Indices]:
+    """The layout of the outputs that have values, constants included, and each one's place."""
+    outputs = problem.outputs
+    usable = np.flatnonzero(~np.isnan(outputs.centre))
+    layout, found = Layout.of(Coordinates(coordinates.axes, coordinates.values[usable]), kernel)
+    if len(layout) < len(usable):
+        twins = usable[found == np.bincount(found).argmax()]
+        raise InputError(
+            f"The outputs {outputs.names[twins[0]]!r} and {outputs.names[twins[1]]!r} have the "
+            "same coordinates. Add an axis that tells them apart, or fit them separately."
+        )
+    require_memory(
+        6 * max(layout.shape) ** 2 + 6 * problem.runs**2,
+        f"An outer product of {problem.runs:,} runs and {max(layout.shape):,} locations that do "
+        "not factor into a grid",
+        "Use a complete grid with a product kernel, fewer locations, or structure='pca'.",
+    )
+    places = np.full(len(outputs), -1)
+    places[usable] = found
+    return layout, places
+
+
+def _marginal_model(problem: Problem) -> LatentModel:
+    """The locations as if independent, with one kernel: a start, and a way to fill gaps."""
+    noise = 0.0 if problem.noise == 0 and problem.known is None else None
+    plain = replace(problem, noise=noise, known=None, variance=None)
+    return shared_model(plain, shared_parameters(plain))
+
+
+def _unfitted(problem: Problem, layout: Layout, places: Indices) -> Field:
+    """The field at its starting parameters."""
+    outputs, scale = problem.outputs, problem.outputs.scale[problem.outputs.modelled]
+    unit = float(scale.max() * np.sqrt(np.sum((scale / scale.max()) ** 2) / len(layout)))
+
+    def laid_out(rows: Array, power: int) -> Array:
+        result = np.zeros((len(layout), rows.shape[1]))
+        result[places[outputs.modelled]] = rows * (scale[:, None] / unit) ** power
+        return result
+
+    marginal = _marginal_model(problem)
+    values, doubt = (problem.values, None) if problem.complete else fill_gaps(problem, marginal)
+    trend = problem.trend.supported(problem.points)
+    task = FieldTask(
+        problem.kernel,
+        problem.inputs,
+        trend,
+        problem.points,
+        layout,
+        laid_out(values, 1),
+        problem.method,
+    )
+    known = None
+    if problem.known is not None:
+        known = laid_out(np.mean(problem.known, axis=1, where=problem.seen, keepdims=True), 2)[:, 0]
+    variances = np.empty((len(scale), 1))
+    for block, columns in zip(marginal.members, marginal.columns, strict=True):
+        variances[columns, 0] = block.variance
+    start = marginal.members[0].theta, float(laid_out(variances, 2).mean())
+    parameters = _parameters(problem, task, start, unit, known)
+    centre = np.empty(len(layout))
+    centre[places[places >= 0]] = outputs.centre[places >= 0]
+    return Field(
+        FieldPosterior(task, parameters.start),
+        astuple(parameters),
+        centre,
+        unit,
+        doubt=None if doubt is None else laid_out(doubt, 2),
+        given_noise=None if known is None else np.sqrt(known),
+        adaptive=problem.variance is None,
+    )
+
+
+def _parameters(
+    problem: Problem, task: FieldTask, start: tuple[Array, float], unit: float, known: Array | None
+) -> Parameters:
+    """`start` holds the marginal model's parameters and its mean variance."""
+    theta, log_variance = start[0], np.log(max(start[1], 1e-12))
+    absent = Parameters.of([ABSENT], lower=ABSENT, upper=ABSENT, prior_sd=1)
+    roughness = Parameters.of([-6.0], lower=-23, upper=7, prior_sd=5, scatter=2.5)
+    nugget = Parameters.of(
+        [theta[NOISE]], lower=-32, upper=7, prior_mean=-9, prior_sd=5, scatter=2.5
+    )
+    white = Parameters.of(
+        [max(theta[NOISE] + log_variance - 2, -16)],
+        lower=-32,
+        upper=3,
+        prior_mean=-9,
+        prior_sd=5,
+        scatter=2.5,
+    )
+    variance = Parameters.of([log_variance], lower=-30, upper=25, prior_sd=6)
+    noise: Setting = problem.noise
+    if known is not None:
+        noise = unit * float(np.sqrt(known[task.values.any(axis=1)].mean()))
+    if isinstance(noise, Bounds):
+        noise = Bounds(max(noise.low, 0.0), noise.high)
+    return Parameters.join(
+        [
+            replace(task.covariance.parameters, start=theta[:NOISE]),
+            task.layout.parameters,
+            roughness,
+            nugget if noise is None else absent,
+            absent if noise == 0 else white.restricted(noise, lambda sd: 2 * np.log(sd / unit)),
+            variance.restricted(problem.variance, lambda v: np.log(v) - 2 * np.log(unit)),
+        ]
+    )
+
+
+def _estimates(problem: Problem, field: Field) -> Iterator[Field]:
+    """The staged estimate and the joint one, or for plain likelihood only the joint one.
+
+    The joint likelihood weighs every spatial mode alike, so the many fine ones decide the kernel
+    of the inputs. Real fields are seldom so separable that this suits the coarse ones too.
+    """
+    task, parameters, prior = field.posterior.task, field.parameters, problem.method == "posterior"
+    likelihood = task.tiled_likelihood()
+    tolerance = max(0.01, 2e-5 * min(task.values.size, 1e6)) if prior else 1e-4
+    staged = _staged(problem, task, parameters)
+    theta = minimise(likelihood, staged, staged.start, prior=prior, tolerance=tolerance).theta
+    if prior:
+        yield replace(field, posterior=FieldPosterior(task, theta))
+    start = np.where(staged.free, theta, parameters.start)
+    theta = minimise(likelihood, parameters, start, prior=prior, tolerance=tolerance).theta
+    if not prior and len(task.layout.tiles(task.runs)) > 1:
+        theta = minimise(FieldLikelihood(task), parameters, theta, prior=False, tolerance=0.1).theta
+    yield replace(field, posterior=FieldPosterior(task, theta))
+
+
+def _staged(problem: Problem, task: FieldTask, parameters: Parameters) -> Parameters:
+    """With all that the marginal model could estimate held, which leaves the locations' kernel."""
+    start, held = parameters.clip(parameters.start), np.zeros(len(parameters), bool)
+    held[: len(task.covariance.parameters)] = held[[_NUGGET, _VARIANCE]] = True
+    if problem.noise is None:
+        start[_WHITE], held[_WHITE] = ABSENT, True
+    lower, upper = (np.where(held, start, edge) for edge in (parameters.lower, parameters.upper))
+    return replace(parameters, start=start, lower=lower, upper=upper)
+
+
+def _remarks(problem: Problem) -> tuple[str, ...]:
+    remarks = []
+    if gaps := int((~problem.seen).sum()):
+        remarks.append(
+            f"Missing values ({gaps:,}) were estimated from their output's other runs and their "
+            "run's other outputs. Their uncertainty widens that output's intervals at all inputs."
+        )
+    if problem.known is not None:
+        known = problem.known * problem.outputs.scale[problem.outputs.modelled, None] ** 2
+        if known[problem.seen].min() < 0.99 * known[problem.seen].max():
+            remarks.append(
+                "The known noise varies, but the outer product weighs all values alike, by its "
+                "mean variance. A new run gets the mean variance of its location."
+            )
+    if problem.neighbours:
+        remarks.append(
+            "The outer product solves exactly. Vecchia's method only started the search."
+        )
+    return tuple(remarks)

@@ -1,0 +1,232 @@
+"""The posterior from one matrix over all the observed cells: cokriging."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from emulith._arrays import Array, chunks, in_chunks
+from emulith._gp.trend import Trend
+from emulith._limits import require_memory
+from emulith._solvers.dense import EPSILON, Solver, covariance_root, factorise
+from emulith._storage import expect_shape, stored
+from emulith.structures._joint.cokriging_likelihood import Stack
+from emulith.structures._joint.terms import Term
+from emulith.structures._model import Model, Part
+
+
+def _between(terms: Sequence[Term], outputs: int, a: Array, b: Array) -> Array:
+    """The prior covariance, (outputs, points of a, outputs, points of b)."""
+    whole = np.zeros((outputs, a.shape[1], outputs, b.shape[1]))
+    for term in terms:
+        matrix = term.covariance.matrix(term.theta, a, b)
+        for first, second, factor in term.entries():
+            whole[first, :, second] += factor * matrix
+    return whole
+
+
+def _factor(terms: Sequence[Term], points: Array, seen: Array, extra: Array) -> tuple[Array, float]:
+    whole = _between(terms, len(seen), points, points).reshape(seen.size, -1)
+    factor = np.zeros((len(extra), len(extra)))
+    return factor, factorise(whole[np.ix_(seen.ravel(), seen.ravel())], extra, factor)
+
+
+@stored("stacked model")
+@dataclass(frozen=True, eq=False)
+class StackedModel(Model):
+    """Gaussian, with independent noise for each output. Tables are (outputs, runs)."""
+
+    name: str
+    terms: tuple[Term, ...]
+    trends: tuple[Trend, ...]
+    points: Array
+    seen: Array
+    values: Array
+    noise: Array
+    jitter: float
+    coefficients: Array
+    """Of each output's trend in turn."""
+    weights: Array
+    """`K^-1 (y - H beta)`, with 0 in the gaps."""
+    likelihood: float
+
+    @classmethod
+    def condition(
+        cls, name: str, stack: Stack, terms: Sequence[Term], log_noise: Array
+    ) -> "StackedModel":
+        # Estimated noise keeps the floor that it was found with. Other noise is as given.
+        noise = stack.noise(log_noise) + (0.0 if stack.noiseless else stack.floor(terms))
+        factor, jitter = _factor(terms, stack.points, stack.seen, noise)
+        solver = Solver(factor, stack.basis)
+        coefficients, residuals = solver.regress(stack.values)
+        return cls(
+            name,
+            tuple(terms),
+            tuple(task.trend for task in stack.tasks),
+            stack.points,
+            stack.seen,
+            values=stack.spread_out(stack.values[0]),
+            noise=stack.spread_out(noise),
+            jitter=jitter,
+            coefficients=coefficients[0],
+            weights=stack.spread_out(solver.unwhiten(residuals)[0]),
+            likelihood=stack.log_likelihood(solver, residuals),
+        )
+
+    def _check_stored(self) -> None:
+        for table in (self.seen, self.values, self.noise, self.weights):
+            expect_shape(table, len(self.trends), self.points.shape[1])
+        expect_shape(self.coefficients, sum(map(len, self.trends)))
+        expect_shape(self.points, len(self.terms[0].inputs), self.seen.shape[1])
+        if not np.isfinite(self.variance(self.points[:, :1], True)).all():
+            raise ValueError("the model has no variance")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    @property
+    def dof(self) -> Array:
+        return np.full(len(self.seen), np.inf)
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.likelihood
+
+    @cached_property
+    def _new_noise(self) -> Array:
+        """Where an output's noise differs between the runs, its average."""
+        return self.noise.sum(axis=1) / self.seen.sum(axis=1)
+
+    @cached_property
+    def _solver(self) -> Solver:
+        factor, _ = _factor(self.terms, self.points, self.seen, self.noise[self.seen] + self.jitter)
+        return Solver(factor, self._basis(self.points)[:, self.seen.ravel()])
+
+    def _basis(self, points: Array) -> Array:
+        return block_diag(*(trend.basis(points) for trend in self.trends))
+
+    def _predictor(self, cross: Callable[[Term], Array], basis: Array) -> Array:
+        result = (self.coefficients @ basis).reshape(len(self.seen), -1).T.copy()
+        for term in self.terms:
+            result[:, term.outputs] += cross(term) @ (term.table @ self.weights[term.outputs]).T
+        return result
+
+    def mean(self, points: Array) -> Array:
+        def part(piece: Array) -> Array:
+            return self._predictor(
+                lambda term: term.covariance.matrix(term.theta, piece, self.points),
+                self._basis(piece),
+            )
+
+        return in_chunks(part, points, self.seen.size)
+
+    def slope(self, points: Array, column: int) -> Array:
+        def part(piece: Array) -> Array:
+            ones = np.ones(piece.shape[1])
+            return self._predictor(
+                lambda term: term.covariance.slope(term.theta, piece, self.points, column),
+                block_diag(*(np.outer(trend.slope(column), ones) for trend in self.trends)),
+            )
+
+        return in_chunks(part, points, self.seen.size)
+
+    def _kriging_terms(self, points: Array) -> list[Array]:
+        """E and U of `prior - E E' + U U'`, each (outputs, points, its own width)."""
+        count, shape = len(self.seen), (len(self.seen), points.shape[1])
+        cross = _between(self.terms, count, points, self.points).reshape(-1, self.seen.size)
+        observed = np.ascontiguousarray(cross[:, self.seen.ravel()])
+        terms = self._solver.kriging_terms(observed, self._basis(points))
+        return [term.reshape(*shape, term.shape[1]) for term in terms]
+
+    def variance(self, points: Array, noise: bool) -> Array:
+        def part(piece: Array) -> Array:
+            explained, unsure = self._kriging_terms(piece)
+            prior = np.zeros(explained.shape[:2])
+            for term in self.terms:
+                diagonal = term.covariance.diagonal(term.theta, piece)
+                prior[term.outputs] += np.outer(term.table.diagonal(), diagonal)
+            left = np.maximum(prior - np.vecdot(explained, explained), EPSILON * prior)
+            return (left + np.vecdot(unsure, unsure)).T + self._new_noise * noise
+
+        return in_chunks(part, points, len(self.seen) * self.seen.size)
+
+    def _joint(self, points: Array, group: int, noise: bool) -> Array:
+        """(groups, group * outputs, group * outputs)."""
+        count, groups = len(self.seen), points.shape[1] // group
+        size, within = group * count, np.arange(group * count)
+        explained, unsure = (
+            term.transpose(1, 0, 2).reshape(groups, size, term.shape[2])
+            for term in self._kriging_terms(points)
+        )
+        whole = _between(self.terms, count, points, points).reshape((count, groups, group) * 2)
+        prior = np.einsum("ogipgj->giojp", whole).reshape(groups, size, size)
+        joint = prior - explained @ explained.mT
+        left = np.maximum(joint[:, within, within], EPSILON * prior[:, within, within])
+        joint[:, within, within] = left + np.tile(self._new_noise, group) * noise
+        return joint + unsure @ unsure.mT
+
+    def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
+        groups, (count, k) = points.shape[1] // group, weights.shape
+        require_memory(4 * (group * count) ** 2, "That covariance", "Ask for fewer points.")
+        result = np.empty((groups, group, k, group, k))
+        for piece in chunks(groups, group, cells=64):
+            joint = self._joint(points[:, piece.start * group : piece.stop * group], group, noise)
+            half = (joint.reshape(-1, count) @ weights).reshape(-1, count, group * k)
+            result[piece] = (weights.T @ half).reshape(-1, group, k, group, k)
+        return result
+
+    def deviations(
+        self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
+    ) -> Array:
+        size = points.shape[1]
+        numbers = 4 * (size * len(self.seen)) ** 2
+        require_memory(numbers, f"A joint sample at {size:,} points", "Sample at fewer points.")
+        root = covariance_root(self._joint(points, size, noise)[0])
+        return (rng.standard_normal((count, root.shape[1])) @ root.T).reshape(count, size, -1)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """A run leaves with all of its cells, as a new run would have none to borrow from."""
+        runs = np.nonzero(self.seen)[1]
+        precision_root = self._solver.regress(np.eye(len(runs)))[1]
+        residuals = self._solver.regress(self.values[self.seen][None])[1][0]
+        mean, variance = self.values.T.copy(), np.ones(self.seen.T.shape)
+        for run, here in enumerate(self.seen.T):
+            left, sizes, right = np.linalg.svd(precision_root[runs == run], full_matrices=False)
+            root = left / np.maximum(sizes, 1e-6)
+            mean[run, here] -= root @ (right @ residuals)
+            variance[run, here] = np.vecdot(root, root)
+        return mean, variance
+
+    def output_covariance(self) -> Array:
+        sigma = np.zeros((len(self.seen),) * 2)
+        for term in self.terms:
+            sigma[np.ix_(term.outputs, term.outputs)] += term.table
+        return sigma
+
+    def parts(self) -> list[Part]:
+        variance = self.output_covariance().diagonal()
+        return [
+            Part(
+                term.label,
+                repr(term.kernel),
+                term.covariance.facts(term.theta),
+                term.outputs,
+                sd=np.sqrt(variance[term.outputs]),
+                noise_sd=np.sqrt(self._new_noise[term.outputs]),
+                jitter=self.jitter / variance.max(),
+            )
+            for term in self.terms
+            if term.label
+        ]
+
+    def notes(self) -> tuple[str, ...]:
+        if self.seen.all():
+            return ()
+        return ("Outputs with gaps borrow from the others in those runs (cokriging).",)
