@@ -71,7 +71,7 @@ def fit(runs, values, levels):
 
 
 def level_facts(emulator):
-    return emulator._model.parts()[0].facts.levels[0]
+    return emulator._fit.model.parts()[0].facts.levels[0]
 
 
 def trial(problem, runs, levels):

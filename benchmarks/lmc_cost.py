@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from emulith import kernels as k
 from emulith._gp.likelihood import Likelihood
-from emulith._gp.task import Task
+from emulith._gp.task import Task, Theta
 from emulith._gp.trend import Trend
 from emulith._tables.runs import Runs
 from emulith.structures._joint.coregional import CoregionalLikelihood
@@ -34,7 +34,9 @@ def mixed_tasks(runs, outputs, rng):
     thetas = [task.parameters.random_start(rng) for _ in range(outputs)]
     latents = []
     for theta in thetas:
-        matrix = task.covariance.matrix(theta[:-2], points, points) + np.diag(task.nugget(theta))
+        matrix = task.covariance.matrix(Theta.of(theta).kernel, points, points) + np.diag(
+            task.nugget(theta)
+        )
         latents.append(np.linalg.cholesky(matrix) @ rng.standard_normal(runs))
     values = (np.eye(outputs) + 0.3 * rng.standard_normal((outputs, outputs))) @ latents
     return [replace(task, values=row[None]) for row in values], np.array(thetas)

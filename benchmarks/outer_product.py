@@ -86,14 +86,17 @@ def calibration_form(noise):
 
     X = np.vstack([[[0, 0], [1, 1]], rng.random((28, 2))])
     emulator = em.fit(X, run(X, grid), structure="outer_product", coordinates=grid, noise=noise)
-    terms, at_sites = emulator._model.field_terms(sites, emulator._outputs), emulator.at(sites)
+    terms, at_sites = (
+        emulator._fit.model.field_terms(sites, emulator._fit.outputs),
+        emulator.at(sites),
+    )
     steps, changes = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 25)] * 2), (2, -1)).T, []
     for truth in rng.uniform(0.1, 0.9, (20, 2)):
         thetas, measured = (
             np.clip(truth + (0.01 + 4 * noise) * steps, 0, 1),
             run(truth[None], sites),
         )
-        p, spreads = at_sites.predict(thetas), terms.spread(emulator._points(thetas))
+        p, spreads = at_sites.predict(thetas), terms.spread(emulator._fit.encode(thetas))
         exact, quick = p.cov(), terms.fixed + spreads[:, None, None] * terms.scaled
         (mean, sd), (quick_mean, quick_sd) = (
             posterior_moments(thetas, measured - p.mean, each) for each in (exact, quick)

@@ -41,3 +41,10 @@ def spread_sample(rows: Array, most: int) -> Indices:
         return np.arange(len(rows))
     order = np.argsort(np.nan_to_num(rows[:, :16]).sum(axis=1))
     return np.sort(order[((np.arange(most) + 0.5) * len(rows) / most).astype(int)])
+
+
+def central_differences(function: Callable[[Array], Array], at: Array) -> Iterator[Array]:
+    """The derivative by each element of `at` in turn, to about ten digits if it is smooth."""
+    step = 1e-5
+    for nudge in step * np.eye(len(at)):
+        yield (function(at + nudge) - function(at - nudge)) / (2 * step)

@@ -153,6 +153,12 @@ class Unpacker:
                 f"uses {tag!r}, which is not defined here. If that is a class of your own, define "
                 "or import it in Python before loading. Otherwise upgrade emulith."
             )
+        if "nugget" in fields:  # Format 1 stored a block's noise as a variance for each run.
+            noise = {"type": "noise", "fields": {"sd": 0.0, "known": fields["nugget"]}}
+            fields = fields | {"noise": self._restore(noise)}
+        if "_model" in fields:
+            fit = {"type": "fit", "fields": {name[1:]: value for name, value in fields.items()}}
+            fields = {"_fit": self._restore(fit)}
         instance: Any = object.__new__(_CLASSES[tag])
         for field in dataclasses.fields(instance):
             object.__setattr__(instance, field.name, self.unpack(fields[field.name]))

@@ -57,7 +57,7 @@ def test_the_joint_score_of_a_gaussian_prediction_is_its_log_density():
     X, Y = simulate(0.8, 30)
     Y.iloc[4, 0] = np.nan
     options = {"estimation": "reml", "n_jobs": 1}
-    training, total = em.fit(X, Y, structure="separable", **options)._trained, 0
+    training, total = em.fit(X, Y, structure="separable", **options)._fit.trained, 0
     for fold in split(training, 2, 0):
         trial = refit(training.runs, training.recipe, fold, 1)
         covariances = trial.posterior.covariance(trial.points, 1, np.eye(2), True)[:, 0, :, 0]
@@ -123,7 +123,7 @@ def test_what_is_slow_depends_on_whether_all_cells_are_stacked(runs, outputs, tr
     X, Y = np.hsplit(np.random.default_rng(0).random((runs, 1 + outputs)), [1])
     Y[0, 0] = np.nan if trouble == "gap" else 0
     emu = em.fit(X, Y, structure=_Unfitted(), noise=0.1 if trouble == "noise" else "auto")
-    assert set(affordable(emu._trained, emu._outputs, runs)[1]) == slow
+    assert set(affordable(emu._fit.trained, emu._fit.outputs, runs)[1]) == slow
 
 
 def test_cokriging_is_compared_on_a_table_with_gaps():

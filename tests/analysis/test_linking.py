@@ -103,7 +103,9 @@ def test_moments_and_covariances_match_joint_draws(linked):
     points = POINTS.assign(x=[0.17, 0.2, 0.55])
     draws, prediction = linked.sample(points, 3000), linked.predict(points)
     assert (abs(draws.mean(axis=0) - prediction.mean) < 4 * prediction.sd / np.sqrt(3000)).all()
-    joint = linked._posterior.covariance(linked._points(points), 3, np.eye(3), True).reshape(9, 9)
+    joint = linked._fit.posterior.covariance(
+        linked._fit.encode(points), 3, np.eye(3), True
+    ).reshape(9, 9)
     scale = np.outer(prediction.sd, prediction.sd)
     assert np.allclose(np.cov(draws.reshape(-1, 9).T) / scale, joint / scale, atol=0.15)
     assert abs(joint / scale)[0, 1] > 0.3 and abs(joint / scale)[1, 4] > 0.3

@@ -1,6 +1,7 @@
 """Validation as users meet it."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -65,7 +66,7 @@ def test_a_fold_is_a_new_fit_without_its_runs():
     noise = pd.DataFrame(np.random.default_rng(0).uniform(0.05, 0.4, Y.shape), columns=Y.columns)
     X.iloc[:4] = [[0, 0], [1, 1], [0, 1], [1, 0]]  # The ranges, which scale the prior, stay whole.
     emulator = fit(X, Y, noise=noise)
-    fold = next(f for f in split(emulator._trained, 5, 0) if not {0, 1} & set(f.held_out))
+    fold = next(f for f in split(emulator._fit.trained, 5, 0) if not {0, 1} & set(f.held_out))
     again = fit(X.iloc[fold.kept], Y.iloc[fold.kept], noise=noise.iloc[fold.kept])
     expected = again.predict(X.iloc[fold.held_out], noise=False)
     found = emulator.validate(n_jobs=1).predictions.loc[fold.held_out]
@@ -89,7 +90,7 @@ def test_cross_validation_depends_on_the_seed_but_not_on_the_order_of_rows():
 def test_replicates_are_held_out_together():
     X, Y = simulate(12, 4)
     emulator = fit(pd.concat([X, X], ignore_index=True), pd.concat([Y, Y + 0.1], ignore_index=True))
-    folds = split(emulator._trained, 5, 0)
+    folds = split(emulator._fit.trained, 5, 0)
     assert sorted(np.concatenate([fold.held_out for fold in folds])) == list(range(24))
     assert all(not set(fold.kept % 12) & set(fold.held_out % 12) for fold in folds)
 
@@ -186,7 +187,7 @@ def test_testing_on_the_training_runs_is_pointed_out():
 
 
 def test_a_derived_emulator_has_held_out_validation_only(emulator):
-    derived = em.Emulator(emulator._inputs, emulator._outputs, emulator._model, None)
+    derived = em.Emulator(replace(emulator._fit, training=None))
     assert derived.validate(*simulate(40, 1)).grade == "good"
     with pytest.raises(em.InputError, match="held-out"):
         derived.validate()

@@ -24,7 +24,7 @@ def fit(X, Y, kernel=FIND, **options):
 
 def chosen(emulator, kind):
     """The first kernel of that kind in the fitted model."""
-    kernel = next(emulator._model.blocks()).kernel
+    kernel = next(emulator._fit.model.blocks()).kernel
     return next(leaf for leaf in kernel._leaves() if isinstance(leaf, kind))
 
 
@@ -123,7 +123,7 @@ def test_what_is_found_does_not_depend_on_names_or_order(kernel):
 def test_the_default_stays_plain_when_levels_are_exchangeable():
     table, x, u = sliced(6, 8)
     emulator = fit(table, random_functions(0 * u, x, 0) + 0.5 * random_functions(u, x, 1), None)
-    assert next(emulator._model.blocks()).kernel == k.Matern52() * k.CompoundSymmetry("u")
+    assert next(emulator._fit.model.blocks()).kernel == k.Matern52() * k.CompoundSymmetry("u")
 
 
 def test_the_default_gives_levels_their_own_variances_when_they_differ():

@@ -243,7 +243,7 @@ def mutate(manifest, arrays, rng):
 def assert_works(emu):
     x = emu.runs[0][:3]
     p = emu.predict(x)
-    known = ~np.isin(emu.outputs, emu._outputs.hopeless)
+    known = ~np.isin(emu.outputs, emu._fit.outputs.hopeless)
     for result in (p.mean, p.sd, *p.interval(), emu.sample(x, 2)[0], emu.gradient(x)[..., 0]):
         assert result.shape == (3, len(emu.outputs))
         assert np.isfinite(result[:, known]).all()

@@ -85,7 +85,7 @@ def test_known_noise_is_given_on_the_users_scale():
 
 def test_transforms_go_by_name_or_pattern():
     y = pd.DataFrame({"day 1": np.exp(Z["p"]), "day 2": np.exp(Z["r"]), "t": Z["p"] ** 2 - 9})
-    chosen = dict(fit(y, transform={"DAY*": "log", "day 2": 0.5})._outputs.transformed())
+    chosen = dict(fit(y, transform={"DAY*": "log", "day 2": 0.5})._fit.outputs.transformed())
     assert {name: str(t) for name, t in chosen.items()} == {
         "day 1": "log",
         "day 2": "Box-Cox with power 0.5",
@@ -106,7 +106,7 @@ def test_transforms_go_by_name_or_pattern():
 def test_the_transform_that_made_the_data_is_chosen(choice, inverse, expected):
     x, z = smooth_table(80, noise=0.05)
     emu = fit(inverse(z["p"]), x, transform=choice)
-    assert str(dict(emu._outputs.transformed()).get("p")) == expected
+    assert str(dict(emu._fit.outputs.transformed()).get("p")) == expected
 
 
 @pytest.mark.parametrize(

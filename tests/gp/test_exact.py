@@ -57,9 +57,9 @@ def test_likelihood_means_and_covariances(mean, noise, estimation):
     emu = fit(mean=mean, noise=NOISES[noise], estimation=estimation)
     restricted, profiled = estimation != "ml", noise in ("estimated", "none")
     dof = len(X) - len(MEANS[mean]) * restricted
-    joint = emu._posterior.covariance(emu._points(NEW), len(NEW), np.eye(2), False)[0]
+    joint = emu._fit.posterior.covariance(emu._fit.encode(NEW), len(NEW), np.eye(2), False)[0]
     p, total = emu.predict(NEW), 0.0
-    for j, block in enumerate(emu._model.blocks()):
+    for j, block in enumerate(emu._fit.model.blocks()):
         variance = emu.output_covariance().iloc[j, j]
         if noise in ("estimated", "bounded"):
             nugget = block.nugget[0]
@@ -107,9 +107,9 @@ def test_a_level_in_the_mean_has_an_offset_of_its_own():
 
 def test_leave_one_out_is_refitting_the_mean_without_each_run():
     emu = fit(Y["p"], mean="linear", noise=0.2, variance=2.0)
-    held_out, x = emu._posterior.leave_one_out(), X.to_numpy()
+    held_out, x = emu._fit.posterior.leave_one_out(), X.to_numpy()
     K, H = 2 * correlation("Matern52", x, x, LENGTHS) + 0.04 * np.eye(len(x)), basis(x, "linear")
-    for place, row in enumerate(emu._training.rows):
+    for place, row in enumerate(emu._fit.training.rows):
         rest = np.arange(len(x)) != row
         gp, cross = DenseGP(K[rest][:, rest], H[rest], np.c_[Y["p"]][rest]), K[[row]][:, rest]
         assert_allclose(held_out.centre[place], gp.mean(cross, H[[row]])[0], rtol=1e-8)
@@ -132,7 +132,7 @@ def test_agrees_with_scikit_learn():
 @pytest.mark.parametrize("mean", ["zero", "linear"])
 def test_the_gradient_of_the_likelihood(mean, noise, estimation):
     options = {"mean": mean, "noise": NOISES[noise], "estimation": estimation}
-    training = fit(kernel=k.Matern32(warp=True), restarts=0, **options)._training
+    training = fit(kernel=k.Matern32(warp=True), restarts=0, **options)._fit.training
     problem = pose(training.runs, training.recipe, 1, {})[0]
     task = problem.task(problem.groups()[0])
     theta, free = task.parameters.random_start(np.random.default_rng(1)), task.parameters.free
@@ -151,7 +151,7 @@ def test_the_estimate_is_the_optimum_of_the_dense_objective(estimation):
         return -gp.log_likelihood(estimation != "ml") - prior
 
     emu = fit(Y["p"], kernel=k.Matern52(), estimation=estimation)
-    found = np.log(np.r_[emu.lengths.iloc[0] / spans, next(emu._model.blocks()).nugget[0]])
+    found = np.log(np.r_[emu.lengths.iloc[0] / spans, next(emu._fit.model.blocks()).nugget[0]])
     best = optimize.minimize(loss, [-1, -1, -3], method="L-BFGS-B", bounds=[(-15, 5)] * 3)
     assert loss(found) < best.fun + (0.05 if estimation == "posterior" else 1e-3)
 
@@ -166,7 +166,7 @@ def test_no_noise_interpolates_with_no_jitter_where_none_is_needed():
 def test_jitter_is_tiny_and_reported():
     x = np.linspace(0, 1, 60)
     emu = em.fit(x, np.sin(3 * x), structure="independent", kernel=k.Gaussian(lengths=1), noise=0)
-    jitter = next(emu._model.blocks()).jitter
+    jitter = next(emu._fit.model.blocks()).jitter
     assert 0 < jitter < 1e-12
     assert f"jitter {jitter:.1g}" in str(emu)
     assert_allclose(emu.predict(x).mean[:, 0], np.sin(3 * x), atol=1e-4)

@@ -8,14 +8,15 @@ from simulators.functions import borehole
 
 import emulith as em
 from emulith import kernels as k
+from emulith._gp.noise import Noise
 from emulith._gp.solvers import condition, likelihood_of
-from emulith._gp.task import NOISE, Task
+from emulith._gp.task import Task, Theta
 from emulith._gp.trend import Trend
 from emulith._gp.vecchia.likelihood import VecchiaLikelihood, conditioning_of
-from emulith._gp.vecchia.local import localise
 from emulith._parallel import using_cores
 from emulith._tables.schema import Categorical, Continuous, Inputs
-from emulith.kernels._covariance import Constant, Covariance
+from emulith.kernels._base import Formula
+from emulith.kernels._parameters import Parameters
 from emulith.kernels._ridge import Ridge
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
@@ -29,7 +30,22 @@ class Cauchy(k.Stationary):
         return 1 / (1 + squared_distance), -1 / (1 + squared_distance) ** 2
 
 
+class Laplace(Formula):
+    def _positions(self, inputs):
+        return {0, 2}
+
+    def _parameters(self, inputs):
+        return Parameters.of("log_rate", [0.0, 0.5], lower=-5, upper=5, prior_sd=1)
+
+    def _matrix(self, theta, a, b):
+        return np.exp(-np.tensordot(np.exp(theta), np.abs(a[:, :, None] - b[:, None]), 1))
+
+    def __repr__(self):
+        return "Laplace()"
+
+
 CASES = {
+    "matrix alone": {"kernel": Laplace() * k.Matern52("b")},
     "plain": {},
     "rough": {"kernel": k.Matern12()},
     "warped product form": {"kernel": k.Matern32(form="product", warp=True)},
@@ -51,9 +67,9 @@ CASES = {
     "plain likelihood": {"mean": "linear", "method": "ml"},
     "columns": {"columns": 3},
     "joint": {"columns": 3, "joint": True, "mean": "linear"},
-    "no noise": {"kernel": k.Matern12(), "noise": 0},
-    "known noise": {"known": np.linspace(0.01, 0.1, 40), "noise": 0},
-    "bounded noise": {"noise": k.Bounds(1e-4, 1.0)},
+    "no noise": {"kernel": k.Matern12(), "noise": Noise(0)},
+    "known noise": {"noise": Noise(0, np.linspace(0.01, 0.1, 40))},
+    "bounded noise": {"noise": Noise(k.Bounds(0.01, 1.0))},
 }
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
@@ -117,7 +133,7 @@ def test_with_few_neighbours_the_gradient_matches_differences(case):
 
 
 def dense(task, theta):
-    matrix = task.covariance.matrix(theta[:NOISE], task.points, task.points)
+    matrix = task.covariance.matrix(Theta.of(theta).kernel, task.points, task.points)
     return np.exp(theta[-1]) * (matrix + np.diag(task.nugget(theta)))
 
 
@@ -155,7 +171,7 @@ def test_threads_do_not_change_a_bit():
 
 def test_neighbours_follow_the_lengths_and_the_levels():
     task, theta = posed(10, runs=1500, kernel=k.Matern52() * k.CompoundSymmetry("u"))
-    theta[:NOISE] = [-1, 5, 5, -0.5]
+    Theta.of(theta).kernel[:] = [-1, 5, 5, -0.5]
     conditioning = conditioning_of(task, theta)
     near = task.points[:, conditioning.sets[conditioning.order[500:]]]
     a, b, _, u = np.abs(near - near[..., -1:]).mean(axis=(1, 2))
@@ -199,14 +215,6 @@ def test_a_damaged_block_is_noticed(block, damage):
     block._check_stored()
     with pytest.raises(ValueError):
         replace(block, **damage(block))._check_stored()
-
-
-def test_an_unknown_covariance_is_refused():
-    class Odd(Covariance):
-        matrix, gram = Constant.matrix, Constant.gram
-
-    with pytest.raises(em.InputError, match="solver='exact'"):
-        localise(Odd(), np.empty(0), some_points(3, 0))
 
 
 def borehole_runs(count, seed):

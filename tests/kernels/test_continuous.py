@@ -146,7 +146,7 @@ def test_a_bound_that_does_not_bind_changes_nothing():
 def test_exponent_noise_and_variance_are_fixed_and_bounded():
     kernel = k.PowerExponential(exponent=[1.25, k.Bounds(high=1.5)])
     emu = fit(kernel, y=100 * Y["p"], noise=k.Bounds(8, 9), variance=k.Bounds(high=50))
-    facts = emu._model.parts()[0].facts.others
+    facts = emu._fit.model.parts()[0].facts.others
     noise = np.sqrt(emu.predict(X).sd ** 2 - emu.predict(X, noise=False).sd ** 2)
     assert facts == pytest.approx({"exponent for a": 1.25, "exponent for b": 1.5})
     assert_allclose(emu.output_covariance(), 50)

@@ -88,9 +88,10 @@ def broken_calls(path, released, present):
             or (old["kind"] != "VAR_KEYWORD" and present.index(new) != place)
         ):
             yield f"{path} moved {old['name']}"
-        elif "default" in old:
-            if new.get("default") != NEW_DEFAULTS.get((path, old["name"]), old["default"]):
-                yield f"{path} changed the default of {old['name']}"
+        elif "default" in old and new.get("default") != NEW_DEFAULTS.get(
+            (path, old["name"]), old["default"]
+        ):
+            yield f"{path} changed the default of {old['name']}"
     for name, new in by_name.items():
         if "default" not in new and not new["kind"].startswith("VAR"):
             yield f"{path} now requires {name}"

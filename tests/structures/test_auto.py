@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import emulith as em
-from emulith.structures import _stacking
+from emulith.structures._auto import weights as _stacking
 
 
 def rmse(emulator, X, Y):

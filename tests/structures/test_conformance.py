@@ -64,12 +64,20 @@ def test_variance_covariance_and_samples_agree(name, noise):
     emu, points = fitted(name), pd.DataFrame({"a": [0.02, 0.05, 0.9], "b": [0.99, 0.97, 0.1]})
     p = emu.predict(points, noise=noise)
     assert_allclose(np.einsum("pii->pi", p.cov()), p.sd**2, rtol=1e-4)
-    joint = emu._posterior.covariance(emu._points(points), 3, np.eye(3), noise).reshape(9, 9)
+    joint = emu._fit.posterior.covariance(emu._fit.encode(points), 3, np.eye(3), noise).reshape(
+        9, 9
+    )
     draws = emu.sample(points, 40_000, noise=noise).reshape(-1, 9)
     scale = np.outer(p.sd, p.sd)
     assert_allclose((draws.mean(axis=0) - p.mean.ravel()) / p.sd.ravel(), 0, atol=0.03)
     assert_allclose(np.cov(draws.T) / scale, joint / scale, atol=0.1)
     assert_allclose(joint[:3, :3] / scale[:3, :3], p.cov()[0] / scale[:3, :3], atol=0.02)
+
+
+@every_structure
+def test_the_stated_cost_is_at_least_that_of_one_gaussian_process(name):
+    fit = fitted(name)._fit
+    assert fit.model.operations(2) >= len(fit.training.rows) ** 2
 
 
 @every_structure
@@ -100,7 +108,7 @@ def test_reloads_to_the_same_predictions(name, tmp_path):
 @every_structure
 def test_leave_one_out_errors_are_of_the_size_that_it_says(name):
     emu = fitted(name)
-    errors = emu._posterior.leave_one_out().standardise(Y.to_numpy()[emu._training.rows])
+    errors = emu._fit.posterior.leave_one_out().standardise(Y.to_numpy()[emu._fit.training.rows])
     assert 0.5 < np.sqrt(np.mean(errors**2)) < 1.6
 
 
@@ -148,7 +156,7 @@ def test_gaps_cost_no_runs_and_a_hopeless_output_stops_nothing(name, tmp_path):
         emu = reloaded(fit(name, X, gappy), tmp_path)
     with pytest.warns(em.EmulithWarning, match="hopeless"):
         mean = emu.predict(X_NEW).mean
-    assert len(emu._training.rows) == len(X)
+    assert len(emu._fit.training.rows) == len(X)
     assert q2(mean[:, :3], Y_NEW).min() > 0.98
     assert np.isnan(mean[:, 3]).all()
 

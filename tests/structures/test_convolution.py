@@ -32,7 +32,7 @@ def closed_form(phi, psi, a, b):
 
 def fully_correlated(kernel, lengths, points):
     """The library's covariance of two outputs with these lengths in one input, and one source."""
-    inputs = em.fit([0.0, 0.5, 1.0], [0.0, 1.0, 0.0], structure="independent")._inputs
+    inputs = em.fit([0.0, 0.5, 1.0], [0.0, 1.0, 0.0], structure="independent")._fit.inputs
     variances = Parameters.of([0, 0], lower=-9, upper=9, prior_sd=1)
     loadings, starts = ByOutput("free", np.ones((1, 2)), variances), np.log(lengths)[:, None]
     family = Convolved(inputs, "ab", kernel, np.array([True]), starts, loadings)

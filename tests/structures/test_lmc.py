@@ -25,7 +25,7 @@ def fit(x, y, structure="lmc", **options):
 @every_form
 @pytest.mark.parametrize("estimation", ["reml", "ml"])
 def test_the_gradient_of_the_profile_likelihood(mixing, estimation):
-    training = fit(X, Y, "shared", mean="linear", estimation=estimation)._training
+    training = fit(X, Y, "shared", mean="linear", estimation=estimation)._fit.training
     problem = pose(training.runs, training.recipe, 1, {})[0]
     likelihood = CoregionalLikelihood([problem.task([j]) for j in range(3)], mixing, np.eye(3))
     theta = likelihood.parameters.random_start(np.random.default_rng(0))
@@ -55,7 +55,7 @@ def test_it_recovers_the_latents_that_made_the_data():
     roots = [np.linalg.cholesky(correlation("Matern32", x, x, c)) for c in (0.03, 0.3)]
     emu = fit(x, (A @ [root @ rng.standard_normal(150) for root in roots]).T, kernel=k.Matern32())
     lengths = emu.lengths["x0"].to_numpy()
-    rough = emu._model.loadings[lengths.argmin()] * emu._outputs.scale
+    rough = emu._fit.model.loadings[lengths.argmin()] * emu._fit.outputs.scale
     assert_allclose(np.sort(lengths), [0.03, 0.3], rtol=0.5)
     assert_allclose(rough[1] / rough[0], -0.6, atol=0.01)
 
@@ -64,10 +64,10 @@ def test_it_recovers_the_latents_that_made_the_data():
 def test_what_fewer_latents_leave_is_white_noise_with_the_dense_likelihood(mixing):
     structure = s.LMC(mixing=mixing, kernels=[k.Matern32(lengths=0.4), k.Matern32(lengths=0.9)])
     emu = fit(X, Y, structure, mean="zero", noise=0, estimation="ml")
-    model, x = emu._model, X.to_numpy()
+    model, x = emu._fit.model, X.to_numpy()
     matrices = [correlation("Matern32", x, x, c) for c in (0.4, 0.9)]
     matrices.append(model.members[2].variance[0] * np.eye(len(x)))
-    pairs = zip(matrices, model.loadings * emu._outputs.scale, strict=True)
+    pairs = zip(matrices, model.loadings * emu._fit.outputs.scale, strict=True)
     whole = sum(np.kron(c, np.outer(a, a)) for c, a in pairs)
     expected = stats.multivariate_normal.logpdf(Y.to_numpy().ravel(), cov=whole)
     assert_allclose(emu.log_likelihood, expected, rtol=1e-7)

@@ -31,7 +31,7 @@ def fit(y, structure, **options):
 def lmc(mixing, y=Y):
     """The emulator and its A, in the outputs' units."""
     emu = fit(y, s.LMC(mixing=mixing, kernels=KERNELS))
-    return emu, (emu._model.loadings * emu._outputs.scale).T
+    return emu, (emu._fit.model.loadings * emu._fit.outputs.scale).T
 
 
 def joint(A, a, b):

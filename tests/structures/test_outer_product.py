@@ -71,7 +71,7 @@ class Dense:
         self.emulator = fit(
             self.x, y, self.at, mean=mean, estimation=estimation, kernel=k.Matern52()
         )
-        field = self.emulator._model.field
+        field = self.emulator._fit.model.field
         self.task, self.white = field.posterior.task, white
         numbers = [*np.log([0.02, 0.01]), np.log(white) if white else ABSENT, np.log(1.7)]
         self.theta = np.r_[np.log([0.6, 0.6, 0.5, 0.8]), numbers]
@@ -100,7 +100,7 @@ class Dense:
         return np.linalg.solve(information, weighted.T @ self.y), np.linalg.inv(information)
 
     def terms(self, at):
-        terms = self.emulator._model.field_terms(at, self.emulator._outputs)
+        terms = self.emulator._fit.model.field_terms(at, self.emulator._fit.outputs)
         return replace(terms, field=self.field)
 
 
@@ -134,7 +134,7 @@ def test_gradient_matches_finite_differences(kind, mean, method):
 @every_dense
 def test_posterior_is_universal_kriging_with_the_dense_matrix(kind, white):
     d, new = dense(kind, white), uniform(3, 4)
-    model = replace(d.emulator._model, field=d.field, scale=np.full(len(d.at), d.field.unit))
+    model = replace(d.emulator._fit.model, field=d.field, scale=np.full(len(d.at), d.field.unit))
     cross = d.between(d.at, new, d.places, d.runs)
     basis = np.kron(cdist(d.at, d.places) < 1e-9, d.task.trend.basis(new.T).T)
     (beta, unsure), weights = d.coefficients(), np.linalg.solve(d.K, cross.T).T
@@ -186,7 +186,7 @@ def test_joint_likelihood_and_blocks_match_the_dense_matrix(kind, white):
 def test_field_terms_are_the_emulator_at_those_locations(kind, white):
     d, points = dense(kind, white), uniform(30, 5)
     at = np.vstack([SITES[:6], d.at[:3]])
-    moved = replace(d.emulator, _model=replace(d.emulator._model, field=d.field)).at(at)
+    moved = replace(d.emulator, _model=replace(d.emulator._fit.model, field=d.field)).at(at)
     terms, p = d.terms(at), moved.predict(points)
     assert_allclose(terms.mean(points.T), p.mean, **close)
     covariance = terms.fixed + terms.spread(points.T)[:, None, None] * terms.scaled
@@ -204,7 +204,7 @@ def test_refit_reaches_a_maximum_of_the_joint_likelihood():
     d, point, extra = dense("grid", 0.03, "zero"), np.array([0.4, 0.7]), 1e-3 * np.eye(10)
     y = wave(d.x, d.at + 0.3) + np.random.default_rng(0).normal(0, 0.05, (9, 12))
     emu = fit(d.x, y, d.at, mean="zero", estimation="ml")
-    terms = emu._model.field_terms(SITES[:10], emu._outputs)
+    terms = emu._fit.model.field_terms(SITES[:10], emu._fit.outputs)
     measured = wave(point[None], SITES[:10] + 0.3)[0] + 0.2 * (-1) ** np.arange(10)
     again = terms.refit(measured, point, extra)
     before, after = (t.joint(measured, point, extra).log_likelihood for t in (terms, again))
@@ -248,9 +248,9 @@ def test_at_the_own_locations_nothing_changes_and_nearby_little():
 @pytest.mark.parametrize("white", [0.0, 0.03])
 def test_samples_at_new_locations_have_the_covariance(white):
     d = dense("grid", white)
-    emu = replace(d.emulator, _model=replace(d.emulator._model, field=d.field))
+    emu = replace(d.emulator, _model=replace(d.emulator._fit.model, field=d.field))
     moved, points = emu.at(np.vstack([SITES[:2], d.at[4]])), X_NEW[:2]
-    joint = moved._posterior.covariance(points.T, 2, np.eye(3), True).reshape(6, 6)
+    joint = moved._fit.posterior.covariance(points.T, 2, np.eye(3), True).reshape(6, 6)
     sd = moved.predict(points).sd.ravel()
     assert_allclose(joint.diagonal(), sd**2, rtol=1e-8)
     draws = moved.sample(points, 30_000).reshape(-1, 6)
@@ -258,7 +258,7 @@ def test_samples_at_new_locations_have_the_covariance(white):
 
 
 def test_many_sites_are_taken_in_pieces(monkeypatch):
-    field = emulator()._model.field
+    field = emulator()._fit.model.field
     whole = View(field, SITES, np.ones(25))
     expected = whole.weights, whole.leftover
     monkeypatch.setattr(sites, "_KEPT_CELLS", 1000)
@@ -298,7 +298,7 @@ def test_the_order_of_a_grid_does_not_matter():
 )
 def test_a_kernel_factors_where_it_is_a_product(over, shape):
     emu = fit(X, wave(X, GRID), GRID, over=over)
-    assert emu._model.field.posterior.task.layout.shape == shape
+    assert emu._fit.model.field.posterior.task.layout.shape == shape
     assert rmse(emu.at(SITES).predict(X_NEW).mean, wave(X_NEW, SITES)) < 0.03
 
 
@@ -310,7 +310,7 @@ def test_scattered_places_crossed_with_times_factor_in_two():
 def test_a_large_field_is_estimated_on_tiles_that_cover_it():
     at = np.vstack([grid(2, 2), uniform(446, 8)])
     emu = fit(X[:15], wave(X[:15], at), at)
-    tiles = [places for _, places in emu._model.field.posterior.task.layout.tiles(15)]
+    tiles = [places for _, places in emu._fit.model.field.posterior.task.layout.tiles(15)]
     assert len(tiles) == 2
     assert_array_equal(np.sort(np.concatenate(tiles)), np.arange(450))
     assert rmse(emu.at(SITES).predict(X[:15]).mean, wave(X[:15], SITES)) < 1e-3
@@ -351,7 +351,7 @@ def test_gaps_keep_the_grid_and_are_noted():
 def test_one_transform_carries_to_new_locations():
     emu = fit(X, np.exp(wave(X, GRID)), GRID, transform="log")
     assert_allclose(emu.at(SITES).predict(X_NEW).mean, np.exp(wave(X_NEW, SITES)), rtol=0.05)
-    assert emu._model.field_terms(None, emu._outputs) is None
+    assert emu._fit.model.field_terms(None, emu._fit.outputs) is None
     with pytest.raises(em.InputError, match="different transforms"):
         fit(X, 1 + wave(X, GRID), GRID, transform={"y20": "log"}).at(SITES)
 

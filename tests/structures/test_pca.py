@@ -25,7 +25,7 @@ def fit(x, y, components=None, **options):
 
 
 def kept(emu):
-    return len(emu._model.loadings)
+    return len(emu._fit.model.loadings)
 
 
 def test_against_dense_kriging_of_the_components():
@@ -109,8 +109,8 @@ def test_a_gap_borrows_from_the_other_outputs_of_its_run():
     y += 0.5 * rng.standard_normal((60, 1))  # Common to a run, and not predictable from its inputs.
     gaps = rng.random(y.shape) < 0.15
     emu = em.fit(x, np.where(gaps, np.nan, y), structure="shared")
-    problem, rows, _ = pose(emu._training.runs, emu._training.recipe, 1, {})
-    filled, unsure = fill_gaps(problem, emu._model)
+    problem, rows, _ = pose(emu._fit.training.runs, emu._fit.training.recipe, 1, {})
+    filled, unsure = fill_gaps(problem, emu._fit.model)
     errors = (filled.T - problem.outputs.standardise(y[rows]))[gaps[rows]]
     alone = ((emu.predict(x).mean - y) / problem.outputs.scale)[gaps]
     assert errors.std() < 0.5 * alone.std()

@@ -35,7 +35,7 @@ def test_the_short_cut_agrees_with_the_general_route(case):
     if case == "gaps":
         Y[:7, 0] = Y[20:23, 2] = np.nan
     emulator = em.fit(X, Y, **CASES[case])
-    model, points = emulator._model, emulator._points(table(5, 1)[0])
+    model, points = emulator._fit.model, emulator._fit.encode(table(5, 1)[0])
     points[0, 0] = 1.2  # Beyond the range, where a warp runs straight.
     short = Pointwise(model)
     np.testing.assert_allclose(short.mean(points), model.mean(points), atol=1e-9)
@@ -46,5 +46,5 @@ def test_the_short_cut_agrees_with_the_general_route(case):
 
 
 def test_a_model_with_no_short_cut_keeps_its_own_route():
-    model = em.fit(*table(40, 0), structure="shared", solver="vecchia")._model
+    model = em.fit(*table(40, 0), structure="shared", solver="vecchia")._fit.model
     assert Pointwise.of(model) is model

@@ -104,8 +104,8 @@ def test_gaps_beyond_the_stacked_limit_are_filled_and_cost_no_runs():
     gappy = y.to_numpy() @ mixing
     gappy[np.arange(40), np.arange(40) % 24] = np.nan
     emu = fit(x, gappy)
-    assert len(emu._training.rows) == 40
-    assert "40 gaps" in " ".join(emu._model.notes())
+    assert len(emu._fit.training.rows) == 40
+    assert "40 gaps" in " ".join(emu._fit.model.notes())
     assert q2(emu.predict(x_new).mean, y_new.to_numpy() @ mixing).min() > 0.98
 
 

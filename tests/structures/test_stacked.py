@@ -10,7 +10,7 @@ from reference import DenseGP, correlation, finite_difference, smooth_table
 import emulith as em
 from emulith import kernels as k
 from emulith import structures as s
-from emulith.structures import _cokriging
+from emulith.structures._joint import cokriging
 from emulith.structures._joint.cokriging_likelihood import StackedLikelihood
 
 X, Y = (table.to_numpy().copy() for table in smooth_table(18, noise=0.05))
@@ -37,8 +37,8 @@ def fitted(name):
 
 def prior(emu, a, b):
     """`sum_j T_j (x) C_j` in the user's units, output after output."""
-    scale = np.outer(emu._outputs.scale, emu._outputs.scale)
-    pairs = zip(emu._model.terms, emu.lengths.to_numpy(), strict=True)
+    scale = np.outer(emu._fit.outputs.scale, emu._fit.outputs.scale)
+    pairs = zip(emu._fit.model.terms, emu.lengths.to_numpy(), strict=True)
     return sum(np.kron(t.table * scale, correlation("Matern32", a, b, c)) for t, c in pairs)
 
 
@@ -64,7 +64,7 @@ def test_predictions_are_those_of_the_dense_process(name):
     assert_allclose(p.mean, mean, atol=1e-8)
     assert_allclose(p.sd.T.ravel() ** 2, covariance.diagonal(), rtol=1e-7)
     expected = np.einsum("oipj,ok,pl->ikjl", covariance.reshape(3, 3, 3, 3), weights, weights)
-    found = emu._posterior.covariance(emu._points(NEW), 3, weights, False)[0]
+    found = emu._fit.posterior.covariance(emu._fit.encode(NEW), 3, weights, False)[0]
     assert_allclose(found, expected, atol=1e-9)
     slope = finite_difference(lambda x: dense(emu, Y, x[None])[1][0], NEW[0], step=1e-5).T
     assert_allclose(emu.gradient(NEW[0])[0], slope, atol=1e-5)
@@ -78,8 +78,8 @@ def test_the_likelihood_is_that_of_the_observed_cells():
 
 def test_leave_one_out_takes_away_the_whole_run():
     emu = fitted("free")
-    held_out = emu._posterior.leave_one_out()
-    for place, run in enumerate(emu._training.rows[:5]):
+    held_out = emu._fit.posterior.leave_one_out()
+    for place, run in enumerate(emu._fit.training.rows[:5]):
         seen, others = ~np.isnan(Y[run]), np.where(np.arange(18)[:, None] == run, np.nan, Y)
         _, mean, covariance = dense(emu, others, X[[run]])
         variance = covariance.diagonal() + SD[run] ** 2
@@ -96,7 +96,7 @@ def test_gradients_agree_with_finite_differences(name, estimation, monkeypatch):
         made.append(StackedLikelihood(stack, family))
         return made[-1]
 
-    monkeypatch.setattr(_cokriging, "StackedLikelihood", recorded)
+    monkeypatch.setattr(cokriging, "StackedLikelihood", recorded)
     x = {"a": X[:, 0], "b": X[:, 1], "kind": np.resize(["u", "v"], len(X))}
     fit(x, Y, STRUCTURES[name], estimation=estimation, restarts=0)
     likelihood, rng = made[0], np.random.default_rng(0)

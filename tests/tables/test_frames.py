@@ -136,7 +136,7 @@ def test_known_noise_goes_by_name():
     for noise in (by_name, pd.Series(by_name), pd.DataFrame(by_name, X.index)):
         assert_array_equal(fit(noise=noise).predict(X).sd, expected)
     per_run = pd.Series(np.linspace(1, 3, 18), name="standard error")
-    assert_array_equal(fit(y=Y["p"], noise=per_run)._training.runs.noise_sd[:, 0], per_run)
+    assert_array_equal(fit(y=Y["p"], noise=per_run)._fit.training.runs.noise_sd[:, 0], per_run)
 
 
 def changed(table, row, column, value):

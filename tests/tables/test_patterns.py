@@ -26,4 +26,4 @@ def test_a_transform_passes_over_another_case_with_a_warning():
     Y = {"THP": [v - 1 for v in x], "t1": [v + 1 for v in x]}
     with pytest.warns(em.EmulithWarning, match="leaves out 'THP'"):
         emu = em.fit(x, Y, transform={"t*": "log"}, structure="independent")
-    assert list(dict(emu._outputs.transformed())) == ["t1"]
+    assert list(dict(emu._fit.outputs.transformed())) == ["t1"]

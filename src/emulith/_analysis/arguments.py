@@ -5,16 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from emulith._emulator.emulator import Emulator
 from emulith._errors import InputError, suggestion
 from emulith.kernels._parameters import is_number
-
-
-def require_emulator(value: object, analysis: str) -> None:
-    if not isinstance(value, Emulator):
-        raise InputError(
-            f"{analysis} needs an emulator from em.fit or em.load, not a {type(value).__name__}."
-        )
 
 
 def as_distribution(given: Any, owner: str) -> Any:

@@ -13,6 +13,7 @@ from emulith._analysis.validation.folds import input_points, split
 from emulith._analysis.validation.trial import some_outputs
 from emulith._analysis.wording import aligned, counted, figure, one_line, paragraph, strict_json
 from emulith._arrays import Array
+from emulith._emulator.emulator import fit_of
 from emulith._emulator.fit import fit
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError
@@ -129,14 +130,16 @@ def compare(
         raise InputError("compare takes several structures: write structures=[...].")
     chosen = None if structures is None else _labelled(structures)
     checked = fit(X, Y, structure=_Unfitted(), seed=seed, n_jobs=n_jobs, **options)
-    training, outputs = checked._trained, len(checked._outputs.modelled)
+    training, outputs = fit_of(checked).trained, len(fit_of(checked).outputs.modelled)
     if not outputs:
         raise InputError("No output varies between the runs, so there is nothing to compare.")
     parts, point = split(training, folds, seed), np.zeros(len(training.runs), dtype=np.intp)
     kept = min(len(fold.kept) for fold in parts)
-    candidates, skipped = (chosen, {}) if chosen else affordable(training, checked._outputs, kept)
+    candidates, skipped = (
+        (chosen, {}) if chosen else affordable(training, fit_of(checked).outputs, kept)
+    )
     point[training.rows] = input_points(training)
-    together = some_outputs(checked._posterior, _MOST_JOINT_OUTPUTS)
+    together = some_outputs(fit_of(checked).posterior, _MOST_JOINT_OUTPUTS)
     contest = Contest(training.runs, parts, point, together, n_jobs)
     records = {}
     for label, structure in track(candidates.items(), "Structures", len(candidates)):

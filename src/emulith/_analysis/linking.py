@@ -7,10 +7,9 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from emulith._analysis.arguments import require_emulator
 from emulith._analysis.design.distributions import InputLaw, well_outside
 from emulith._analysis.design.first import sobol
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.linked import LinkedModel, Stage
 from emulith._emulator.linked.wiring import gather_outputs, sources
 from emulith._emulator.recipe import require_count
@@ -35,21 +34,21 @@ def link(*emulators: Emulator, keep: Sequence[str] = (), seed: int = 0) -> Emula
     if len(emulators) < 2:
         raise InputError(f"link needs at least 2 emulators, and was given {len(emulators)}.")
     for emulator in emulators:
-        require_emulator(emulator, "link")
+        fit_of(emulator, "link")
     require_count("seed", seed, least=0)
     stages = _in_order(_stages(emulators))
     inputs, names = _outside_inputs(stages), _output_names(stages, keep)
     model = LinkedModel(tuple(stages), inputs, names, seed, _SAMPLES)
     _warn_if_fed_outside(model)
-    return Emulator(inputs, gather_outputs(stages, names), model, None)
+    return Emulator(Fit(inputs, gather_outputs(stages, names), model, None))
 
 
 def _stages(emulators: Sequence[Emulator]) -> list[Stage]:
     """With links taken apart, so that a stage which two of them share is drawn only once."""
     found: dict[int, Stage] = {}
     for emulator in emulators:
-        model = emulator._model
-        alone = (Stage(emulator._inputs, emulator._outputs, model),)
+        model = fit_of(emulator).model
+        alone = (Stage(fit_of(emulator).inputs, fit_of(emulator).outputs, model),)
         for stage in model.stages if isinstance(model, LinkedModel) else alone:
             found.setdefault(id(stage.model), stage)
     counts = Counter(name for stage in found.values() for name in stage.outputs.names)

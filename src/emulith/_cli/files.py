@@ -132,7 +132,9 @@ class Files:
 
 def levels_of(emulator: "em.Emulator") -> list[str]:
     """The names of the categorical inputs."""
-    return [column.name for column in emulator._inputs.categorical.values()]
+    from emulith._emulator.emulator import fit_of
+
+    return [column.name for column in fit_of(emulator).inputs.categorical.values()]
 
 
 def save_plot(figure: "Figure", path: str) -> None:

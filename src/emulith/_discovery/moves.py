@@ -10,11 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._discovery.trial import Trial, leaves
-from emulith._gp.task import NOISE
+from emulith._discovery.trial import Trial
+from emulith._gp.task import Theta
 from emulith.kernels import Kernel
-from emulith.kernels._combined import ProductCovariance, SumCovariance
-from emulith.kernels._covariance import Covariance
 from emulith.kernels._levels import LevelCovariance
 
 _LEAST_NUGGET = 1e-5
@@ -42,7 +40,7 @@ class Board:
     def of(cls, trial: Trial, leaf: Kernel, codes: Indices) -> "Board":
         task, theta = trial.task, trial.theta
         part, own = _bound_leaf(trial, leaf)
-        rest, factor = _linear_in(part, task.covariance, theta[:NOISE], task.points)
+        rest, factor = task.covariance.linear_in(part, Theta.of(theta).kernel, task.points)
         rest = rest + _TREND_VARIANCE * task.basis.T @ task.basis
         rest += np.diag(task.nugget(theta) + _LEAST_NUGGET)
         levels = (part.codes(task.points)[:, None] == codes).argmax(axis=1)
@@ -164,25 +162,7 @@ def _bound_leaf(trial: Trial, leaf: Kernel) -> tuple[LevelCovariance, slice]:
     kernels = [each for each in trial.kernel._leaves() if position in each._positions(inputs)]
     parts = [
         (part, own)
-        for part, own in leaves(trial.task.covariance)
+        for part, own in trial.task.covariance.leaves()
         if isinstance(part, LevelCovariance) and part.position == position
     ]
     return parts[kernels.index(leaf)]
-
-
-def _linear_in(
-    leaf: Covariance, node: Covariance, theta: Array, points: Array
-) -> tuple[Array | float, Array | float]:
-    """A and R such that the node's matrix is `A + R * T`, where T is the leaf's."""
-    if node is leaf:
-        return 0.0, 1.0
-    if not isinstance(node, ProductCovariance | SumCovariance):
-        return node.matrix(theta, points, points), 0.0
-    parts = [_linear_in(leaf, part, own, points) for part, own in node.split(theta)]
-    if isinstance(node, SumCovariance):
-        weighted = list(zip(node.shares(theta), parts, strict=True))
-        return sum(w * a for w, (a, _) in weighted), sum(w * r for w, (_, r) in weighted)
-    rest, factor = parts[0]
-    for a, r in parts[1:]:
-        rest, factor = rest * a, rest * r + factor * a
-    return rest, factor

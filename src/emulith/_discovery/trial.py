@@ -1,6 +1,5 @@
 """Trial fits of one kernel after another, each scored by its evidence."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,11 +8,8 @@ import numpy as np
 from emulith._arrays import Array
 from emulith._gp.likelihood import Likelihood
 from emulith._gp.search import Search, estimate
-from emulith._gp.task import NOISE, Task
+from emulith._gp.task import Task, Theta
 from emulith.kernels import Kernel
-from emulith.kernels._combined import ProductCovariance, SumCovariance
-from emulith.kernels._covariance import Covariance
-from emulith.kernels._levels import LevelCovariance
 
 _TOLERANCE = 0.1
 _PRICE_OF_A_PARAMETER = 2.0
@@ -44,11 +40,12 @@ class Trial:
     def refit(self, kernel: Kernel, log_prior: float = 0.0) -> "Trial":
         """Another kernel, started from what it has in common with this one."""
         task = replace(self.task, kernel=kernel)
-        known = {_role(part): self.theta[own] for part, own in leaves(self.task.covariance)[::-1]}
-        start = task.parameters.start.copy()
-        start[NOISE] = min(self.theta[NOISE], start[NOISE] + 2)
-        for part, own in leaves(task.covariance):
-            start[own] = known.get(_role(part), start[own])
+        known = {part.role: self.theta[own] for part, own in self.task.covariance.leaves()[::-1]}
+        first = Theta.of(task.parameters.start)
+        log_noise = min(Theta.of(self.theta).log_noise, first.log_noise + 2)
+        start = first._replace(log_noise=log_noise).vector
+        for part, own in task.covariance.leaves():
+            start[own] = known.get(part.role, start[own])
         best = estimate([task], self.search, start=start)
         return Trial(task, self.search, best.theta, best.value, self.log_prior + log_prior)
 
@@ -89,28 +86,6 @@ def best_of(*trials: Trial) -> Trial:
 
 def swapped(kernel: Kernel, old: Kernel, new: Kernel) -> Kernel:
     return kernel._map_leaves(lambda leaf: new if leaf == old else leaf)
-
-
-def leaves(covariance: Covariance) -> list[tuple[Covariance, slice]]:
-    """The parts that are neither sums nor products, with where their parameters stand."""
-
-    def walk(node: Covariance, first: int) -> Iterator[tuple[Covariance, slice]]:
-        if isinstance(node, ProductCovariance | SumCovariance):
-            for part, own in zip(node.parts, node.slices, strict=True):
-                yield from walk(part, first + own.start)
-        else:
-            yield node, slice(first, first + len(node.parameters))
-
-    return list(walk(covariance, 0))
-
-
-def _role(part: Covariance) -> tuple[object, ...]:
-    """Parts with the same role can take over one another's parameters."""
-    box = part.parameters
-    role = (type(part), box.prior_mean.tobytes(), box.lower.tobytes())
-    if isinstance(part, LevelCovariance):
-        return (*role, part.position, part.layout, tuple(map(frozenset, part.groups)))
-    return role
 
 
 def independent_share(values: Array) -> float:

@@ -31,101 +31,107 @@ if TYPE_CHECKING:
     from emulith._analysis.validation import Validation
 
 
+@stored("fit")
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What an emulator is made of. Analyses, plots and the command line get it from `fit_of`."""
+
+    inputs: Inputs
+    outputs: Outputs
+    model: Model
+    training: Training | None
+    """None for an emulator that was derived from others."""
+
+    @property
+    def trained(self) -> Training:
+        """`training`, for the uses that cannot do without runs."""
+        if self.training is None:
+            raise InputError("This emulator was derived from others, so it has no runs of its own.")
+        return self.training
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.model, self.outputs)
+
+    @cached_property
+    def bulk_posterior(self) -> Posterior:
+        """For analyses that predict at many thousands of points."""
+        model = self.model.for_many_points()
+        return self.posterior if model is self.model else Posterior(model, self.outputs)
+
+    @cached_property
+    def _range_check(self) -> RangeCheck:
+        return RangeCheck(self.inputs)
+
+    def encode(self, X: Table) -> Array:
+        """A user's points, encoded, with the warnings that predicting at them calls for."""
+        points = encode(self.inputs, X)
+        self._range_check.warn_if_outside(points)
+        if self.outputs.hopeless:
+            warn(f"Predicted as NaN for want of values: {listing(self.outputs.hopeless)}.")
+        return points
+
+
 @stored("emulator")
 @dataclass(frozen=True, eq=False, repr=False)
 class Emulator:
     """A fitted stand-in for a simulator. It never changes. Make one with `fit` or `load`."""
 
-    _inputs: Inputs
-    _outputs: Outputs
-    _model: Model
-    _training: Training | None
-    """None for an emulator that was derived from others."""
-
-    @classmethod
-    def _train(
-        cls, runs: Runs, recipe: Recipe, n_jobs: int, warm: Mapping[str, Block] | None = None
-    ) -> "Emulator":
-        return Emulator(*train(runs, recipe, n_jobs, warm))
-
-    def _with_warnings(self) -> "Emulator":
-        for message in self._trained.warnings:
-            warn(message)
-        return self
-
-    @property
-    def _trained(self) -> Training:
-        if self._training is None:
-            raise InputError("This emulator was derived from others, so it has no runs of its own.")
-        return self._training
-
-    @cached_property
-    def _posterior(self) -> Posterior:
-        return Posterior(self._model, self._outputs)
-
-    @cached_property
-    def _range_check(self) -> RangeCheck:
-        return RangeCheck(self._inputs)
-
-    def _points(self, X: Table) -> Array:
-        """A user's points, encoded, with the warnings that predicting at them calls for."""
-        points = encode(self._inputs, X)
-        self._range_check.warn_if_outside(points)
-        if self._outputs.hopeless:
-            warn(f"Predicted as NaN for want of values: {listing(self._outputs.hopeless)}.")
-        return points
+    _fit: Fit
 
     def __str__(self) -> str:
-        return summary.describe(self._inputs, self._outputs, self._model, self._training)
+        return summary.describe(
+            self._fit.inputs, self._fit.outputs, self._fit.model, self._fit.training
+        )
 
     def __repr__(self) -> str:
-        size = f"{len(self._inputs)} inputs, {len(self._outputs)} outputs"
+        size = f"{len(self._fit.inputs)} inputs, {len(self._fit.outputs)} outputs"
         return f"<Emulator: {size}, {self.structure}>"
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names of the inputs, in the order of an array's columns."""
-        return self._inputs.names
+        return self._fit.inputs.names
 
     @property
     def outputs(self) -> tuple[str, ...]:
         """The names of the outputs, in the order of a prediction's columns."""
-        return self._outputs.names
+        return self._fit.outputs.names
 
     @property
     def structure(self) -> str:
         """What the emulator is made of, in a few words."""
-        return self._model.title
+        return self._fit.model.title
 
     @property
     def runs(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Copies of the training inputs and outputs."""
-        runs = self._trained.runs
+        runs = self._fit.trained.runs
         outputs = pd.DataFrame(runs.values, columns=list(self.outputs), copy=True)
         return named_columns(runs.inputs, runs.settings), outputs
 
     @property
     def lengths(self) -> pd.DataFrame:
         """Correlation lengths in the inputs' units, with a row for each fitted kernel."""
-        return summary.lengths(self._inputs, self._model.parts())
+        return summary.lengths(self._fit.inputs, self._fit.model.parts())
 
     @property
     def log_likelihood(self) -> float | None:
         """The log likelihood of the runs on their transformed scale, restricted unless estimation
         was "ml". None for a model that is not one Gaussian process for the whole table."""
-        standardised = self._model.log_likelihood
-        if standardised is None or self._training is None:
+        standardised = self._fit.model.log_likelihood
+        if standardised is None or self._fit.training is None:
             return None
-        return standardised + self._training.log_jacobian
+        return standardised + self._fit.training.log_jacobian
 
     def output_covariance(self) -> pd.DataFrame:
         """Sigma: the process's covariance between outputs, on their transformed scale.
 
         For an average of models, its correlations are those of the leave-one-out errors.
         """
-        outputs, names = self._outputs, list(self.outputs)
+        outputs, names = self._fit.outputs, list(self.outputs)
         require_memory(3 * len(names) ** 2, "That covariance", "Use predict(X).linear instead.")
-        sigma = outputs.widen(outputs.widen(self._model.output_covariance()).T)
+        sigma = outputs.widen(outputs.widen(self._fit.model.output_covariance()).T)
         return pd.DataFrame(sigma * np.outer(outputs.scale, outputs.scale), names, names)
 
     def output_correlation(self) -> pd.DataFrame:
@@ -136,8 +142,10 @@ class Emulator:
 
     def level_correlation(self, column: str) -> pd.DataFrame:
         """The fitted correlation between the levels of an input, averaged over the kernels."""
-        name = self.inputs[self._inputs.position(column)]
-        found = [f for part in self._model.parts() for f in part.facts.levels if f.column == name]
+        name = self.inputs[self._fit.inputs.position(column)]
+        found = [
+            f for part in self._fit.model.parts() for f in part.facts.levels if f.column == name
+        ]
         if not found:
             raise InputError(f"{name!r} has no categorical kernel in this emulator.")
         levels = list(found[0].levels)
@@ -150,28 +158,30 @@ class Emulator:
         unless there is only one input.
         """
         index = X.index if isinstance(X, pd.DataFrame) else None
-        return Prediction(self._posterior, self._points(X), noise, index)
+        return Prediction(self._fit.posterior, self._fit.encode(X), noise, index)
 
     def sample(self, X: Table, count: int, *, seed: int = 0, noise: bool = True) -> Array:
         """Draws that are joint over points and outputs, (count, points, outputs)."""
         require_count("count", count, least=1)
         require_count("seed", seed, least=0)
-        return self._posterior.sample(self._points(X), count, np.random.default_rng(seed), noise)
+        return self._fit.posterior.sample(
+            self._fit.encode(X), count, np.random.default_rng(seed), noise
+        )
 
     def gradient(self, X: Table) -> Array:
         """The derivative of the noise-free mean, (points, outputs, inputs). 0 for levels."""
-        points = self._points(X)
-        numbers = points.shape[1] * len(self._outputs) * (len(self._inputs) + 2)
+        points = self._fit.encode(X)
+        numbers = points.shape[1] * len(self._fit.outputs) * (len(self._fit.inputs) + 2)
         require_memory(numbers, "That gradient", "Ask for fewer points at a time.")
-        gradient = np.zeros((points.shape[1], len(self._outputs), len(self._inputs)))
-        for i, column in self._inputs.continuous.items():
-            gradient[..., i] = self._posterior.slope(points, i) / column.span
+        gradient = np.zeros((points.shape[1], len(self._fit.outputs), len(self._fit.inputs)))
+        for i, column in self._fit.inputs.continuous.items():
+            gradient[..., i] = self._fit.posterior.slope(points, i) / column.span
         return gradient
 
     def at(self, coordinates: Table) -> "Emulator":
         """For a field: the emulator whose outputs are the values at other locations."""
-        model, outputs = self._model.at(coordinates, self._outputs)
-        return Emulator(self._inputs, outputs, model, None)
+        model, outputs = self._fit.model.at(coordinates, self._fit.outputs)
+        return Emulator(Fit(self._fit.inputs, outputs, model, None))
 
     def update(self, X: Table, Y: Table, *, noise: Table = None, n_jobs: int = -1) -> "Emulator":
         """A new emulator with these runs added, its estimation started from this one's.
@@ -179,11 +189,11 @@ class Emulator:
         If the noise was known, `noise` gives it for the new runs.
         """
         require_jobs(n_jobs)
-        training = self._trained
+        training = self._fit.trained
         runs = training.runs.extended(X, Y, noise)
-        same_layout = all(map(same_kind, runs.inputs, self._inputs))
-        warm = {block.label: block for block in self._model.blocks()} if same_layout else {}
-        return self._train(runs, training.recipe, n_jobs, warm)._with_warnings()
+        same_layout = all(map(same_kind, runs.inputs, self._fit.inputs))
+        warm = {block.label: block for block in self._fit.model.blocks()} if same_layout else {}
+        return trained_emulator(runs, training.recipe, n_jobs, warm)
 
     def validate(
         self,
@@ -211,12 +221,34 @@ class Emulator:
 
     def _check_stored(self) -> None:
         """Use every part once, so that a damaged file fails when loaded and not later."""
-        centre, count = np.zeros((len(self._inputs), 1)), len(self._outputs.modelled)
-        mean = self._model.mean(centre)
-        if mean.shape != (1, count) or not np.isfinite(mean).all() or not all(self._model.dof > 2):
+        centre, count = np.zeros((len(self._fit.inputs), 1)), len(self._fit.outputs.modelled)
+        mean = self._fit.model.mean(centre)
+        if (
+            mean.shape != (1, count)
+            or not np.isfinite(mean).all()
+            or not all(self._fit.model.dof > 2)
+        ):
             raise ValueError("the model does not predict its outputs")
-        self._outputs.unscale(mean)
+        self._fit.outputs.unscale(mean)
         str(self)
+
+
+def fit_of(emulator: object, purpose: str = "This") -> Fit:
+    """The one way in to an emulator's parts. `purpose` starts the message if it is no emulator."""
+    if not isinstance(emulator, Emulator):
+        kind = type(emulator).__name__
+        raise InputError(f"{purpose} needs an emulator from em.fit or em.load, not a {kind}.")
+    return emulator._fit
+
+
+def trained_emulator(
+    runs: Runs, recipe: Recipe, n_jobs: int, warm: Mapping[str, Block] | None = None
+) -> Emulator:
+    """Fit the runs, and pass on the fit's warnings."""
+    fit = Fit(*train(runs, recipe, n_jobs, warm))
+    for message in fit.trained.warnings:
+        warn(message)
+    return Emulator(fit)
 
 
 def load(path: FilePath) -> Emulator:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from pandas.api.types import is_list_like
 
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, trained_emulator
 from emulith._emulator.recipe import Recipe, TransformChoice, require_jobs
 from emulith._errors import InputError
 from emulith._gp.trend import Mean
@@ -88,7 +88,7 @@ def fit(
         seed=seed,
     )
     warn_of_identifiers(runs.inputs, runs.settings)
-    return Emulator._train(runs, recipe, n_jobs)._with_warnings()
+    return trained_emulator(runs, recipe, n_jobs)
 
 
 def _names(given: Iterable[str] | None) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from emulith._emulator.recipe import Recipe
 from emulith._emulator.transforms import settle_transforms
 from emulith._errors import InputError, listing
 from emulith._gp.block import Block
+from emulith._gp.noise import Noise
 from emulith._gp.search import Search
 from emulith._gp.trend import Trend
 from emulith._limits import require_memory, room_for
@@ -135,8 +136,7 @@ def _problem(runs: Runs, recipe: Recipe, transforms: Transforms, search: Search)
         trend=trend,
         search=search,
         method=recipe.estimation,
-        noise=recipe.noise,
-        known=_known_variances(runs, outputs),
+        noise=Noise(recipe.noise, _known_variances(runs, outputs)),
         variance=recipe.variance,
         neighbours=neighbours,
         coordinates=recipe.coordinates,
@@ -240,7 +240,7 @@ def _warnings(runs: Runs, problem: Problem) -> tuple[str, ...]:
 
 def _missed_runs(problem: Problem, model: Model) -> tuple[str, ...]:
     """Jitter or too few components can defeat `noise=0`. A large table is only sampled."""
-    if problem.noise != 0 or problem.known is not None or not len(problem.values):
+    if not problem.noise.absent or not len(problem.values):
         return ()
     some = slice(min(2000, max(10, CHUNK_CELLS // len(problem.values))))
     errors = model.mean(np.ascontiguousarray(problem.points[:, some])).T - problem.values[:, some]

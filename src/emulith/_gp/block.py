@@ -9,7 +9,8 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._gp.likelihood import sums_of_squares
-from emulith._gp.task import NOISE, VARIANCE, Task
+from emulith._gp.noise import Noise
+from emulith._gp.task import Task, Theta
 from emulith._gp.trend import Trend
 from emulith._limits import require_memory
 from emulith._solvers.dense import covariance_root
@@ -32,9 +33,9 @@ class Block(ABC):
     trend: Trend
     points: Array
     theta: Array
-    """The kernel's parameters, then the task's two log variances."""
-    nugget: Array
-    """Each run's noise variance over the process variance."""
+    """The vector of a `Theta`."""
+    noise: Noise
+    """Its variances are over the process variance."""
     jitter: float
     coefficients: Array
     """Of the trend, (columns, terms)."""
@@ -56,12 +57,16 @@ class Block(ABC):
 
     @property
     def kernel_theta(self) -> Array:
-        return self.theta[:NOISE]
+        return Theta.of(self.theta).kernel
+
+    @property
+    def runs(self) -> int:
+        return self.points.shape[1]
 
     @cached_property
-    def new_nugget(self) -> float:
-        """The nugget of a new run. Where it differs between the runs, their average."""
-        return float(self.nugget.mean())
+    def nugget(self) -> Array:
+        """Each run's noise variance over the process variance."""
+        return self.noise.of_runs(self.runs)
 
     @property
     @abstractmethod
@@ -95,9 +100,9 @@ class Block(ABC):
     def whitened_residuals(self, values: Array) -> Array:
         """For any values (columns, runs), rows whose inner products are `S = Y' P Y`."""
 
-    def variances(self, spread: Array, noise: bool) -> Array:
+    def variances(self, points: Array, spread: Array, noise: bool) -> Array:
         """(points, columns)."""
-        return (spread + self.new_nugget * noise)[:, None] * self.variance
+        return (spread + self.noise.at(points) * noise)[:, None] * self.variance
 
     def deviations(
         self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
@@ -106,7 +111,7 @@ class Block(ABC):
         size, columns = points.shape[1], len(self.variance)
         require_memory(4 * size**2, f"A joint sample at {size:,} points", "Sample at fewer points.")
         spread = self.joint_spread(points, size)[0]
-        spread[np.diag_indices(size)] += self.new_nugget * noise
+        spread[np.diag_indices(size)] += self.noise.at(points) * noise
         root = covariance_root(spread)
         normal = rng.standard_normal((count * columns, root.shape[1]))
         draws = (normal @ root.T).reshape(count, columns, size)
@@ -131,7 +136,7 @@ def common_fields(task: Task, theta: Array, label: str, residuals: Array) -> dic
     """The fields of a block that follow from its task and its whitened residuals alone."""
     dof = np.inf
     if not task.profiled:
-        variance = np.exp(theta[VARIANCE:])
+        variance = np.exp([Theta.of(theta).log_variance])
     elif task.method == "posterior":
         free = task.dof - (len(residuals) - 1) * task.joint
         dof = max(free, LEAST_DOF)
@@ -145,7 +150,7 @@ def common_fields(task: Task, theta: Array, label: str, residuals: Array) -> dic
         "trend": task.trend,
         "points": task.points,
         "theta": theta,
-        "nugget": task.final_nugget(theta),
+        "noise": task.fitted_noise(theta),
         "variance": variance,
         "dof": float(dof),
         "joint": task.joint,

@@ -12,7 +12,7 @@ import numpy as np
 from emulith._arrays import Array, chunks, in_chunks
 from emulith._gp.block import Block, common_fields
 from emulith._gp.likelihood import data_term, determinant_term
-from emulith._gp.task import NOISE, Task
+from emulith._gp.task import Task, Theta
 from emulith._solvers.dense import EPSILON, Solver, factorise
 from emulith._storage import expect_shape, stored
 from emulith.kernels._covariance import Covariance
@@ -31,7 +31,7 @@ def _factor(
     covariance: Covariance, theta: Array, points: Array, extra: Array
 ) -> tuple[Array, float]:
     factor = np.zeros((len(extra), len(extra)))
-    return factor, factorise(covariance.gram(points).build(theta[:NOISE]), extra, factor)
+    return factor, factorise(covariance.gram(points).build(Theta.of(theta).kernel), extra, factor)
 
 
 @stored("exact block")
@@ -42,7 +42,8 @@ class ExactBlock(Block):
 
     @classmethod
     def condition(cls, task: Task, theta: Array, label: str) -> "ExactBlock":
-        factor, jitter = _factor(task.covariance, theta, task.points, task.final_nugget(theta))
+        nugget = task.fitted_noise(theta).of_runs(task.runs)
+        factor, jitter = _factor(task.covariance, theta, task.points, nugget)
         solver = Solver(factor, task.basis)
         coefficients, residuals = solver.regress(task.values)
         return cls(
@@ -55,7 +56,7 @@ class ExactBlock(Block):
 
     def _check_stored(self) -> None:
         super()._check_stored()
-        expect_shape(self.weights, len(self.variance), len(self.nugget))
+        expect_shape(self.weights, len(self.variance), self.runs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -4,7 +4,7 @@ import numpy as np
 
 from emulith._arrays import Array, spread_sample
 from emulith._gp.optimiser import Evaluation
-from emulith._gp.task import NOISE, VARIANCE, Task
+from emulith._gp.task import Task, Theta
 from emulith._solvers import lapack
 from emulith._solvers.dense import Solver, diagonal_of, factorise
 
@@ -21,8 +21,9 @@ def data_term(task: Task, theta: Array, residuals: Array) -> tuple[float, Array]
     """The part of the negative log likelihood that holds the whitened residuals, and those
     residuals scaled to unit variance."""
     if not task.profiled:
-        scaled = residuals * np.exp(-theta[VARIANCE] / 2)
-        constant = task.dof * (np.log(2 * np.pi) + theta[VARIANCE])
+        log_variance = Theta.of(theta).log_variance
+        scaled = residuals * np.exp(-log_variance / 2)
+        constant = task.dof * (np.log(2 * np.pi) + log_variance)
         return 0.5 * float(constant + sums_of_squares(scaled).sum()), scaled
     if task.joint:
         directions, triangle = np.linalg.qr(residuals.T)
@@ -51,19 +52,19 @@ class Likelihood:
     def __call__(self, theta: Array) -> Evaluation:
         task = self._task
         nugget = task.nugget(theta)
-        factorise(self._gram.build(theta[:NOISE]), nugget + task.floor, self._work)
+        factorise(self._gram.build(Theta.of(theta).kernel), nugget + task.floor, self._work)
         solver = Solver(self._work, task.basis)
         misfit, scaled = data_term(task, theta, solver.regress(task.values)[1])
         value = misfit + determinant_term(task, solver)
         pulls = solver.unwhiten(scaled)
         curvature = self._information(theta, solver, scaled, pulls)
         weights = self._weights(solver, pulls)
-        by_noise = _noise_share(theta) * weights.trace()
+        by_noise = Theta.of(theta).nugget * weights.trace()
         by_variance = (
             task.dof * len(scaled) - np.vdot(scaled, scaled)
         ) / 2 - weights.diagonal() @ nugget
-        gradient = np.concatenate([self._gram.pullback(weights), [by_noise, by_variance]])
-        return Evaluation(value, gradient, curvature)
+        gradient = Theta(self._gram.pullback(weights), by_noise, by_variance)
+        return Evaluation(value, gradient.vector, curvature)
 
     def _weights(self, solver: Solver, pulls: Array) -> Array:
         """`W = (r P - a a') / 2`, folded into its upper triangle. It replaces the factor."""
@@ -86,16 +87,11 @@ class Likelihood:
         for residual, pull in zip(scaled[self._probes], pulls[self._probes], strict=True):
             if (pushed := self._gram.push(pull)) is None:
                 return None
-            moves = np.vstack([pushed, _noise_share(theta) * pull, -task.nugget(theta) * pull])
+            moves = np.vstack([pushed, Theta.of(theta).nugget * pull, -task.nugget(theta) * pull])
             white = solver.regress(moves)[1]
             if task.profiled:
                 white -= np.outer(white @ residual, residual / task.dof)
             else:
-                white[VARIANCE] += residual
+                white[task.parameters.names == "log_variance"] += residual
             total += white @ white.T
         return total * len(pulls) / (2 * len(self._probes))
-
-
-def _noise_share(theta: Array) -> float:
-    """The derivative of the nugget with respect to the log noise variance."""
-    return float(np.exp(max(theta[NOISE] - theta[VARIANCE], -100.0)))

@@ -1,14 +1,14 @@
 """Finding a task's parameters: restarts, screened on a subset of the runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._gp.optimiser import MOST_NEWTON_STEPS, Evaluation, Optimum, minimise
 from emulith._gp.solvers import likelihood_of
-from emulith._gp.task import NOISE, Task
+from emulith._gp.task import Task, Theta
 from emulith._parallel import parallel_map
 from emulith.kernels._parameters import Parameters
 
@@ -66,9 +66,9 @@ class _Joined:
         for task in self.tasks[1:]:
             place = places[0].copy()
             if not task.profiled:
-                place[NOISE:] = sum(map(len, parts)) + np.arange(2)
-                own = (getattr(task.parameters, f.name)[NOISE:] for f in fields(Parameters))
-                parts.append(Parameters(*own))
+                own = np.isin(task.parameters.names, ("log_noise", "log_variance"))
+                place[own] = sum(map(len, parts)) + np.arange(own.sum())
+                parts.append(task.parameters[own])
             places.append(place)
         return Parameters.join(parts), places
 
@@ -146,6 +146,5 @@ def _starts(joined: _Joined, search: Search) -> list[Array]:
 
 def _starts_after_screening(joined: _Joined, screened: Array) -> list[Array]:
     """A subset can take for noise what the whole resolves. If it found much, start afresh too."""
-    noise, variance = screened[: len(joined.first)][NOISE:]
-    much_noise = noise - variance > np.log(0.1)
+    much_noise = Theta.of(screened[: len(joined.first)]).nugget > 0.1
     return [screened, joined.layout()[0].start] if much_noise else [screened]

@@ -1,11 +1,13 @@
 """One kernel and the columns of values that share it: the unit of estimation."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array
+from emulith._gp.noise import Noise
 from emulith._gp.trend import Trend
 from emulith._solvers.dense import rounding_floor
 from emulith._tables.schema import Inputs
@@ -14,10 +16,28 @@ from emulith.kernels._covariance import Covariance
 from emulith.kernels._parameters import Parameters, Setting
 
 METHODS = ("posterior", "reml", "ml")
-NOISE, VARIANCE = -2, -1
-"""Where the two log variances stand in a task's parameters, after the kernel's."""
 
-_NO_NOISE = -600.0
+
+class Theta(NamedTuple):
+    """A task's parameters by name. The optimiser sees them as one vector."""
+
+    kernel: Array
+    log_noise: float
+    log_variance: float
+
+    @classmethod
+    def of(cls, vector: Array) -> "Theta":
+        """Also for anything else that has a row for each parameter. The parts are views."""
+        return cls(vector[:-2], vector[-2], vector[-1])
+
+    @property
+    def vector(self) -> Array:
+        return np.concatenate([self.kernel, [self.log_noise, self.log_variance]])
+
+    @property
+    def nugget(self) -> float:
+        """The estimated noise variance over the process variance."""
+        return float(np.exp(max(self.log_noise - self.log_variance, -100.0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +57,7 @@ class Task:
     values: Array
     """(columns, runs), with no gaps."""
     method: str = "posterior"
-    noise: Setting = None
-    """The variance of the noise that is not `known`. 0 for none."""
-    known: Array | None = None
-    """Known noise variances, (runs,)."""
+    noise: Noise = field(default_factory=Noise)
     variance: Setting = None
     joint: bool = False
     """Whether the columns have a full covariance matrix, not just a variance each."""
@@ -48,7 +65,7 @@ class Task:
     """For the Vecchia approximation. 0 is the exact solver."""
 
     def __getstate__(self) -> dict[str, object]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {f.name: getattr(self, f.name) for f in fields(self)}
 
     @property
     def runs(self) -> int:
@@ -56,7 +73,7 @@ class Task:
 
     @property
     def profiled(self) -> bool:
-        return self.variance is None and self.known is None and self.noise in (None, 0)
+        return self.variance is None and not self.noise.has_units
 
     @property
     def restricted(self) -> bool:
@@ -86,31 +103,22 @@ class Task:
 
     @cached_property
     def parameters(self) -> Parameters:
-        noise = Parameters.of([-6.0], lower=-32, upper=7, prior_mean=-9, prior_sd=5, scatter=2.5)
-        variance = Parameters.of([0.0], lower=-14, upper=25, prior_sd=6)
-        return Parameters.join(
-            [
-                self.covariance.parameters,
-                noise.held(np.array([_NO_NOISE]))
-                if self.noise == 0
-                else noise.restricted(self.noise, np.log),
-                variance.restricted(1.0 if self.profiled else self.variance, np.log),
-            ]
-        )
+        variance = Parameters.of("log_variance", [0.0], lower=-14, upper=25, prior_sd=6)
+        variance = variance.restricted(1.0 if self.profiled else self.variance, np.log)
+        kernel = self.covariance.parameters.within("kernel")
+        return Parameters.join([kernel, self.noise.parameters, variance])
 
     def nugget(self, theta: Array) -> Array:
         """The noise variance of each run over the process variance."""
-        noise = 0.0 if self.noise == 0 else np.exp(theta[NOISE])
-        known = np.zeros(self.runs) if self.known is None else self.known
-        return (noise + known) * np.exp(-theta[VARIANCE])
+        _, log_noise, log_variance = Theta.of(theta)
+        return self.noise.fitted(log_noise, log_variance).of_runs(self.runs)
 
-    def final_nugget(self, theta: Array) -> Array:
-        """Estimated noise keeps the floor that it was found with. Other noise is as given."""
-        return self.nugget(theta) + (self.floor if self.noise != 0 else 0.0)
+    def fitted_noise(self, theta: Array) -> Noise:
+        """Over the process variance. Estimated noise keeps the floor that it was found with."""
+        _, log_noise, log_variance = Theta.of(theta)
+        return self.noise.fitted(log_noise, log_variance, self.floor)
 
     def head(self, runs: int) -> "Task":
         """The task on its first runs only."""
-        known = None if self.known is None else self.known[:runs]
-        return replace(
-            self, points=self.points[:, :runs], values=self.values[:, :runs], known=known
-        )
+        points, values = self.points[:, :runs], self.values[:, :runs]
+        return replace(self, points=points, values=values, noise=self.noise.take(slice(runs)))

@@ -5,12 +5,15 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
+from emulith._arrays import Array
 from emulith._errors import InputError
 from emulith._storage import extra_attributes, is_ours, stored
 from emulith._tables.schema import Inputs
 from emulith.kernels._combined import ProductCovariance, SumCovariance
 from emulith.kernels._covariance import Constant, Covariance
-from emulith.kernels._parameters import Setting, check_setting
+from emulith.kernels._parameters import NO_PARAMETERS, Parameters, Setting, check_setting
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -56,6 +59,10 @@ class Kernel(ABC):
         """The most matrices of runs by runs that it holds during a fit."""
         return 3
 
+    def _prefitted(self) -> int:
+        """How many numbers in its description were fitted to the runs beforehand."""
+        return 0
+
     def _fingerprint(self) -> tuple[float, ...]:
         """Saved with a user's kernel, whose code is not, to tell if that code has changed."""
         return ()
@@ -74,6 +81,31 @@ class Kernel(ABC):
         copy = object.__new__(type(self))
         copy._set(**(vars(self) | changes))
         return copy
+
+
+class Formula(Kernel):
+    """A kernel given by its matrix alone, which is all that any solver needs."""
+
+    @abstractmethod
+    def _matrix(self, theta: Array, a: Array, b: Array) -> Array:
+        """The covariance (points of a, points of b). The rows of a and b are the inputs at
+        `_positions`, scaled to the unit interval or given as level codes."""
+
+    def _parameters(self, inputs: Inputs) -> Parameters:
+        return NO_PARAMETERS
+
+    def _bind(self, inputs: Inputs) -> Covariance:
+        return _FormulaCovariance(self, inputs)
+
+
+class _FormulaCovariance(Covariance):
+    def __init__(self, kernel: Formula, inputs: Inputs) -> None:
+        self._kernel, self.parameters = kernel, kernel._parameters(inputs)
+        self._rows = sorted(kernel._positions(inputs))
+
+    def matrix(self, theta: Array, a: Array, b: Array) -> Array:
+        matrix = self._kernel._matrix(theta, a[self._rows], b[self._rows])
+        return np.ascontiguousarray(matrix, dtype=float)
 
 
 def _flatten(kernel: Kernel, kind: type["_Combination"]) -> tuple[Kernel, ...]:
@@ -120,6 +152,9 @@ class _Combination(Kernel):
 
     def _matrices(self) -> int:
         return 2 + sum(term._matrices() for term in self.terms)
+
+    def _prefitted(self) -> int:
+        return sum(term._prefitted() for term in self.terms)
 
     def _leaves(self) -> Iterator[Kernel]:
         for term in self.terms:

@@ -9,9 +9,11 @@ from operator import or_
 
 import numpy as np
 
-from emulith._arrays import Array
-from emulith._solvers import pairs
-from emulith.kernels._covariance import Constant, Covariance, Facts, Gram
+from emulith._arrays import Array, Indices
+from emulith._solvers import pairs, small
+from emulith.kernels._covariance import Affine, Constant, Covariance, Facts, Gram
+from emulith.kernels._flat import FlatTerm, multiplied_out
+from emulith.kernels._local import Local, Matrices, product_of
 from emulith.kernels._parameters import Parameters, Setting, is_number
 
 
@@ -20,12 +22,17 @@ class _Composite(Covariance):
 
     def __init__(self, parts: Sequence[Covariance], own: Sequence[Parameters] = ()) -> None:
         self.parts = tuple(parts)
-        self.parameters = Parameters.join([*(part.parameters for part in parts), *own])
+        numbered = (part.parameters.within(str(i)) for i, part in enumerate(parts))
+        self.parameters = Parameters.join([*numbered, *own])
         ends = accumulate((len(part.parameters) for part in parts), initial=0)
         self.slices = [slice(*bounds) for bounds in pairwise(ends)]
 
     def split(self, theta: Array) -> Iterator[tuple[Covariance, Array]]:
         return zip(self.parts, (theta[own] for own in self.slices), strict=True)
+
+    def leaves(self, first: int = 0) -> list[tuple[Covariance, slice]]:
+        placed = zip(self.parts, self.slices, strict=True)
+        return [leaf for part, own in placed for leaf in part.leaves(first + own.start)]
 
     def facts(self, theta: Array) -> Facts:
         """With one table per column: the covariance of two runs that differ in it alone."""
@@ -67,6 +74,19 @@ class ProductCovariance(_Composite):
 
     def gram(self, points: Array) -> Gram:
         return _ProductGram(self, points)
+
+    def local(self, theta: Array, points: Array) -> Local:
+        parts = [part.local(own, points) for part, own in self.split(theta)]
+        return _ProductLocal(parts, self.slices)
+
+    def flat(self, theta: Array, runs: Array) -> list[FlatTerm]:
+        return multiplied_out([part.flat(own, runs) for part, own in self.split(theta)])
+
+    def linear_in(self, leaf: Covariance, theta: Array, points: Array) -> Affine:
+        (rest, factor), *others = (p.linear_in(leaf, own, points) for p, own in self.split(theta))
+        for a, r in others:
+            rest, factor = rest * a, rest * r + factor * a
+        return rest, factor
 
     def _combined(self, theta: Array, tables: Array) -> Array:
         return tables.prod(axis=0)
@@ -118,7 +138,7 @@ class SumCovariance(_Composite):
         if not any(is_number(weight) for weight in weights) and None in weights:
             anchor = weights.index(None)
             weights = [1.0 if i == anchor else weight for i, weight in enumerate(weights)]
-        weight = Parameters.of([0.0], lower=-18, upper=18, prior_sd=3)
+        weight = Parameters.of("log_weight", [0.0], lower=-18, upper=18, prior_sd=3)
         super().__init__(parts, [weight.restricted(setting, np.log) for setting in weights])
         self._labels = labels
 
@@ -145,6 +165,21 @@ class SumCovariance(_Composite):
 
     def gram(self, points: Array) -> Gram:
         return _SumGram(self, points)
+
+    def local(self, theta: Array, points: Array) -> Local:
+        parts = [part.local(own, points) for part, own in self.split(theta)]
+        return _SumLocal(parts, self.slices, self.shares(theta))
+
+    def flat(self, theta: Array, runs: Array) -> list[FlatTerm]:
+        return [
+            FlatTerm(w * term.share, term.factors)
+            for w, (part, own) in self._weighted(theta)
+            for term in part.flat(own, runs)
+        ]
+
+    def linear_in(self, leaf: Covariance, theta: Array, points: Array) -> Affine:
+        terms = [(w, *p.linear_in(leaf, own, points)) for w, (p, own) in self._weighted(theta)]
+        return sum(w * a for w, a, _ in terms), sum(w * r for w, _, r in terms)
 
     def _combined(self, theta: Array, tables: Array) -> Array:
         return np.tensordot(self.shares(theta), tables, 1)
@@ -186,3 +221,34 @@ class _SumGram(Gram):
             applied.append(pairs.apply_symmetric(weighted, vector))
         totals = np.array(applied)
         return np.concatenate([*parts, self._shares[:, None] * (totals - self._shares @ totals)])
+
+
+class _ProductLocal(Local):
+    def __init__(self, parts: Sequence[Local], slices: Sequence[slice]) -> None:
+        self._parts, self._slices = parts, slices
+
+    def axes(self) -> list[Array]:
+        return [axis for part in self._parts for axis in part.axes()]
+
+    def matrices(self, sets: Indices) -> Matrices:
+        return product_of([part.matrices(sets) for part in self._parts], self._slices)
+
+
+class _SumLocal(Local):
+    def __init__(self, parts: Sequence[Local], slices: Sequence[slice], shares: Array) -> None:
+        self._parts, self._slices, self._shares = parts, slices, shares
+
+    def axes(self) -> list[Array]:
+        weighted = zip(np.sqrt(self._shares), self._parts, strict=True)
+        return [weight * axis for weight, part in weighted for axis in part.axes()]
+
+    def matrices(self, sets: Indices) -> Matrices:
+        terms = list(zip(self._shares, (p.matrices(sets) for p in self._parts), strict=True))
+        total = reduce(np.add, (share * term.values for share, term in terms))
+
+        def push(vectors: Array, factor: Array | float, out: Array) -> None:
+            for i, (share, term) in enumerate(terms):
+                term.push(vectors, share * factor, out[self._slices[i]])
+                out[i - len(terms)] = share * small.apply((term.values - total) * factor, vectors)
+
+        return Matrices(total, push)

@@ -220,7 +220,7 @@ class PowerExponential(Stationary):
 
     def _exponents(self, inputs: Inputs, positions: Sequence[int]) -> list[Parameters]:
         settings = self._by_position("exponents", self.exponent, inputs)
-        exponent = Parameters.of([1.8], lower=0.1, upper=2, prior_sd=1, scatter=0.2)
+        exponent = Parameters.of("exponent", [1.8], lower=0.1, upper=2, prior_sd=1, scatter=0.2)
         factors = positions[:1] if self.form == "radial" else positions
         return [exponent.restricted(_valid_part(settings[i]), float) for i in factors]
 

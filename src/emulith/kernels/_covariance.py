@@ -10,7 +10,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from emulith._arrays import Array
+from emulith._arrays import Array, Indices, central_differences, chunks
+from emulith._solvers import pairs, small
+from emulith.kernels._flat import FlatTerm, NoFlatForm
+from emulith.kernels._local import DenseLocal, Local, Matrices
 from emulith.kernels._parameters import NO_PARAMETERS, Parameters
 
 
@@ -71,8 +74,15 @@ class Gram(ABC):
         return None
 
 
+Affine = tuple[Array | float, Array | float]
+
+
 class Covariance(ABC):
-    """The covariance between points, as a function of its parameters."""
+    """The covariance between points, as a function of its parameters.
+
+    Only `matrix` must be written. Every other method has a general form, which a covariance
+    overrides where it knows a faster one.
+    """
 
     parameters: Parameters
 
@@ -85,17 +95,66 @@ class Covariance(ABC):
         return lambda a: self.matrix(theta, a, b)
 
     def diagonal(self, theta: Array, points: Array) -> Array:
-        return np.ones(points.shape[1])
+        diagonal = np.empty(points.shape[1])
+        for piece in chunks(len(diagonal), 1, cells=64):
+            diagonal[piece] = self.matrix(theta, points[:, piece], points[:, piece]).diagonal()
+        return diagonal
 
     def slope(self, theta: Array, a: Array, b: Array, column: int) -> Array:
         """The derivative of `matrix` with respect to one continuous input of `a`."""
-        return np.zeros((a.shape[1], b.shape[1]))
+        along = (np.arange(len(a)) == column)[:, None]
+        return next(
+            central_differences(lambda t: self.matrix(theta, a + t * along, b), np.zeros(1))
+        )
 
-    @abstractmethod
-    def gram(self, points: Array) -> Gram: ...
+    def gram(self, points: Array) -> Gram:
+        """The form for the exact solver."""
+        return _DenseGram(self, points)
+
+    def local(self, theta: Array, points: Array) -> Local:
+        """The form for the Vecchia solver."""
+        return DenseLocal(self.matrix, theta, points)
+
+    def flat(self, theta: Array, runs: Array) -> list[FlatTerm]:
+        """The compiled form for a few points. Without it, they are predicted through `matrix`."""
+        raise NoFlatForm
 
     def facts(self, theta: Array) -> Facts:
         return Facts()
+
+    def leaves(self, first: int = 0) -> list[tuple["Covariance", slice]]:
+        """The parts that are neither sums nor products, with where their parameters stand."""
+        return [(self, slice(first, first + len(self.parameters)))]
+
+    @property
+    def role(self) -> tuple[object, ...]:
+        """Covariances with the same role can take over one another's parameters."""
+        return type(self), self.parameters.prior_mean.tobytes(), self.parameters.lower.tobytes()
+
+    def linear_in(self, leaf: "Covariance", theta: Array, points: Array) -> Affine:
+        """A and R such that the matrix of the points is `A + R * T`, where T is the leaf's."""
+        return (0.0, 1.0) if self is leaf else (self.matrix(theta, points, points), 0.0)
+
+
+class _DenseGram(Gram):
+    """Derivatives by central differences, at two matrices for each parameter."""
+
+    def __init__(self, covariance: Covariance, points: Array) -> None:
+        self._matrix = lambda theta: covariance.matrix(theta, points, points)
+
+    def build(self, theta: Array) -> Array:
+        self._theta = theta
+        return self._matrix(theta)
+
+    def pullback(self, weights: Array) -> Array:
+        slopes = central_differences(self._matrix, self._theta)
+        return np.array([pairs.inner_upper(weights, slope) for slope in slopes])
+
+    def push(self, vector: Array, factor: Array | None = None) -> Array:
+        pushed = np.empty((len(self._theta), len(vector)))
+        for t, slope in enumerate(central_differences(self._matrix, self._theta)):
+            pushed[t] = pairs.apply_symmetric(slope if factor is None else slope * factor, vector)
+        return pushed
 
 
 class Constant(Covariance):
@@ -106,19 +165,16 @@ class Constant(Covariance):
     def matrix(self, theta: Array, a: Array, b: Array) -> Array:
         return np.ones((a.shape[1], b.shape[1]))
 
-    def gram(self, points: Array) -> Gram:
-        return _ConstantGram(points.shape[1])
+    def local(self, theta: Array, points: Array) -> Local:
+        return _ConstantLocal()
+
+    def flat(self, theta: Array, runs: Array) -> list[FlatTerm]:
+        return [FlatTerm(1.0, [])]
 
 
-class _ConstantGram(Gram):
-    def __init__(self, n: int) -> None:
-        self._ones = np.ones((n, n))
+class _ConstantLocal(Local):
+    def matrices(self, sets: Indices) -> Matrices:
+        return Matrices(np.ones(small.packed_shape(sets)), lambda vectors, factor, out: None)
 
-    def build(self, theta: Array) -> Array:
-        return self._ones
-
-    def pullback(self, weights: Array) -> Array:
-        return np.empty(0)
-
-    def push(self, vector: Array, factor: Array | None = None) -> Array:
-        return np.empty((0, len(vector)))
+    def axes(self) -> list[Array]:
+        return []

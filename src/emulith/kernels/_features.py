@@ -28,7 +28,7 @@ class Features:
                 for column, setting in zip(self.columns, lengths, strict=True)
             ]
         bends = Parameters.of(
-            np.zeros(self.count * warp), lower=-8, upper=8, prior_sd=1.25, scatter=0.3
+            "warp", np.zeros(self.count * warp), lower=-8, upper=8, prior_sd=1.25, scatter=0.3
         )
         self.parameters = Parameters.join([*parts, bends])
         self.owners: Indices = np.arange(len(self.parameters)) % self.count
@@ -77,7 +77,9 @@ class Features:
 def _log_lengths(count: int, inputs: int) -> Parameters:
     """Distances between runs grow with the root of the number of inputs, so lengths do too."""
     typical = np.full(count, 0.5 * np.log(inputs))
-    return Parameters.of(typical - 0.7, lower=-9, upper=9, prior_mean=typical + 0.8, prior_sd=1.75)
+    return Parameters.of(
+        "log_length", typical - 0.7, lower=-9, upper=9, prior_mean=typical + 0.8, prior_sd=1.75
+    )
 
 
 def _log_ratio(span: float, length: float) -> float:

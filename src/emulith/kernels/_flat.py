@@ -1,5 +1,6 @@
 """Fitted covariances multiplied out into the flat arrays that predict a few points quickly."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
@@ -7,11 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emulith._arrays import Array
-from emulith._solvers.pointwise import LEVELS, PROFILES, Kernels
-from emulith.kernels._combined import ProductCovariance, SumCovariance
-from emulith.kernels._covariance import Constant, Covariance
-from emulith.kernels._levels import LevelCovariance
-from emulith.kernels._stationary import StationaryCovariance
+from emulith._solvers.pointwise import Kernels
 
 _MOST_TERMS = 64
 
@@ -20,19 +17,25 @@ class NoFlatForm(Exception):
     """The model must predict by its general route."""
 
 
-class _Factor(NamedTuple):
+class FlatFactor(NamedTuple):
+    """One factor's entries in the arrays of the same names in `Kernels`."""
+
     kind: int
     settings: Array
     projections: Array
     known: Array
 
 
-_Term = tuple[float, list[_Factor]]
+class FlatTerm(NamedTuple):
+    """A covariance is a sum of these products."""
+
+    share: float
+    factors: list[FlatFactor]
 
 
-def flatten(fits: Sequence[tuple[Covariance, Array, Array]]) -> Kernels:
-    """From each block's covariance, parameters and runs."""
-    terms = [(block, *term) for block, fit in enumerate(fits) for term in _terms(*fit)]
+def flatten(blocks: Sequence[list[FlatTerm]]) -> Kernels:
+    """From the terms of each block's covariance."""
+    terms = [(block, *term) for block, own in enumerate(blocks) for term in own]
     factors = [factor for *_, own in terms for factor in own]
     if not factors:
         raise NoFlatForm
@@ -58,44 +61,11 @@ def stack_padded(parts: Sequence[Array]) -> Array:
     return stacked
 
 
-def _terms(covariance: Covariance, theta: Array, runs: Array) -> list[_Term]:
-    match covariance:
-        case Constant():
-            return [(1.0, [])]
-        case StationaryCovariance() if covariance.profile in PROFILES:
-            return [(1.0, _stationary(covariance, theta, runs))]
-        case LevelCovariance():
-            return [(1.0, [_levels(covariance, theta, runs)])]
-        case SumCovariance():
-            parts = zip(covariance.shares(theta), covariance.split(theta), strict=True)
-            return [(w * share, own) for w, part in parts for share, own in _terms(*part, runs)]
-        case ProductCovariance():
-            return _multiplied([_terms(*part, runs) for part in covariance.split(theta)])
-    raise NoFlatForm
-
-
-def _multiplied(sums: Sequence[list[_Term]]) -> list[_Term]:
-    if np.prod([float(len(terms)) for terms in sums]) > _MOST_TERMS:
+def multiplied_out(sums: Sequence[list[FlatTerm]]) -> list[FlatTerm]:
+    """The terms of a product of sums."""
+    if math.prod(map(len, sums)) > _MOST_TERMS:
         raise NoFlatForm
     return [
-        (float(np.prod([share for share, _ in picks])), [f for _, own in picks for f in own])
+        FlatTerm(math.prod(t.share for t in picks), [f for t in picks for f in t.factors])
         for picks in product(*sums)
     ]
-
-
-def _stationary(covariance: StationaryCovariance, theta: Array, runs: Array) -> list[_Factor]:
-    features, kind = covariance.features, PROFILES.index(covariance.profile)
-    bends, projections = np.zeros(len(runs)), np.zeros((features.count, len(runs)))
-    bends[features.positions], projections[:, features.positions] = features.recipe(theta)
-    known = features(theta, runs)
-    return [
-        _Factor(kind, np.r_[bends, theta[exponent].sum()], projections[rows], known[rows])
-        for rows, exponent in covariance.factors
-    ]
-
-
-def _levels(covariance: LevelCovariance, theta: Array, runs: Array) -> _Factor:
-    table, first = covariance.table(theta), np.arange(len(runs)) == 0
-    settings = np.r_[np.zeros(len(runs)), covariance.position]
-    variances = np.outer(table.diagonal(), first)
-    return _Factor(LEVELS, settings, variances, table[:, covariance.codes(runs)])

@@ -49,14 +49,14 @@ class Fixed(Form):
 
 def log_variances(settings: Sequence[Setting], sd: float = 1.5) -> Parameters:
     """Relative variances, which the prior draws toward one another."""
-    one = Parameters.of([0.0], lower=-14, upper=14, prior_sd=sd, scatter=0.7)
+    one = Parameters.of("log_variance", [0.0], lower=-14, upper=14, prior_sd=sd, scatter=0.7)
     return Parameters.join([one.restricted(setting, np.log) for setting in settings])
 
 
 def _common_correlation(size: int, setting: Setting) -> Parameters:
     """The logit of a correlation's place between -1 / (size - 1) and 1."""
     least = -1 / (size - 1)
-    logit = Parameters.of([1.0], lower=-15, upper=20, prior_sd=3)
+    logit = Parameters.of("logit_correlation", [1.0], lower=-15, upper=20, prior_sd=3)
     return logit.restricted(setting, lambda c: np.log((c - least) / (1 - c)))
 
 
@@ -121,7 +121,9 @@ class Spherical(Form):
         self._size = size
         self._below = _, depth = np.tril_indices(size, -1)
         centre, sd = np.arctanh(typical / (1 + depth * typical)), 1.5 / np.sqrt(1 + depth)
-        free = Parameters.of(centre, lower=-9, upper=9, prior_sd=sd, scatter=0.6 * sd)
+        free = Parameters.of(
+            "partial_correlation", centre, lower=-9, upper=9, prior_sd=sd, scatter=0.6 * sd
+        )
         self.parameters = free.restricted(partial, np.arctanh)
 
     def at(self, theta: Array) -> Table:
@@ -149,8 +151,10 @@ class Cholesky(Form):
     def __init__(self, size: int) -> None:
         self._size, self._entries = size, np.tril_indices(size)
         start = 0.7 * np.eye(size)[self._entries]
-        entries = Parameters.of(start, lower=-30, upper=30, prior_mean=0, prior_sd=0.7, scatter=0.4)
-        floor = Parameters.of([-2.0], lower=-20, upper=10, prior_mean=-3, prior_sd=2)
+        entries = Parameters.of(
+            "cholesky_entry", start, lower=-30, upper=30, prior_mean=0, prior_sd=0.7, scatter=0.4
+        )
+        floor = Parameters.of("log_floor", [-2.0], lower=-20, upper=10, prior_mean=-3, prior_sd=2)
         self.parameters = Parameters.join([entries, floor])
 
     def at(self, theta: Array) -> Table:
@@ -174,9 +178,9 @@ class Factors(Form):
         # A factor with no loadings at all is a saddle point, which the search would not leave.
         start = centre + 0.2 * (1 - centre) * np.sin(1.0 + np.arange(size * rank) ** 2)
         free = Parameters.of(
-            start, lower=-30, upper=30, prior_mean=centre, prior_sd=0.7, scatter=0.6
+            "loading", start, lower=-30, upper=30, prior_mean=centre, prior_sd=0.7, scatter=0.6
         )
-        own = Parameters.of([-2.0], lower=-20, upper=10, prior_mean=-1, prior_sd=2)
+        own = Parameters.of("log_spread", [-2.0], lower=-20, upper=10, prior_mean=-1, prior_sd=2)
         self.parameters = Parameters.join(
             [free.restricted(loadings, float), own.restricted(spread, np.log)]
         )

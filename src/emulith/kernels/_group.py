@@ -84,7 +84,7 @@ class _Hierarchy(Form):
 
 def _log_spreads(settings: Sequence[Setting], shapes: Mapping[int, Form]) -> Parameters:
     """Estimated spreads lean on a typical one, so that a small group borrows from the rest."""
-    typical = Parameters.of([-1.5], lower=-20, upper=15, prior_sd=3)
+    typical = Parameters.of("log_typical_spread", [-1.5], lower=-20, upper=15, prior_sd=3)
     if any(setting is not None for setting in settings):
         return Parameters.join([typical.held(np.zeros(1)), forms.log_variances(settings, sd=3)])
     departures = [

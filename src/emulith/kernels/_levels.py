@@ -1,15 +1,20 @@
 """The covariance of one categorical input: a small table of levels by levels."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from emulith._arrays import Array, Indices
-from emulith._solvers import pairs
+from emulith._arrays import Array, Indices, central_differences
+from emulith._solvers import pairs, small
+from emulith._solvers.pointwise import LEVELS
 from emulith._tables.schema import Categorical
 from emulith.kernels._covariance import Covariance, Facts, Gram, LevelFacts
+from emulith.kernels._flat import FlatFactor, FlatTerm
 from emulith.kernels._forms import Form, Table, UnitAverage
+from emulith.kernels._local import Local, Matrices
 
+_MOST_LEVEL_AXES = 16
 _MOST_FOR_CURVATURE = 60
 """With more parameters than this, Newton steps cost more than they save."""
 
@@ -55,6 +60,24 @@ class LevelCovariance(Covariance):
 
     def gram(self, points: Array) -> Gram:
         return _LevelGram(self.form, self._rows[self.codes(points)])
+
+    def slope(self, theta: Array, a: Array, b: Array, column: int) -> Array:
+        return np.zeros((a.shape[1], b.shape[1]))
+
+    def local(self, theta: Array, points: Array) -> Local:
+        return _LevelLocal(self, theta, self.codes(points))
+
+    def flat(self, theta: Array, runs: Array) -> list[FlatTerm]:
+        table, first = self.table(theta), np.arange(len(runs)) == 0
+        settings = np.r_[np.zeros(len(runs)), self.position]
+        variances = np.outer(table.diagonal(), first)
+        return [
+            FlatTerm(1.0, [FlatFactor(LEVELS, settings, variances, table[:, self.codes(runs)])])
+        ]
+
+    @property
+    def role(self) -> tuple[object, ...]:
+        return (*super().role, self.position, self.layout, tuple(map(frozenset, self.groups)))
 
     def positions(self, theta: Array) -> Array | None:
         return None
@@ -151,3 +174,40 @@ class _LevelGram(Gram):
             return self._table.push(self._rows, shares)
         totals = np.tile(np.bincount(self._rows, vector, size), (size, 1))
         return self._table.push(np.arange(size), totals)[:, self._rows]
+
+
+class _LevelLocal(Local):
+    def __init__(self, covariance: LevelCovariance, theta: Array, codes: Array) -> None:
+        self._covariance, self._theta, self._codes = covariance, theta, codes
+        self._table = np.ascontiguousarray(covariance.table(theta))
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """(levels, levels, parameters). Central differences are good to ten digits, and take two
+        tables for each parameter where pullbacks would take one for each pair of levels."""
+        slopes = np.empty((*self._table.shape, len(self._theta)))
+        for t, slope in enumerate(central_differences(self._covariance.table, self._theta)):
+            slopes[..., t] = slope
+        return slopes
+
+    def axes(self) -> list[Array]:
+        """Classical scaling of `-log |correlation|`, which is about a squared scaled distance."""
+        order = np.array(self._covariance.column.neutral_order)
+        table = self._table[np.ix_(order, order)]
+        sd = np.sqrt(np.maximum(table.diagonal(), 1e-100))
+        closeness = np.log(np.maximum(np.abs(table) / np.outer(sd, sd), 1e-3))
+        centring = np.eye(len(order)) - 1 / len(order)
+        sizes, directions = np.linalg.eigh(centring @ closeness @ centring / 2)
+        kept = np.flatnonzero(sizes > max(1e-4 * sizes[-1], 0))[-_MOST_LEVEL_AXES:]
+        places = (directions[:, kept] * np.sqrt(sizes[kept]))[np.argsort(order)]
+        return list(places[self._codes].T)
+
+    def matrices(self, sets: Indices) -> Matrices:
+        codes, values = self._codes[sets], np.empty(small.packed_shape(sets))
+        small.gather_levels(self._table, codes, values)
+
+        def push(vectors: Array, factor: Array | float, out: Array) -> None:
+            pushed = small.push_levels(self._slopes, codes, np.full(values.shape, factor), vectors)
+            out[:] = pushed.transpose(2, 0, 1)
+
+        return Matrices(values, push)

@@ -50,7 +50,7 @@ class _Warping:
 class _BetaWarping(_Warping):
     def __init__(self, size: int, shape: Any) -> None:
         self._grid = np.linspace(0, 1, size)
-        log = Parameters.of([0.0], lower=-4, upper=5, prior_sd=1, scatter=0.7)
+        log = Parameters.of("log_shape", [0.0], lower=-4, upper=5, prior_sd=1, scatter=0.7)
         settings = one_each("The shape", shape, 2)
         self.parameters = Parameters.join([log.restricted(each, np.log) for each in settings])
 
@@ -65,8 +65,8 @@ class _NormalWarping(_BetaWarping):
     def __init__(self, size: int, shape: Any) -> None:
         self._grid = np.linspace(0, 1, size)
         centre, width = one_each("The shape", shape, 2)
-        mean = Parameters.of([0.5], lower=-0.5, upper=1.5, prior_sd=0.5, scatter=0.3)
-        log_sd = Parameters.of([-0.7], lower=-3.5, upper=2, prior_sd=1, scatter=0.7)
+        mean = Parameters.of("centre", [0.5], lower=-0.5, upper=1.5, prior_sd=0.5, scatter=0.3)
+        log_sd = Parameters.of("log_width", [-0.7], lower=-3.5, upper=2, prior_sd=1, scatter=0.7)
         self.parameters = Parameters.join(
             [mean.restricted(centre, float), log_sd.restricted(width, np.log)]
         )
@@ -86,7 +86,7 @@ class _Cosine:
     """`cos(angle * distance)`, with the part of `Covariance` that a warping needs."""
 
     def __init__(self, angle: Setting) -> None:
-        free = Parameters.of([2.0], lower=1e-3, upper=np.pi, prior_sd=2, scatter=0.7)
+        free = Parameters.of("angle", [2.0], lower=1e-3, upper=np.pi, prior_sd=2, scatter=0.7)
         self.parameters = free.restricted(angle, lambda value: np.clip(value, 1e-9, np.pi))
 
     def matrix(self, theta: Array, a: Array, b: Array) -> Array:

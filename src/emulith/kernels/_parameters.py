@@ -63,10 +63,13 @@ class Parameters:
     prior_sd: Array
     scatter: Array
     """The standard deviation of random starts around `start`."""
+    names: Array
+    """Text. Parameters of one kind, such as the log lengths of a kernel, share a name."""
 
     @classmethod
     def of(
         cls,
+        name: str,
         start: Array | Sequence[float],
         *,
         lower: Array | float,
@@ -77,7 +80,8 @@ class Parameters:
     ) -> "Parameters":
         first = np.array(start, dtype=float)
         rest = (lower, upper, first if prior_mean is None else prior_mean, prior_sd, scatter)
-        return cls(first, *(np.full(first.shape, values, dtype=float) for values in rest))
+        columns = [np.full(first.shape, values, dtype=float) for values in rest]
+        return cls(*[first, *columns, np.full(first.shape, name, dtype=object)])
 
     @classmethod
     def join(cls, parts: Sequence["Parameters"]) -> "Parameters":
@@ -86,6 +90,19 @@ class Parameters:
 
     def __len__(self) -> int:
         return len(self.start)
+
+    def __getitem__(self, which: Array | slice) -> "Parameters":
+        return Parameters(*(getattr(self, f.name)[which] for f in fields(self)))
+
+    def named(self, name: str) -> "Parameters":
+        return self[self.names == name]
+
+    def within(self, owner: str) -> "Parameters":
+        """These parameters with names such as `owner.name`, to tell them from other owners'."""
+        return replace(self, names=np.array([f"{owner}.{n}" for n in self.names], dtype=object))
+
+    def by_name(self, theta: Array) -> dict[str, Array]:
+        return {name: theta[self.names == name] for name in dict.fromkeys(self.names)}
 
     @property
     def free(self) -> Array:

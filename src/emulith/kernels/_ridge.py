@@ -33,6 +33,9 @@ class Ridge(Kernel):
     def _positions(self, inputs: Inputs) -> set[int]:
         return set(self.positions)
 
+    def _prefitted(self) -> int:
+        return len(self.positions)
+
     def _bind(self, inputs: Inputs) -> Covariance:
         return StationaryCovariance(_Projections(inputs, self), profiles.matern52, True, [])
 
@@ -45,7 +48,9 @@ class _Projections(Features):
         self.positions, self.columns = self._warped.positions, self._warped.columns
         self.count, self.warp = len(self._directions), True
         expect_shape(self._directions, self.count, len(ridge.positions))
-        self.parameters = Parameters.of(np.full(self.count, 0.5), lower=-9, upper=9, prior_sd=1.75)
+        self.parameters = Parameters.of(
+            "log_length", np.full(self.count, 0.5), lower=-9, upper=9, prior_sd=1.75
+        )
         self.owners = np.arange(self.count)
 
     def _project(self, theta: Array, per_input: Array) -> Array:

@@ -1,14 +1,18 @@
 """Covariances that depend on the distance between points."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from emulith._arrays import Array
-from emulith._solvers import pairs
+from emulith._arrays import Array, Indices
+from emulith._solvers import pairs, small
+from emulith._solvers.pointwise import PROFILES
 from emulith.kernels._covariance import Covariance, Facts, Gram
 from emulith.kernels._features import Features
+from emulith.kernels._flat import FlatFactor, FlatTerm, NoFlatForm
+from emulith.kernels._local import Local, Matrices, product_of
 from emulith.kernels._parameters import Parameters
 
 Profile = Callable[..., None]
@@ -64,13 +68,16 @@ class StationaryCovariance(Covariance):
             product *= self.fill(factor, theta, a, b, np.empty(shape), unwanted, False)
         return product
 
+    def diagonal(self, theta: Array, points: Array) -> Array:
+        return np.ones(points.shape[1])
+
     def against(self, theta: Array, b: Array) -> Callable[[Array], Array]:
         known = self.features(theta, b)
         return lambda a: self.between(theta, self.features(theta, a), known)
 
     def slope(self, theta: Array, a: Array, b: Array, column: int) -> Array:
         if column not in self.features.positions:
-            return super().slope(theta, a, b, column)
+            return np.zeros((a.shape[1], b.shape[1]))
         here, there = self.features(theta, a), self.features(theta, b)
         moves = self.features.moves(theta, a, column)
         result = np.zeros((a.shape[1], b.shape[1]))
@@ -84,6 +91,22 @@ class StationaryCovariance(Covariance):
 
     def gram(self, points: Array) -> Gram:
         return _StationaryGram(self, points)
+
+    def local(self, theta: Array, points: Array) -> Local:
+        return _StationaryLocal(self, theta, points)
+
+    def flat(self, theta: Array, runs: Array) -> list[FlatTerm]:
+        if self.profile not in PROFILES:
+            raise NoFlatForm
+        features, kind = self.features, PROFILES.index(self.profile)
+        bends, projections = np.zeros(len(runs)), np.zeros((features.count, len(runs)))
+        bends[features.positions], projections[:, features.positions] = features.recipe(theta)
+        known = features(theta, runs)
+        factors = [
+            FlatFactor(kind, np.r_[bends, theta[exponent].sum()], projections[rows], known[rows])
+            for rows, exponent in self.factors
+        ]
+        return [FlatTerm(1.0, factors)]
 
     def facts(self, theta: Array) -> Facts:
         exponents: dict[str, float] = {}
@@ -149,3 +172,45 @@ class _StationaryGram(Gram):
                 slopes, self._features, owners[rows], self._tangents[rows], vector
             )
         return pushed
+
+
+class _StationaryLocal(Local):
+    def __init__(self, covariance: StationaryCovariance, theta: Array, points: Array) -> None:
+        self._covariance, self._theta = covariance, theta
+        self._points, self._features = points, covariance.features(theta, points)
+
+    @cached_property
+    def _tangents(self) -> Array:
+        return self._covariance.features.tangents(self._theta, self._points)
+
+    def axes(self) -> list[Array]:
+        return list(self._features)
+
+    def matrices(self, sets: Indices) -> Matrices:
+        factors = [self._factor(factor, sets) for factor in self._covariance.factors]
+        return product_of(factors, [slice(None)] * len(factors))
+
+    def _squares(self, factor: Factor, sets: Indices) -> Array:
+        squares = np.empty(small.packed_shape(sets))
+        small.squared_distances(self._features[factor.features], sets, squares)
+        return squares
+
+    def _factor(self, factor: Factor, sets: Indices) -> Matrices:
+        covariance, exponent = self._covariance, self._theta[factor.exponent]
+        values = self._squares(factor, sets)
+        slopes = np.empty_like(values)
+        covariance.profile(values, slopes, False, *exponent)
+
+        def push(vectors: Array, others: Array | float, out: Array) -> None:
+            weighted, owners = slopes * others, covariance.features.owners
+            rows = np.flatnonzero(np.isin(owners, np.arange(len(self._features))[factor.features]))
+            tangents = self._tangents if len(rows) == len(owners) else self._tangents[rows]
+            out[rows] = small.push_features(
+                weighted, self._features, owners[rows], tangents, sets, vectors
+            )
+            if covariance.parameters.free[factor.exponent].any():
+                squares = self._squares(factor, sets)
+                weighted *= squares * np.log(squares + 1e-200) / exponent
+                out[factor.exponent] = small.apply(weighted, vectors)
+
+        return Matrices(values, push)

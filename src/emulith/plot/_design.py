@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from emulith._analysis.arguments import require_emulator
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError
 from emulith._tables.encoding import numeric_columns, select_columns
 from emulith._tables.frames import Table, as_frame
@@ -32,8 +31,8 @@ def design(runs: Table, emulator: Emulator | None = None) -> Figure:
     if emulator is None:
         inputs, layers = infer_inputs(frame, {}), [("runs", BLUE, frame)]
     else:
-        require_emulator(emulator, "This plot")
-        inputs = emulator._inputs
+        fit_of(emulator, "This plot")
+        inputs = fit_of(emulator).inputs
         new = select_columns(runs, inputs.names, "runs", "x")
         layers = [("runs so far", MUTED, emulator.runs[0]), ("new runs", ORANGE, new)]
     pairs = list(combinations(range(min(len(inputs), _MOST_INPUTS)), 2)) or [(0, -1)]

@@ -9,7 +9,7 @@ from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
 from emulith._arrays import Array, Indices
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing, require_choice
 from emulith._tables.coordinates import Coordinates, read_coordinates
 from emulith._tables.encoding import select_columns
@@ -76,9 +76,9 @@ def field(
 
 def _coordinates_of(emulator: Emulator, given: Table) -> Coordinates:
     if given is None:
-        given = emulator._model.coordinates
-    if given is None and emulator._training is not None:
-        given = emulator._training.recipe.coordinates
+        given = fit_of(emulator).model.coordinates
+    if given is None and fit_of(emulator).training is not None:
+        given = fit_of(emulator).trained.recipe.coordinates
     if given is None:
         raise InputError("This emulator does not know where its outputs lie. Give coordinates=.")
     return read_coordinates(given, emulator.outputs)

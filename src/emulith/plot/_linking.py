@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.linked import LinkedModel
 from emulith._errors import InputError
 from emulith.plot._style import BLUE, INK, MUTED, ORANGE, new_figure, plain, set_title
@@ -18,9 +18,10 @@ _COLUMN, _LINE = 1.9, 0.17
 
 def link(emulator: Emulator) -> Figure:
     """The stages of a link from top to bottom, with what enters, joins and leaves them."""
-    if not (isinstance(emulator, Emulator) and isinstance(emulator._model, LinkedModel)):
+    model = fit_of(emulator, "This plot").model
+    if not isinstance(model, LinkedModel):
         raise InputError("This plot needs a linked emulator, from em.link.")
-    steps, row = emulator._model.steps, (_MOST_NAMES + 2) * _LINE
+    steps, row = model.steps, (_MOST_NAMES + 2) * _LINE
     figure, axes = new_figure(3.6 * _COLUMN, row * len(steps) + 0.4)
     axes.set(xlim=(-1.6, 1.6), ylim=(len(steps) - 0.55, -0.45))
     axes.set_axis_off()
@@ -31,7 +32,7 @@ def link(emulator: Emulator) -> Figure:
         stages.append(_box(axes, 0, y, [f"Stage {y + 1}", stage.model.title], BLUE))
         if outside := [name for i, name in enumerate(stage.inputs.names) if i not in step.fed]:
             _arrow(axes, _box(axes, -1.15, y, outside, MUTED), stages[y])
-        if shown := [name for name in stage.outputs.names if name in emulator._model.names]:
+        if shown := [name for name in stage.outputs.names if name in model.names]:
             _arrow(axes, stages[y], _box(axes, 1.15, y, shown, ORANGE))
         for source, earlier in enumerate(steps[:y]):
             if names := [name for name in earlier.handed.names if name in step.fed.values()]:

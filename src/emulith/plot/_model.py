@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from emulith._analysis.validation.trial import evenly_spread
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing
 from emulith.kernels._covariance import LevelFacts
 from emulith.plot._style import BLUE, DIVERGING, INK, new_figure, plain, set_title
@@ -23,7 +23,7 @@ def lengths(emulator: Emulator) -> Figure:
     fitted = _checked(emulator).lengths
     if not np.isfinite(fitted.to_numpy()).any():
         raise InputError("This emulator has no correlation lengths to plot.")
-    spans = [column.span for column in emulator._inputs.continuous.values()]
+    spans = [column.span for column in fit_of(emulator).inputs.continuous.values()]
     relative = (fitted / spans).clip(upper=_LONGEST)
     shown = relative[relative.median().sort_values(kind="stable").index[:_MOST_INPUTS]]
     kernels, inputs = shown.shape
@@ -115,7 +115,7 @@ ByColumn = dict[str, list[tuple[str, LevelFacts]]]
 def level_facts(emulator: Emulator) -> ByColumn:
     """For each categorical input, what each kernel says about it, with the kernel's label."""
     found: ByColumn = {}
-    for part in _checked(emulator)._model.parts():
+    for part in fit_of(emulator, "This plot").model.parts():
         for facts in part.facts.levels:
             found.setdefault(facts.column, []).append((part.label, facts))
     return found
@@ -144,7 +144,9 @@ def _chosen(
     if column is None and len(found) > 1:
         raise InputError(f"Name the input to plot: one of {listing(found)}.")
     name = (
-        next(iter(found)) if column is None else emulator.inputs[emulator._inputs.position(column)]
+        next(iter(found))
+        if column is None
+        else emulator.inputs[fit_of(emulator).inputs.position(column)]
     )
     if name not in found:
         raise InputError(f"{name!r} does not have {kind}. These do: {listing(found)}.")

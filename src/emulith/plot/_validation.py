@@ -16,6 +16,7 @@ from emulith._analysis.validation import Validation
 from emulith._analysis.validation.trial import evenly_spread
 from emulith._analysis.wording import percent
 from emulith._arrays import Array, Indices
+from emulith._emulator.emulator import fit_of
 from emulith._errors import InputError
 from emulith.plot._style import (
     BLUE,
@@ -188,7 +189,7 @@ def _columns(validation: Validation, outputs: str | Sequence[str]) -> list[int]:
     names = [outputs] if isinstance(outputs, str) or not np.iterable(outputs) else list(outputs)
     if not names:
         raise InputError("outputs is empty. Name some, or leave it out.")
-    return [validation.emulator._outputs.position(name) for name in names]
+    return [fit_of(validation.emulator).outputs.position(name) for name in names]
 
 
 def _panels(
@@ -221,7 +222,9 @@ def _panels(
 def _series(validation: Validation, outputs: Names) -> tuple[list[tuple[str, Array]], int]:
     """Labelled normal scores, of each output or else of them all, and the number of runs."""
     emulator, normal = _checked(validation).emulator, validation._cells.normal
-    columns = emulator._outputs.modelled if outputs is None else _columns(validation, outputs)
+    columns = (
+        fit_of(emulator).outputs.modelled if outputs is None else _columns(validation, outputs)
+    )
     groups = [(plain(emulator.outputs[i], 14), [i]) for i in columns[: _MOST_SERIES + 1]]
     if len(columns) > _MOST_SERIES:
         groups = [(f"{len(columns):,} outputs", list(columns))]

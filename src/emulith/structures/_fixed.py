@@ -45,5 +45,8 @@ class NothingToModel(Model):
     def output_covariance(self) -> Array:
         return np.empty((0, 0))
 
+    def operations(self, power: int) -> int:
+        return 0
+
     def parts(self) -> list[Part]:
         return []

@@ -9,7 +9,7 @@ import numpy as np
 from emulith._arrays import Array
 from emulith._errors import InputError
 from emulith._gp.block import Block
-from emulith._gp.task import NOISE
+from emulith._gp.task import Theta
 from emulith._parallel import parallel_map
 from emulith._storage import stored
 from emulith.structures._latent import LatentModel
@@ -82,5 +82,6 @@ def _fit_output(job: tuple[Problem, Pool | None], output: int) -> Block:
         return problem.fit_block(task, label)
     own = task.parameters
     mean, sd = own.prior_mean.copy(), own.prior_sd.copy()
-    mean[:NOISE], sd[:NOISE] = pool.theta[:NOISE], np.minimum(sd, pool.sd * own.scatter)[:NOISE]
+    Theta.of(mean).kernel[:] = Theta.of(pool.theta).kernel
+    Theta.of(sd).kernel[:] = Theta.of(np.minimum(sd, pool.sd * own.scatter)).kernel
     return problem.fit_block(task, label, pool.theta, replace(own, prior_mean=mean, prior_sd=sd))

@@ -68,7 +68,7 @@ class LatentModel(Model):
     @property
     def noise_variance(self) -> Array:
         """Of a new run, for each output."""
-        return self._mix_variances(self._gather(lambda block: block.new_nugget * block.variance))
+        return self._mix_variances(self._gather(lambda block: block.noise.typical * block.variance))
 
     @property
     def log_likelihood(self) -> float | None:
@@ -83,13 +83,13 @@ class LatentModel(Model):
         return self._mix(self._gather(lambda block: block.slope(points, column)))
 
     def variance(self, points: Array, noise: bool) -> Array:
-        latent = self._gather(lambda block: block.variances(block.spread(points), noise))
+        latent = self._gather(lambda block: block.variances(points, block.spread(points), noise))
         return self._mix_variances(latent)
 
     def moments(self, points: Array, noise: bool) -> Array:
         def latent(block: Block) -> Array:
             mean, spread = block.moments(points)
-            return np.array([mean, block.variances(spread, noise)])
+            return np.array([mean, block.variances(points, spread, noise)])
 
         mean, variance = self._gather(latent)
         return np.array([self._mix(mean), self._mix_variances(variance)])
@@ -100,7 +100,9 @@ class LatentModel(Model):
         for block, columns in zip(self.members, self.columns, strict=True):
             if on_latents[columns].any():
                 spread = block.joint_spread(points, group)
-                spreads.append(spread + block.new_nugget * noise * np.eye(group))
+                spreads.append(
+                    spread + block.noise.at(points).reshape(-1, group, 1) * noise * np.eye(group)
+                )
                 rows.append(on_latents[columns] * np.sqrt(block.variance)[:, None])
         k = weights.shape[1]
         if not rows:
@@ -131,6 +133,9 @@ class LatentModel(Model):
             return np.diag(variance)
         return self.loadings.T @ (variance[:, None] * self.loadings)
 
+    def operations(self, power: int) -> int:
+        return sum(block.runs**power for block in self.members)
+
     def parts(self) -> list[Part]:
         return [self._part(*pair) for pair in zip(self.members, self.columns, strict=True)]
 
@@ -144,7 +149,7 @@ class LatentModel(Model):
             block.covariance.facts(block.kernel_theta),
             outputs,
             sd=np.sqrt(variance),
-            noise_sd=np.sqrt(variance * block.new_nugget),
+            noise_sd=np.sqrt(variance * block.noise.typical),
             jitter=block.jitter,
             solver=block.solver_name,
             loadings=self.loadings[columns]

@@ -103,6 +103,18 @@ class Model(ABC):
     @abstractmethod
     def parts(self) -> list[Part]: ...
 
+    @abstractmethod
+    def operations(self, power: int) -> int:
+        """The rough cost at one point: of the mean for a power of 1, and of the variance for 2."""
+
+    def factorisations(self, draws: int) -> int:
+        """How many covariances are factorised for so many joint draws at the same points."""
+        return len(self.parts())
+
+    def for_many_points(self) -> "Model":
+        """A model with the same moments that is cheaper to use, if there is one."""
+        return self
+
     def notes(self) -> tuple[str, ...]:
         """What else the summary should say, in sentences."""
         return ()

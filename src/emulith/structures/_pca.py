@@ -10,6 +10,7 @@ import numpy as np
 from emulith._arrays import Array, in_chunks
 from emulith._errors import InputError
 from emulith._gp.block import Block
+from emulith._gp.noise import Noise
 from emulith._storage import expect_shape, stored
 from emulith.kernels._parameters import is_number
 from emulith.structures._gaps import fill_gaps, sharpen_gaps
@@ -52,12 +53,16 @@ class PCA(Structure):
         object.__setattr__(self, "scores", structure_named(self.scores))
 
     def _fit(self, problem: Problem) -> "ComponentModel":
-        if problem.variance is not None or problem.noise not in (None, 0):
+        if problem.variance is not None or problem.noise.sd not in (None, 0):
             raise InputError(
                 "Principal components have no units, so 'pca' cannot take a variance or Bounds on "
                 "the noise. Use 'independent' or 'shared'."
             )
-        noise = None if problem.known is None else problem.known.mean(axis=1, where=problem.seen)
+        noise = (
+            None
+            if problem.noise.known is None
+            else problem.noise.known.mean(axis=1, where=problem.seen)
+        )
         values, known, gap_sd = _whole_values(problem, noise)
         say = _say(problem, values)
         span = principal_components(values if problem.complete else values * say[:, None])
@@ -80,7 +85,7 @@ class PCA(Structure):
 
     def _count(self, problem: Problem, span: Span) -> int:
         if self.components is None:
-            interpolate = problem.noise == 0 and problem.known is None
+            interpolate = problem.noise.absent
             return len(span.scores) if interpolate else _validated_count(problem, span)
         if self.components > 1 or isinstance(self.components, numbers.Integral):
             return min(int(self.components), len(span.scores))
@@ -96,11 +101,11 @@ def _whole_values(
     As noise in the scores, one sparse output's doubt would blur all the others.
     """
     if problem.complete:
-        return problem.values, problem.known, None
+        return problem.values, problem.noise.known, None
     values, unsure = sharpen_gaps(problem, *fill_gaps(problem, Shared()._fit(problem)))
-    if problem.known is None or noise is None:
+    if problem.noise.known is None or noise is None:
         return values, None, np.sqrt(unsure.mean(axis=1))
-    known = np.where(problem.seen, problem.known, noise[:, None])
+    known = np.where(problem.seen, problem.noise.known, noise[:, None])
     return values, known, np.sqrt(np.maximum(unsure - known, 0).mean(axis=1))
 
 
@@ -112,7 +117,7 @@ def _say(problem: Problem, filled: Array) -> Array:
 
 def _validated_count(problem: Problem, span: Span) -> int:
     """By leave-one-out under one shared kernel, which has too few parameters to flatter."""
-    plain = replace(problem, noise=None)
+    plain = replace(problem, noise=Noise())
     leading = plain.of_latents(
         span.scores[: max(1, int((span.shares > 1e-3).sum()))][:8], "component"
     )
@@ -242,6 +247,9 @@ class ComponentModel(Model):
     def output_covariance(self) -> Array:
         kept = self.loadings.T @ self.scores.output_covariance() @ self.loadings
         return kept + self.discarded.T @ self.discarded
+
+    def operations(self, power: int) -> int:
+        return self.scores.operations(power)
 
     def parts(self) -> list[Part]:
         # Only then do the components' variances and noise add up to the outputs'.

@@ -32,11 +32,11 @@ class Pointwise:
         members, self._weights, self._inflation = _mixture(model)
         self._model, self._blocks = model, _exact_blocks(members)
         latents = sum(len(block.variance) for block in self._blocks)
-        self._sizes = np.array([len(block.nugget) for block in self._blocks])
+        self._sizes = np.array([block.runs for block in self._blocks])
         if latents * max(self._weights.size, self._sizes.max()) > _MOST_CELLS:
             raise NoFlatForm
         self._latents = _latents(self._blocks)
-        kernels = flatten([(b.covariance, b.kernel_theta, b.points) for b in self._blocks])
+        kernels = flatten([b.covariance.flat(b.kernel_theta, b.points) for b in self._blocks])
         self._arrays = (*self._latents, *kernels)
         self._to_members = np.concatenate(
             [
@@ -65,7 +65,7 @@ class Pointwise:
         by_latent = variances[:, None] * (self._to_members**2 * self._weights).sum(axis=1)
         by_block = np.zeros((len(self._blocks), by_latent.shape[1]))
         np.add.at(by_block, self._latents.owners, by_latent * self._inflation**2)
-        noise = np.array([block.new_nugget for block in self._blocks]) @ by_block
+        noise = np.array([block.noise.typical for block in self._blocks]) @ by_block
         apart = (self._to_members - self._to_mean[:, None]) * np.sqrt(self._weights)
         disagreement = (apart * self._inflation).reshape(len(apart), -1)
         arrays = (by_block, disagreement, self._sizes, *self._solvers(), *self._arrays)

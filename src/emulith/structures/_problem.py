@@ -8,6 +8,7 @@ import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._gp.block import Block
+from emulith._gp.noise import Noise
 from emulith._gp.search import Search, estimate
 from emulith._gp.solvers import condition
 from emulith._gp.task import Task
@@ -38,10 +39,8 @@ class Problem:
     kernel_given: bool = True
     alternatives: tuple[Kernel, ...] = ()
     """Other default kernels that the runs support nearly as well."""
-    noise: Setting = None
-    """The standard deviation of the noise that is not `known`, in the user's units. 0 for none."""
-    known: Array | None = None
-    """Known noise variances on the standardised scale, shaped like `values`."""
+    noise: Noise = field(default_factory=Noise)
+    """Its `sd` is in the user's units. Its known variances are standardised, like `values`."""
     variance: Setting = None
     """The process variance, in the user's units."""
     neighbours: int = 0
@@ -65,7 +64,7 @@ class Problem:
     @property
     def profiled(self) -> bool:
         """Whether outputs can share a factorisation, as they do unless a scale is given."""
-        return self.variance is None and self.known is None and self.noise in (None, 0)
+        return self.variance is None and not self.noise.has_units
 
     def task(self, outputs: Indices | Sequence[int]) -> Task:
         """The task of outputs that have the same gaps. Only one, unless `profiled`."""
@@ -79,9 +78,8 @@ class Problem:
             self.points if isinstance(runs, slice) else self.points[:, runs],
             (self.values if everything else self.values[outputs])[:, runs],
             method=self.method,
-            noise=_standardised(self.noise, scale, power=2),
-            known=None if self.known is None else self.known[first, runs],
-            variance=None if self.variance is None else _standardised(self.variance, scale**2, 1),
+            noise=self.noise.take((first, runs)).standardised(scale),
+            variance=None if self.variance is None else _standardised(self.variance, scale**2),
             neighbours=self.neighbours,
         )
 
@@ -98,9 +96,14 @@ class Problem:
         """The same problem for latent columns, which have no units of their own."""
         labels = tuple(f"{name} {i + 1}" for i in range(len(values)))
         outputs = Outputs(labels, np.zeros(len(labels)), np.ones(len(labels)))
+        noise = replace(self.noise, known=known)
         return replace(
-            self, outputs=outputs, values=values, labels=labels, known=known, coordinates=None
+            self, outputs=outputs, values=values, labels=labels, noise=noise, coordinates=None
         )
+
+    def without_units(self) -> "Problem":
+        """The nearest problem whose outputs can share a factorisation."""
+        return replace(self, noise=self.noise.without_units(), variance=None)
 
     def warm_start(self, task: Task, label: str) -> Array | None:
         earlier = self.warm.get(label)
@@ -119,8 +122,8 @@ class Problem:
         return condition(task, best.theta, label)
 
 
-@np.errstate(over="ignore")  # A bound too large to square is no bound.
-def _standardised(setting: Setting, scale: float, power: int) -> Setting:
+@np.errstate(over="ignore")  # A bound that overflows is no bound.
+def _standardised(setting: float | Bounds, unit: float) -> Setting:
     if isinstance(setting, Bounds):
-        return Bounds((max(setting.low, 0) / scale) ** power, (setting.high / scale) ** power)
-    return None if setting is None else (setting / scale) ** power
+        return Bounds(max(setting.low, 0) / unit, setting.high / unit)
+    return setting / unit

@@ -6,7 +6,7 @@ from emulith._arrays import Array, Indices, spread_sample
 from emulith._gp.block import Block
 from emulith._gp.search import estimate
 from emulith._gp.solvers import condition
-from emulith._gp.task import NOISE
+from emulith._gp.task import Theta
 from emulith._parallel import parallel_map
 from emulith._storage import stored
 from emulith.structures._latent import LatentModel
@@ -62,7 +62,7 @@ def _condition_group(job: tuple[Problem, Array], outputs: Indices) -> Block:
     problem, theta = job
     task = problem.task(outputs)
     if not task.profiled:
-        own = task.parameters.held(theta[:NOISE])
+        own = task.parameters.held(Theta.of(theta).kernel)
         theta = estimate(
             [task], replace(problem.search, restarts=0), start=own.start, parameters=own
         ).theta

@@ -36,8 +36,7 @@ def principal_components(values: Array) -> Span:
 
 def representative_task(problem: Problem, most: int = 4) -> Task:
     """One profiled task with no gaps that stands for all the outputs, to choose a kernel on."""
-    noise = 0.0 if problem.noise == 0 and problem.known is None else None
-    plain = replace(problem, noise=noise, known=None, variance=None)
+    plain = problem.without_units()
     group = max(
         plain.groups(), key=lambda outputs: plain.seen[outputs[0]].sum() * len(outputs) ** 0.25
     )

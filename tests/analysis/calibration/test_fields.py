@@ -68,8 +68,11 @@ def test_the_joint_fit_raises_the_joint_likelihood(field):
     z = np.linspace(0.02, 0.98, 10)
     y = wave(1.5, 3, z)
     post = em.calibrate(field, y, at=z, noise_sd=0.01, discrepancy=False, joint=True, **QUICK)
-    held, refitted = field._model.field_terms(z, field._outputs), post._problem.simulator.terms
-    point = field._points(post.mode.to_dict())[:, 0]
+    held, refitted = (
+        field._fit.model.field_terms(z, field._fit.outputs),
+        post._problem.simulator.terms,
+    )
+    point = field._fit.encode(post.mode.to_dict())[:, 0]
     before, after = (t.joint(y, point, 1e-4 * np.eye(10)).log_likelihood for t in (held, refitted))
     assert after > before and "jointly" in post.notes[0]
     np.testing.assert_allclose(post.mode, [1.5, 3], rtol=0.01)

@@ -123,16 +123,16 @@ def test_repeats_and_gaps_reduce_to_the_likelihood_of_every_reading(emulate, noi
     states, seen = problem.space.draw(4, rng), ~np.isnan(values.ravel())
     expected = []
     for _, p in problem.parameters(states).join(problem.nuisance_parameters(states)).iterrows():
-        points = emu._points(pd.DataFrame({"x": [0.2, 0.5, 0.8], "t": p["t"]}))
+        points = emu._fit.encode(pd.DataFrame({"x": [0.2, 0.5, 0.8], "t": p["t"]}))
         rows = [0, 1, 0, 2, 1]
-        error = emu._posterior.covariance(points, 3, np.eye(2), True)[0][rows][:, :, rows]
+        error = emu._fit.posterior.covariance(points, 3, np.eye(2), True)[0][rows][:, :, rows]
         sizes = np.diag(p[["discrepancy_sd[u]", "discrepancy_sd[v]"]] ** 2)
         cov = error.reshape(10, 10) + np.kron(matern(x, x, p["discrepancy_length[x]"]), sizes)
         if known is None:
             cov += np.diag(np.tile(p[["noise_sd[u]", "noise_sd[v]"]] ** 2, 5))
         else:
             cov += known
-        residual = (values - emu._posterior.mean(points)[rows]).ravel()[seen]
+        residual = (values - emu._fit.posterior.mean(points)[rows]).ravel()[seen]
         expected.append(stats.multivariate_normal.logpdf(residual, cov=cov[np.ix_(seen, seen)]))
     found = Dense(problem, problem.simulator).log_likelihood(states)
     np.testing.assert_allclose(np.diff(found), np.diff(expected), rtol=1e-7)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._arrays import Array, Indices
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.encoding import decode, encode
@@ -74,12 +74,12 @@ class Experiment:
 
     @cached_property
     def controls(self) -> Inputs:
-        columns = tuple(self.emulator._inputs.columns[i] for i in self.controlled)
+        columns = tuple(fit_of(self.emulator).inputs.columns[i] for i in self.controlled)
         return Inputs(columns, tuple(range(len(columns))))
 
     @cached_property
     def _coordinates(self) -> Coordinates:
-        found, training = self.emulator._model.coordinates, self.emulator._training
+        found, training = fit_of(self.emulator).model.coordinates, fit_of(self.emulator).training
         if found is None and training is not None:
             found = training.recipe.coordinates
         return (

@@ -13,6 +13,7 @@ from emulith._analysis.calibration.shortcuts import Sketched
 from emulith._analysis.calibration.simulators import Field, Frozen
 from emulith._analysis.calibration.space import Levels
 from emulith._arrays import Array
+from emulith._emulator.emulator import fit_of
 from emulith._errors import listing
 from emulith.structures._auto.average import AverageModel
 
@@ -37,7 +38,7 @@ def notes_for(sample: Sample) -> tuple[str, ...]:
     likelihood, notes = sample.likelihood, []
     if likelihood.problem.experiment.refitted is not None:
         notes.append("The emulator's parameters were estimated from runs and measurements jointly.")
-    averaged = isinstance(likelihood.problem.experiment.emulator._model, AverageModel)
+    averaged = isinstance(fit_of(likelihood.problem.experiment.emulator).model, AverageModel)
     if averaged and isinstance(likelihood.simulator, Field):
         notes.append("Of the models that the emulator averages, only the outer product was used.")
     if isinstance(likelihood, Spectral) and len(likelihood.problem.misfit.space):

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.arguments import require_emulator
 from emulith._analysis.calibration.cells import OFF_GRID, Cells, Experiment, distinct
 from emulith._arrays import Array, Indices
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing, suggestion, warn
 from emulith._tables.encoding import select_columns
 from emulith._tables.frames import Table, as_frame, has_names, place, source, to_numbers
@@ -49,7 +48,7 @@ class Measurements:
 def read_measurements(
     emulator: Emulator, observed: Table, at: Table, noise_sd: Table, noise_cov: Table
 ) -> tuple[Experiment, Measurements]:
-    require_emulator(emulator, "Calibration")
+    fit_of(emulator, "Calibration")
     if noise_sd is not None and noise_cov is not None:
         raise InputError("Give noise_sd or noise_cov, not both.")
     experiment, everywhere, frame = (
@@ -130,7 +129,7 @@ def _by_location(
 
 
 def _predictable(emulator: Emulator, outputs: Indices) -> Array:
-    hopeless = np.isnan(emulator._outputs.centre[outputs]) & (outputs != OFF_GRID)
+    hopeless = np.isnan(fit_of(emulator).outputs.centre[outputs]) & (outputs != OFF_GRID)
     if hopeless.any():
         names = listing(emulator.outputs[i] for i in outputs[hopeless])
         warn(f"The emulator cannot predict {names}, so those measurements are left out.")

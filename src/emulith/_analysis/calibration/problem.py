@@ -13,8 +13,8 @@ from emulith._analysis.calibration.measurements import Measurements
 from emulith._analysis.calibration.misfit import Misfit, Sizes
 from emulith._analysis.calibration.simulators import Field, General, simulator_for
 from emulith._analysis.calibration.space import Held, LogNormal, Parameter, Space
-from emulith._analysis.effort import for_many_points
 from emulith._arrays import Array
+from emulith._emulator.emulator import fit_of
 from emulith._errors import InputError
 from emulith._tables.encoding import named_columns
 from emulith._tables.schema import Categorical, Inputs
@@ -32,7 +32,9 @@ class Unknowns:
 
     @classmethod
     def of(cls, experiment: Experiment, priors: reading.Priors) -> "Unknowns":
-        columns = tuple(experiment.emulator._inputs.columns[i] for i in experiment.calibrated)
+        columns = tuple(
+            fit_of(experiment.emulator).inputs.columns[i] for i in experiment.calibrated
+        )
         parameters = tuple(reading.for_input(c, priors.get(c.name)) for c in columns)
         return cls(Inputs(columns, tuple(range(len(columns)))), Space(parameters))
 
@@ -174,7 +176,9 @@ def output_spreads(experiment: Experiment) -> Array:
     everything = Experiment(experiment.emulator, ())
     unknowns = Unknowns.of(everything, {})
     theta = unknowns.theta(unknowns.space.draw(128, np.random.default_rng(0)))
-    mean = np.nan_to_num(for_many_points(experiment.emulator).mean(np.ascontiguousarray(theta.T)))
+    mean = np.nan_to_num(
+        fit_of(experiment.emulator).bulk_posterior.mean(np.ascontiguousarray(theta.T))
+    )
     spreads, sizes = mean.std(axis=0), np.abs(mean).max(axis=0)
     if experiment.is_field:
         spreads[:], sizes[:] = np.sqrt(np.mean(spreads**2)), sizes.max()

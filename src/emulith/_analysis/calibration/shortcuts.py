@@ -10,9 +10,8 @@ from emulith._analysis.calibration.likelihood import Dense
 from emulith._analysis.calibration.problem import Problem
 from emulith._analysis.calibration.proposals import one_component
 from emulith._analysis.calibration.simulators import Frozen, General
-from emulith._analysis.effort import operations
 from emulith._arrays import Array
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.fit import fit
 
 Shortcut = Callable[[Problem, Array, np.random.Generator], Dense]
@@ -36,8 +35,8 @@ class Sketched(Frozen):
     """Those of theta that vary."""
 
     def mean(self, theta: Array) -> Array:
-        origin, span = self.sketch._inputs.scaling
-        return self.sketch._posterior.mean((theta.T[self.columns] - origin) / span)
+        origin, span = fit_of(self.sketch).inputs.scaling
+        return fit_of(self.sketch).posterior.mean((theta.T[self.columns] - origin) / span)
 
 
 def is_costly(problem: Problem) -> bool:
@@ -101,7 +100,7 @@ def _cost(problem: Problem, power: int) -> int:
     """At one state: of the mean for a power of 1, and of the covariance for 2."""
     if not isinstance(problem.simulator, General):
         return 0
-    return len(problem.simulator.settings) * operations(problem.simulator.posterior.model, power)
+    return len(problem.simulator.settings) * problem.simulator.posterior.model.operations(power)
 
 
 def _hardly_matters(problem: Problem) -> bool:

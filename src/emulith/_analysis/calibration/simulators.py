@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emulith._analysis.calibration.cells import OFF_GRID, Cells, Experiment, distinct
-from emulith._analysis.effort import for_many_points
 from emulith._arrays import Array, Indices
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.posterior import Posterior
 from emulith._errors import InputError
 from emulith._limits import require_memory
@@ -174,7 +173,7 @@ class Field(Proportional):
 
 def _used_whole(emulator: Emulator, cells: Cells) -> bool:
     """An average is better than its outer-product member, but slower, and only on the grid."""
-    model = emulator._model
+    model = fit_of(emulator).model
     if not isinstance(model, AverageModel) or (cells.outputs == OFF_GRID).any():
         return False
     return len(model.parts()) <= _FEW_KERNELS
@@ -185,7 +184,7 @@ def simulator_for(experiment: Experiment, cells: Cells) -> General | Field:
     if experiment.refitted is not None:
         return Field(replace(experiment.refitted, locations=cells.locations))
     if experiment.is_field and not experiment.controlled and not _used_whole(emulator, cells):
-        terms = emulator._model.field_terms(cells.locations, emulator._outputs)
+        terms = fit_of(emulator).model.field_terms(cells.locations, fit_of(emulator).outputs)
         if terms is not None:
             return Field(terms)
     if (outputs == OFF_GRID).any():
@@ -196,4 +195,6 @@ def simulator_for(experiment: Experiment, cells: Cells) -> General | Field:
             where = ", ".join(f"{x:g}" for x in cells.locations[cells.outputs == OFF_GRID][0])
             raise InputError(f"The emulator has no output at ({where}). {error}") from error
     first, rows = distinct(cells.settings)
-    return General(experiment, for_many_points(emulator), cells.settings[first], rows, outputs)
+    return General(
+        experiment, fit_of(emulator).bulk_posterior, cells.settings[first], rows, outputs
+    )

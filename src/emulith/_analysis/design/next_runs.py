@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.arguments import require_emulator
 from emulith._analysis.design.distributions import Distributions, InputLaw
 from emulith._analysis.design.first import sobol
 from emulith._arrays import Array
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.linked import LinkedModel
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError
@@ -41,11 +40,11 @@ def propose(
     _require_improvable(emulator)
     require_count("count", count, least=1)
     require_count("seed", seed, least=0)
-    law, rng = InputLaw.of(emulator._inputs, inputs, "inputs"), np.random.default_rng(seed)
+    law, rng = InputLaw.of(fit_of(emulator).inputs, inputs, "inputs"), np.random.default_rng(seed)
     candidates = _candidates(law, count, rng)
     origin, span = law.inputs.scaling
     reference = law.points(sobol(_REFERENCE_POINTS, len(law.varying), rng))
-    fields = list(_fields(emulator._model, (candidates - origin) / span, reference, rng))
+    fields = list(_fields(fit_of(emulator).model, (candidates - origin) / span, reference, rng))
     picks, left = _pick(fields, count)
     runs = named_columns(law.inputs, candidates[:, picks])
     runs.attrs["variance_left"] = left
@@ -53,13 +52,13 @@ def propose(
 
 
 def _require_improvable(emulator: Emulator) -> None:
-    require_emulator(emulator, "propose")
-    if isinstance(emulator._model, LinkedModel):
+    fit_of(emulator, "propose")
+    if isinstance(fit_of(emulator).model, LinkedModel):
         raise InputError(
             "A linked emulator has no runs of its own to add to. Propose runs for each of the "
             "emulators that it links, update them, and link them again."
         )
-    if not len(emulator._outputs.modelled):
+    if not len(fit_of(emulator).outputs.modelled):
         raise InputError(
             "No output varies in the runs so far, so they cannot say where to run next. "
             "Spread more runs with em.design."

@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.arguments import require_emulator
 from emulith._analysis.design.distributions import Distributions, InputLaw
-from emulith._analysis.effort import for_many_points
 from emulith._analysis.sensitivity.effects import MainEffects
 from emulith._analysis.sensitivity.pick_freeze import PickFreeze, Variances
 from emulith._analysis.sensitivity.reporting import MOST_OUTPUTS, as_json, input_lines
 from emulith._analysis.wording import one_line
 from emulith._arrays import Array
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, require_choice, warn
@@ -122,16 +120,16 @@ def sensitivity(
             "variance" gives the shares of their summed variance, which suits a field.
         seed: the same seed gives the same result.
     """
-    require_emulator(emulator, "sensitivity")
+    fit_of(emulator, "sensitivity")
     require_count("samples", samples, least=64)
     require_count("seed", seed, least=0)
     require_probability("level", level)
     require_choice("weights", weights, _WEIGHTS)
-    law = InputLaw.of(emulator._inputs, distributions, "distributions")
+    law = InputLaw.of(fit_of(emulator).inputs, distributions, "distributions")
     if not law.varying:
         raise InputError("Every input is fixed, so there is no variance to share. Let one vary.")
     law.warn_if_outside()
-    posterior = for_many_points(emulator)
+    posterior = fit_of(emulator).bulk_posterior
     variances = PickFreeze(posterior, law, np.random.default_rng(seed)).variances(samples)
     sd = variances.unit * np.sqrt(np.maximum(variances.estimate[0], 0))
     varies = sd > _ROUNDING * np.abs(variances.mean)
@@ -191,7 +189,7 @@ def _with_intervals(estimate: Array, draws: Array, level: float) -> Array:
 
 
 def _notes(emulator: Emulator, varies: Array) -> tuple[str, ...]:
-    notes, hopeless = [], emulator._outputs.hopeless
+    notes, hopeless = [], fit_of(emulator).outputs.hopeless
     if flat := [
         n for n, v in zip(emulator.outputs, varies, strict=True) if not v and n not in hopeless
     ]:

@@ -12,7 +12,6 @@ import numpy as np
 
 from emulith._analysis.design.distributions import InputLaw
 from emulith._analysis.design.first import sobol
-from emulith._analysis.effort import factorisations
 from emulith._arrays import Array, chunks
 from emulith._emulator.posterior import Posterior
 from emulith._progress import track
@@ -97,7 +96,7 @@ class PickFreeze:
 
     @cached_property
     def _joint_rows(self) -> int:
-        kernels = factorisations(self.posterior.model, _DRAWS_PER_DESIGN)
+        kernels = self.posterior.model.factorisations(_DRAWS_PER_DESIGN)
         few = kernels <= _FEW_KERNELS and len(self.posterior.outputs) <= _FEW_OUTPUTS
         points = _JOINT_POINTS // (1 if few else 2)
         return 2 ** int(np.log2(max(points // (2 + len(self.law.varying)), 16)))

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.arguments import require_emulator
 from emulith._analysis.design.distributions import Distributions, InputLaw
 from emulith._analysis.design.first import sobol
-from emulith._analysis.effort import for_many_points
 from emulith._analysis.sensitivity.reporting import MOST_OUTPUTS, as_json, input_lines
 from emulith._analysis.wording import one_line
 from emulith._arrays import Array, chunks
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count
@@ -93,13 +91,13 @@ def propagate(
         noise: include the noise of a new run.
         seed: the same seed gives the same result.
     """
-    require_emulator(emulator, "propagate")
+    fit_of(emulator, "propagate")
     require_count("samples", samples, least=64)
     require_count("seed", seed, least=0)
-    outputs, names = emulator._outputs, list(emulator.outputs)
+    outputs, names = fit_of(emulator).outputs, list(emulator.outputs)
     wanted = [require_probability("A quantile", p) for p in np.atleast_1d(quantiles).tolist()]
     limits = _thresholds(threshold, outputs)
-    law = InputLaw.of(emulator._inputs, distributions, "distributions")
+    law = InputLaw.of(fit_of(emulator).inputs, distributions, "distributions")
     law.warn_if_outside()
     if outputs.hopeless:
         warn(f"Results are NaN for want of values: {listing(outputs.hopeless)}.")
@@ -107,7 +105,7 @@ def propagate(
     unit = sobol(samples, len(law.varying) + 1, np.random.default_rng(seed))
     points, (means, sds, draws) = law.points(unit[:, 1:]), np.empty((3, samples, len(names)))
     above, given = np.zeros(len(names)), ~np.isnan(limits)
-    posterior = for_many_points(emulator)
+    posterior = fit_of(emulator).bulk_posterior
     for piece in chunks(samples, len(names), cells=3_000_000):
         marginals = posterior.marginals(points[:, piece], noise)
         means[piece], sds[piece] = marginals.moments

@@ -10,7 +10,7 @@ from scipy import special
 from emulith._analysis.validation.cells import Cells, column_means, column_spreads, ratio
 from emulith._analysis.validation.joint import JointErrors
 from emulith._arrays import Array
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 
 NEARLY_EXACT = 0.03
 """An error so small, over the output's spread, that the intervals hardly matter."""
@@ -65,7 +65,7 @@ def gather(
     columns = {
         "runs": runs,
         "has_prediction": ~np.isnan(cells.mean).all(axis=0),
-        "constant": emulator._outputs.scale == 0,
+        "constant": fit_of(emulator).outputs.scale == 0,
         "rmse": rmse,
         "nrmse": nrmse,
         "least_nrmse": nrmse * np.sqrt(ratio(runs, special.chdtri(runs, chance))),
@@ -140,11 +140,11 @@ def _joint_excess(joint: Iterable[JointErrors], outputs: int, chance: float) -> 
 
 def _noise_share(emulator: Emulator) -> Array:
     """The part of the predictive variance that is noise, between pairs of training runs."""
-    training, posterior = emulator._training, emulator._posterior
+    training, posterior = fit_of(emulator).training, fit_of(emulator).posterior
     if training is None:
         return np.zeros(len(emulator.outputs))
     points = training.runs.points[:, training.rows[:30]]
-    continuous = list(emulator._inputs.continuous)
+    continuous = list(fit_of(emulator).inputs.continuous)
     points[continuous] = (points[continuous] + np.roll(points[continuous], 1, axis=1)) / 2
     widths = (posterior.width(points, noise) for noise in (False, True))
     signal, total = (np.hypot.reduce(width, axis=0) for width in widths)
@@ -153,10 +153,10 @@ def _noise_share(emulator: Emulator) -> Array:
 
 def _skewed(emulator: Emulator, actual: Array) -> Array:
     """Positive outputs with a long upper tail and no transform yet."""
-    values = actual if emulator._training is None else emulator._training.runs.values
+    values = actual if fit_of(emulator).training is None else fit_of(emulator).trained.runs.values
     seen = ~np.isnan(values)
     standard = ratio(values - column_means(values, seen), column_spreads(values))
     skewed = (column_means(standard**3, seen) > 1) & (np.fmin.reduce(values) > 0)
-    for _, columns in emulator._outputs.transforms:
+    for _, columns in fit_of(emulator).outputs.transforms:
         skewed[columns] = False
     return skewed

@@ -6,9 +6,9 @@ import numpy as np
 
 from emulith._analysis.validation.trial import Trial
 from emulith._arrays import Indices
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.recipe import Recipe
-from emulith._emulator.training import Training
+from emulith._emulator.training import Training, train
 from emulith._errors import InputError
 from emulith._tables.runs import Runs
 
@@ -46,6 +46,6 @@ def split(training: Training, count: int, seed: int) -> list[Fold]:
 
 def refit(runs: Runs, recipe: Recipe, fold: Fold, n_jobs: int) -> Trial:
     """The whole fit repeated on the runs that a fold keeps, facing those that it holds out."""
-    emulator = Emulator._train(runs.take(fold.kept), recipe, n_jobs)
+    emulator = Emulator(Fit(*train(runs.take(fold.kept), recipe, n_jobs)))
     test = runs.take(fold.held_out)
-    return Trial(emulator._posterior, test.points, test.values, test.noise_sd)
+    return Trial(fit_of(emulator).posterior, test.points, test.values, test.noise_sd)

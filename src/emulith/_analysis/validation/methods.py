@@ -14,7 +14,7 @@ from emulith._analysis.validation.scoring import total_scores
 from emulith._analysis.validation.trial import Trial, some_outputs
 from emulith._analysis.wording import counted
 from emulith._arrays import Array, Indices
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count, require_jobs
@@ -66,7 +66,7 @@ def validate(
         require_count("folds, unless it is 'loo',", folds, least=2)
     if X is None and Y is not None:
         raise InputError("Y was given without X. Give the inputs of the held-out runs too.")
-    if X is None and emulator._training is None:
+    if X is None and fit_of(emulator).training is None:
         raise InputError(
             "This emulator was derived from others, so it has no runs to cross-validate. "
             "Give it held-out runs: validate(X, Y)."
@@ -74,7 +74,7 @@ def validate(
     with one_blas_thread(), using_cores(n_jobs):
         if X is not None:
             return _held_out(emulator, X, Y, level)
-        _require_room(emulator._trained.runs.values)
+        _require_room(fit_of(emulator).trained.runs.values)
         if folds == "loo":
             return _leave_one_out(emulator, level)
         return _cross_validate(emulator, int(folds), level, seed, n_jobs)
@@ -97,8 +97,8 @@ def _held_out(emulator: Emulator, X: Table, Y: Table, level: float) -> Validatio
     if np.isnan(actual).all():
         raise InputError(f"{source(y, 'Y')} has no output values, so there is nothing to test.")
     _require_room(actual)
-    trial = Trial(emulator._posterior, emulator._points(x), actual)
-    outputs = some_outputs(emulator._posterior, MOST_OUTPUTS)
+    trial = Trial(fit_of(emulator).posterior, fit_of(emulator).encode(x), actual)
+    outputs = some_outputs(fit_of(emulator).posterior, MOST_OUTPUTS)
     outcome = _assess(trial, level, outputs)
     return Validation(
         emulator,
@@ -109,7 +109,7 @@ def _held_out(emulator: Emulator, X: Table, Y: Table, level: float) -> Validatio
         _joint=(tuple(outcome.joint),),
         _index=x.index,
         _labels=row_labels(x),
-        _remarks=(*_held_out_notes(emulator._training, trial), *_subsets(emulator, len(x))),
+        _remarks=(*_held_out_notes(fit_of(emulator).training, trial), *_subsets(emulator, len(x))),
     )
 
 
@@ -145,7 +145,7 @@ def _fingerprints(points: Array, values: Array) -> Array:
 
 def _subsets(emulator: Emulator, runs: int) -> Iterator[str]:
     parts = []
-    if (outputs := len(emulator._outputs.modelled)) > MOST_OUTPUTS:
+    if (outputs := len(fit_of(emulator).outputs.modelled)) > MOST_OUTPUTS:
         parts.append(f"{MOST_OUTPUTS} of the {outputs:,} outputs")
     if runs > MOST_RUNS:
         parts.append(f"{MOST_RUNS} of the {runs:,} runs predicted together")
@@ -156,9 +156,9 @@ def _subsets(emulator: Emulator, runs: int) -> Iterator[str]:
 def _cross_validate(
     emulator: Emulator, count: int, level: float, seed: int, n_jobs: int
 ) -> Validation:
-    training = emulator._trained
+    training = fit_of(emulator).trained
     folds = split(training, count, seed)
-    job = training, level, some_outputs(emulator._posterior, MOST_OUTPUTS), n_jobs
+    job = training, level, some_outputs(fit_of(emulator).posterior, MOST_OUTPUTS), n_jobs
     outcomes = parallel_map(
         _assess_fold, job, folds, n_jobs=n_jobs, runs=len(training.rows), label="Folds"
     )
@@ -184,9 +184,9 @@ def _assess_fold(job: tuple[Training, float, Indices, int], fold: Fold) -> _Outc
 
 
 def _leave_one_out(emulator: Emulator, level: float) -> Validation:
-    training = emulator._trained
+    training = fit_of(emulator).trained
     actual = training.runs.values[training.rows]
-    outcome = _Outcome.of(emulator._posterior.leave_one_out(), actual, level)
+    outcome = _Outcome.of(fit_of(emulator).posterior.leave_one_out(), actual, level)
     notes = [
         "Leave-one-out keeps the fitted parameters, which flatters a model that has many, and "
         "gives no Mahalanobis distances. Folds that fit again, such as folds=5, are stricter."
@@ -209,7 +209,7 @@ def _of_training_runs(
     notes: list[str],
 ) -> Validation:
     """With the runs back in the user's order."""
-    runs, order = emulator._trained.runs, np.argsort(np.concatenate(held_out))
+    runs, order = fit_of(emulator).trained.runs, np.argsort(np.concatenate(held_out))
     rows = np.concatenate(held_out)[order]
     if left_out := len(runs) - len(rows):
         notes.append(f"Not tested, as exact copies or without output: {counted(left_out, 'run')}.")

@@ -21,7 +21,7 @@ from emulith._analysis.wording import (
     strict_json,
 )
 from emulith._arrays import Array
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import listing
 from emulith._files import FilePath
 
@@ -53,7 +53,7 @@ class Validation:
         """A row per output, in its own units: runs, q2, rmse, nrmse, mae, bias, coverage,
         interval_length, and four rules for which lower is better: crps, log_score,
         quadratic_score and spherical_score. `notes` explains any that is not finite."""
-        training, outputs = self.emulator._training, self.emulator._outputs
+        training, outputs = fit_of(self.emulator).training, fit_of(self.emulator).outputs
         if training is not None:
             spread = column_spreads(training.runs.values)
         else:

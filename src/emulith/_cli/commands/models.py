@@ -29,6 +29,7 @@ def show(
       emulith show model.emu --plot lengths.png
     """
     from emulith._cli.files import Files, save_plot
+    from emulith._emulator.emulator import fit_of
     from emulith._emulator.linked.model import LinkedModel
     from emulith._tables.writing import write_table
 
@@ -37,7 +38,7 @@ def show(
     files.claim("table", output)
     files.claim("plot", plot, plot_levels, plot_warping)
     if plot:
-        draw = em.plot.link if isinstance(emulator._model, LinkedModel) else em.plot.lengths
+        draw = em.plot.link if isinstance(fit_of(emulator).model, LinkedModel) else em.plot.lengths
         save_plot(draw(emulator), plot)
     if plot_levels:
         save_plot(em.plot.level_correlation(emulator, of), plot_levels)
@@ -55,7 +56,9 @@ def show(
 
 
 def _facts(emulator: "em.Emulator") -> dict[str, Any]:
-    inputs, training = emulator._inputs, emulator._training
+    from emulith._emulator.emulator import fit_of
+
+    inputs, training = fit_of(emulator).inputs, fit_of(emulator).training
     columns: dict[str, Any] = dict.fromkeys(inputs.names)
     columns |= {c.name: {"low": c.low, "high": c.high} for c in inputs.continuous.values()}
     columns |= {

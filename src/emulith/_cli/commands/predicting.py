@@ -131,6 +131,7 @@ def validate(
       emulith validate model.emu --folds 10 --json
     """
     from emulith._cli.files import Files, save_plot
+    from emulith._emulator.emulator import fit_of
     from emulith._tables.encoding import select_columns
     from emulith._tables.writing import write_table
 
@@ -140,7 +141,7 @@ def validate(
         refuse_unused("is for cross-validation, and held-out runs were given", folds=folds)
         Y = files.table_for(emulator, test, [*emulator.inputs, *emulator.outputs])
         X = select_columns(Y, emulator.inputs, "X", "x")
-    elif emulator._training is None:
+    elif fit_of(emulator).training is None:
         raise InputError(f"{model} has no runs of its own. Name a table of held-out runs after it.")
     files.claim("report", report)
     files.claim("table", output)

@@ -80,8 +80,10 @@ def _indices(result: "em.Sensitivity") -> "pd.DataFrame":
 
 
 def _require_output(emulator: "em.Emulator", name: str | None) -> None:
+    from emulith._emulator.emulator import fit_of
+
     if name is not None:
-        emulator._outputs.position(name)
+        fit_of(emulator).outputs.position(name)
 
 
 def propagate(

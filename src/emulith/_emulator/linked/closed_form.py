@@ -142,7 +142,7 @@ def _factors(kernel: Kernel) -> Iterator[Kernel]:
 
 
 def _gaussian_block(block: object, linked: Sequence[int]) -> _GaussianBlock | None:
-    if type(block) is not ExactBlock or len(block.nugget) > _MOST_TERMS:
+    if type(block) is not ExactBlock or block.runs > _MOST_TERMS:
         return None
     gaussians, others, start = [], [], 0
     for kernel in _factors(block.kernel):
@@ -172,7 +172,7 @@ class ClosedForm:
         if type(model) is not LatentModel:
             return None
         mixed = model.loadings is not None and len(model.members) > 1
-        if mixed and sum(len(block.nugget) for block in model.members) > _MOST_MIXED_TERMS:
+        if mixed and sum(block.runs for block in model.members) > _MOST_MIXED_TERMS:
             return None
         found = [_gaussian_block(block, linked) for block in model.members]
         blocks = [block for block in found if block is not None]
@@ -221,7 +221,7 @@ class ClosedForm:
             if a == b:
                 spread, error = self.blocks[a].spread(centre, terms[a], covariance)
                 variance[:, outputs] += np.outer(
-                    spread + noise * self.blocks[a].block.new_nugget, own
+                    spread + noise * self.blocks[a].block.noise.typical, own
                 )
                 rounding[:, outputs] += np.outer(error, own)
         return result

@@ -1,7 +1,7 @@
 """The posterior of the outputs of several emulators, some of which feed others."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,7 @@ _MOST_ROUNDING = 1e-3
 """A closed-form variance whose rounding error may exceed this share of it is sampled instead."""
 
 _SLOPE_STEP = 1e-4
+_FEW_SAMPLES = 32
 
 
 @stored("linked model")
@@ -167,6 +168,19 @@ class LinkedModel(Model):
             own = step.stage.model.output_covariance()[np.ix_(step.shown, step.shown)]
             covariance[np.ix_(step.places, step.places)] = own
         return covariance
+
+    def operations(self, power: int) -> int:
+        return sum(
+            step.stage.model.operations(power) * (self.samples if step.fed else 1)
+            for step in self.steps
+        )
+
+    def factorisations(self, draws: int) -> int:
+        return sum(len(s.stage.model.parts()) * (draws if s.fed else 1) for s in self.steps)
+
+    def for_many_points(self) -> "LinkedModel":
+        """With fewer samples, which keep their exact mean and covariance."""
+        return replace(self, samples=_FEW_SAMPLES)
 
     def parts(self) -> list[Part]:
         return []

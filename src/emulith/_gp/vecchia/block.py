@@ -11,14 +11,14 @@ import numpy as np
 from emulith._arrays import Array, Indices, chunks
 from emulith._gp.block import Block, common_fields
 from emulith._gp.likelihood import data_term
-from emulith._gp.task import NOISE, Task
+from emulith._gp.task import Task, Theta
 from emulith._gp.vecchia.factor import Conditioning, factors_of, pieces_of
 from emulith._gp.vecchia.likelihood import determinant_term
-from emulith._gp.vecchia.local import Local, localise
 from emulith._parallel import thread_map
 from emulith._solvers import small
 from emulith._solvers.neighbours import nearest, nearest_others, tree_of
 from emulith._storage import expect_shape, stored
+from emulith.kernels._local import Local
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
@@ -43,9 +43,9 @@ class VecchiaBlock(Block):
 
     @classmethod
     def condition(cls, task: Task, theta: Array, label: str) -> "VecchiaBlock":
-        local = localise(task.covariance, theta[:NOISE], task.points)
+        local = task.covariance.local(Theta.of(theta).kernel, task.points)
         conditioning = Conditioning.of(local, task.runs, task.neighbours)
-        nugget, jitter = task.final_nugget(theta), 0.0
+        nugget, jitter = task.fitted_noise(theta).of_runs(task.runs), 0.0
         factor = conditioning.factor(local, nugget, task.basis)
         if factor.least_variance < task.floor / 2:
             jitter = task.floor
@@ -69,7 +69,7 @@ class VecchiaBlock(Block):
         The variance was estimated with fewer neighbours than a prediction has, and the further
         ones help less than the model believes. Katzfuss and others correct for this too.
         """
-        errors, spread = self._left_out(min(self._runs, _CHECKED_RUNS))
+        errors, spread = self._left_out(min(self.runs, _CHECKED_RUNS))
         needed = np.mean(errors**2 / spread[:, None], axis=0)
         if self.joint:  # One factor keeps the correlations between the outputs.
             needed = self.variance * np.mean(needed / self.variance)
@@ -77,11 +77,10 @@ class VecchiaBlock(Block):
 
     def _check_stored(self) -> None:
         super()._check_stored()
-        expect_shape(self.nugget, self._runs)
-        expect_shape(self.residuals, self._runs, len(self.variance))
+        expect_shape(self.residuals, self.runs, len(self.variance))
         expect_shape(self.trend_root, len(self.trend), len(self.trend))
         counts = (self.neighbours, self.prediction_neighbours)
-        if not all(isinstance(count, int) and 1 <= count <= self._runs for count in counts):
+        if not all(isinstance(count, int) and 1 <= count <= self.runs for count in counts):
             raise ValueError("the number of neighbours does not suit the runs")
         for position, column in self.inputs.categorical.items():
             if not np.isin(self.points[position], np.arange(len(column.levels))).all():
@@ -96,16 +95,12 @@ class VecchiaBlock(Block):
             f"Vecchia with {self.neighbours} neighbours ({self.prediction_neighbours} to predict)"
         )
 
-    @property
-    def _runs(self) -> int:
-        return len(self.nugget)
-
     def _local(self, points: Array) -> Local:
-        return localise(self.covariance, self.kernel_theta, points)
+        return self.covariance.local(self.kernel_theta, points)
 
     @cached_property
     def _tree(self) -> "KDTree":
-        return tree_of(self._local(self.points).coordinates(self._runs))
+        return tree_of(self._local(self.points).coordinates(self.runs))
 
     @cached_property
     def _basis(self) -> Array:
@@ -241,12 +236,12 @@ class VecchiaBlock(Block):
         return (total + total.T) / 2
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        errors, spread = self._left_out(self._runs)
+        errors, spread = self._left_out(self.runs)
         return self.residuals + self._basis @ self.coefficients.T - errors, spread
 
     def _left_out(self, count: int) -> tuple[Array, Array]:
         """The errors and noisy spreads of the first runs, each predicted from the others."""
-        spread, others = np.empty(count), min(self.prediction_neighbours, self._runs - 1)
+        spread, others = np.empty(count), min(self.prediction_neighbours, self.runs - 1)
 
         def errors(piece: slice) -> Array:
             near = nearest_others(self._tree, np.arange(piece.start, piece.stop), others)
@@ -262,7 +257,7 @@ class VecchiaBlock(Block):
 
     def whitened_residuals(self, values: Array) -> Array:
         local = self._local(self.points)
-        conditioning = Conditioning.of(local, self._runs, self.neighbours)
+        conditioning = Conditioning.of(local, self.runs, self.neighbours)
         factor = conditioning.factor(local, self.nugget + self.jitter, self._basis.T)
         return factor.regress(values)[1]
 

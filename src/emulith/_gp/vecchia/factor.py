@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from emulith._arrays import Array, Indices, chunks
-from emulith._gp.vecchia.local import Local
 from emulith._limits import require_memory
 from emulith._parallel import thread_map
 from emulith._solvers import small
 from emulith._solvers.dense import LeastSquares, rounding_floor
 from emulith._solvers.neighbours import NOBODY, coarse_to_fine, conditioning_sets
+from emulith.kernels._local import Local
 
 _PIECE_CELLS = 150_000
 """Pieces have a fixed size, so that sums over them do not depend on the number of threads."""

@@ -9,16 +9,16 @@ import numpy as np
 from emulith._arrays import Array
 from emulith._gp.likelihood import data_term
 from emulith._gp.optimiser import Evaluation
-from emulith._gp.task import NOISE, VARIANCE, Task
+from emulith._gp.task import Task, Theta
 from emulith._gp.vecchia.factor import Conditioning, SparseFactor, factors_of
-from emulith._gp.vecchia.local import Local, localise
 from emulith._parallel import thread_map
 from emulith._solvers import small
+from emulith.kernels._local import Local
 
 
 def conditioning_of(task: Task, theta: Array) -> Conditioning:
     """The order and neighbours in the space that these parameters scale."""
-    local = localise(task.covariance, theta[:NOISE], task.points)
+    local = task.covariance.local(Theta.of(theta).kernel, task.points)
     return Conditioning.of(local, task.runs, task.neighbours)
 
 
@@ -34,7 +34,7 @@ class VecchiaLikelihood:
 
     def __call__(self, theta: Array) -> Evaluation:
         task, columns = self._task, len(self._task.values)
-        local = localise(task.covariance, theta[:NOISE], task.points)
+        local = task.covariance.local(Theta.of(theta).kernel, task.points)
         factor = self._conditioning.factor(local, task.nugget(theta) + task.floor, task.basis)
         misfit, white = data_term(task, theta, factor.regress(task.values)[1])
         if task.restricted:  # The trend's determinant has the gradient of further columns.
@@ -53,7 +53,6 @@ class VecchiaLikelihood:
         """
         task, nugget = self._task, self._task.nugget(theta)
         diagonal = nugget + task.floor
-        noise_share = np.exp(max(theta[NOISE] - theta[VARIANCE], -100.0))
         errors, residuals = np.ascontiguousarray(white.T), factor.colour(white).T
 
         def part(piece: slice) -> Array:
@@ -61,11 +60,13 @@ class VecchiaLikelihood:
             matrices = local.matrices(sets)
             rows = np.zeros((len(theta) + 1, *sets.shape))
             moves, pull = rows[:-1], rows[-1]
-            matrices.push(innovations, 1.0, moves[:NOISE])
-            moves[NOISE], moves[VARIANCE] = noise_share * innovations, -nugget[sets] * innovations
+            by_kernel, by_noise, by_variance = map(np.asarray, Theta.of(moves))
+            matrices.push(innovations, 1.0, by_kernel)
+            by_noise[:] = Theta.of(theta).nugget * innovations
+            by_variance[:] = -nugget[sets] * innovations
             pull[:] = -small.inner_products(sets, errors[piece], residuals)
             small.solve(factors_of(matrices.values, diagonal, sets), rows)
-            moves[VARIANCE, :, -1] += 1
+            by_variance[:, -1] += 1
             pull[:, -1] = (len(task.values) - np.vecdot(errors[piece], errors[piece])) / 2
             flat, last = moves.reshape(len(theta), -1), moves[:, :, -1].copy()
             information = flat @ flat.T - last @ last.T / 2

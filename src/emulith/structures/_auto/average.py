@@ -225,6 +225,9 @@ class AverageModel(Model):
         rows = self._root(np.diag(sd))
         return rows @ rows.T
 
+    def operations(self, power: int) -> int:
+        return sum(member.operations(power) for member in self.members)
+
     def parts(self) -> list[Part]:
         return [
             replace(part, label=f"{name}: {part.label}")

@@ -4,7 +4,7 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._gp.block import Block
-from emulith._gp.task import NOISE, Task
+from emulith._gp.task import Task, Theta
 from emulith.kernels import Kernel, Stationary, Sum
 from emulith.kernels._combined import ProductCovariance, SumCovariance
 from emulith.kernels._covariance import Covariance
@@ -59,7 +59,7 @@ def _first_stationary(covariance: Covariance, theta: Array) -> tuple[StationaryC
 def carried_over(block: Block, task: Task) -> Array:
     """A start for a task whose kernel was made from the block's by one of the functions above."""
     start = _carry(block.covariance, block.kernel_theta, task.covariance)
-    return np.r_[start, block.theta[NOISE:]]
+    return Theta.of(block.theta)._replace(kernel=start).vector
 
 
 def _carry(old: Covariance, theta: Array, new: Covariance) -> Array:

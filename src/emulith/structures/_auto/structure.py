@@ -153,7 +153,7 @@ def _freedom(block: Block, share: float) -> float:
     """About how many parameters a block fitted. Priors hold back all but a `share` of its own.
     A ridge's directions were fitted too."""
     own = share * (block.covariance.parameters.free.sum() + 1)
-    return own + len(block.inputs.continuous) * ("Ridge" in repr(block.kernel))
+    return own + block.kernel._prefitted()
 
 
 def _side_by_side(problem: Problem, plans: Sequence[_Plan]) -> list[_SharedFit]:
@@ -166,7 +166,7 @@ def _shared(problem: Problem, plan: _Plan) -> _SharedFit:
     member = _member(problem if base is None else _within(problem, _RESTYLING_STEPS), name, kernel)
     start = None if base is None else carried_over(base, member.task([0]))
     model = shared_model(member, shared_parameters(member, start))
-    block = max(model.members, key=lambda block: len(block.variance) * len(block.nugget))
+    block = max(model.members, key=lambda block: len(block.variance) * block.runs)
     parameters = _freedom(block, 0.6) / min(len(problem.values), 3)
     return _SharedFit(Candidate.of(name, model, problem, parameters), block)
 

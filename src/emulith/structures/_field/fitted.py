@@ -35,7 +35,7 @@ class Field:
     @property
     def parameters(self) -> Parameters:
         """The box and prior for estimating the posterior's `theta` again."""
-        return Parameters(*self.limits)
+        return Parameters(*[*self.limits, np.full(len(self.limits[0]), "", dtype=object)])
 
     @property
     def dof(self) -> float:

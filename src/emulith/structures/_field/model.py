@@ -149,6 +149,10 @@ class OuterProductModel(Model):
         covariance[np.ix_(view.sites.new, view.sites.new)] += view.leftover
         return covariance
 
+    def operations(self, power: int) -> int:
+        runs = self.field.posterior.task.runs
+        return runs**power + runs * len(self.modelled)
+
     def parts(self) -> list[Part]:
         posterior, view = self.field.posterior, self._view
         task, at = posterior.task, posterior.at

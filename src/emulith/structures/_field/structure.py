@@ -7,8 +7,9 @@ import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._errors import InputError
+from emulith._gp.noise import Noise
 from emulith._gp.optimiser import minimise
-from emulith._gp.task import NOISE
+from emulith._gp.task import Theta
 from emulith._limits import require_memory
 from emulith._storage import stored
 from emulith._tables.coordinates import Coordinates
@@ -103,8 +104,7 @@ def _lay_out(
 
 def _marginal_model(problem: Problem) -> LatentModel:
     """The locations as if independent, with one kernel: a start, and a way to fill gaps."""
-    noise = 0.0 if problem.noise == 0 and problem.known is None else None
-    plain = replace(problem, noise=noise, known=None, variance=None)
+    plain = problem.without_units()
     return shared_model(plain, shared_parameters(plain))
 
 
@@ -131,8 +131,10 @@ def _unfitted(problem: Problem, layout: Layout, places: Indices) -> Field:
         problem.method,
     )
     known = None
-    if problem.known is not None:
-        known = laid_out(np.mean(problem.known, axis=1, where=problem.seen, keepdims=True), 2)[:, 0]
+    if problem.noise.known is not None:
+        known = laid_out(
+            np.mean(problem.noise.known, axis=1, where=problem.seen, keepdims=True), 2
+        )[:, 0]
     variances = np.empty((len(scale), 1))
     for block, columns in zip(marginal.members, marginal.columns, strict=True):
         variances[columns, 0] = block.variance
@@ -142,7 +144,7 @@ def _unfitted(problem: Problem, layout: Layout, places: Indices) -> Field:
     centre[places[places >= 0]] = outputs.centre[places >= 0]
     return Field(
         FieldPosterior(task, parameters.start),
-        astuple(parameters),
+        astuple(parameters)[:-1],
         centre,
         unit,
         doubt=None if doubt is None else laid_out(doubt, 2),
@@ -156,28 +158,27 @@ def _parameters(
 ) -> Parameters:
     """`start` holds the marginal model's parameters and its mean variance."""
     theta, log_variance = start[0], np.log(max(start[1], 1e-12))
-    absent = Parameters.of([ABSENT], lower=ABSENT, upper=ABSENT, prior_sd=1)
-    roughness = Parameters.of([-6.0], lower=-23, upper=7, prior_sd=5, scatter=2.5)
-    nugget = Parameters.of(
-        [theta[NOISE]], lower=-32, upper=7, prior_mean=-9, prior_sd=5, scatter=2.5
-    )
+    absent = Parameters.of("absent", [ABSENT], lower=ABSENT, upper=ABSENT, prior_sd=1)
+    roughness = Parameters.of("log_roughness", [-6.0], lower=-23, upper=7, prior_sd=5, scatter=2.5)
+    nugget = replace(Noise().parameters, start=np.array([Theta.of(theta).log_noise]))
     white = Parameters.of(
-        [max(theta[NOISE] + log_variance - 2, -16)],
+        "log_noise",
+        [max(Theta.of(theta).log_noise + log_variance - 2, -16)],
         lower=-32,
         upper=3,
         prior_mean=-9,
         prior_sd=5,
         scatter=2.5,
     )
-    variance = Parameters.of([log_variance], lower=-30, upper=25, prior_sd=6)
-    noise: Setting = problem.noise
+    variance = Parameters.of("log_variance", [log_variance], lower=-30, upper=25, prior_sd=6)
+    noise: Setting = problem.noise.sd
     if known is not None:
         noise = unit * float(np.sqrt(known[task.values.any(axis=1)].mean()))
     if isinstance(noise, Bounds):
         noise = Bounds(max(noise.low, 0.0), noise.high)
     return Parameters.join(
         [
-            replace(task.covariance.parameters, start=theta[:NOISE]),
+            replace(task.covariance.parameters, start=Theta.of(theta).kernel),
             task.layout.parameters,
             roughness,
             nugget if noise is None else absent,
@@ -211,7 +212,7 @@ def _staged(problem: Problem, task: FieldTask, parameters: Parameters) -> Parame
     """With all that the marginal model could estimate held, which leaves the locations' kernel."""
     start, held = parameters.clip(parameters.start), np.zeros(len(parameters), bool)
     held[: len(task.covariance.parameters)] = held[[_NUGGET, _VARIANCE]] = True
-    if problem.noise is None:
+    if problem.noise.sd is None:
         start[_WHITE], held[_WHITE] = ABSENT, True
     lower, upper = (np.where(held, start, edge) for edge in (parameters.lower, parameters.upper))
     return replace(parameters, start=start, lower=lower, upper=upper)
@@ -224,8 +225,8 @@ def _remarks(problem: Problem) -> tuple[str, ...]:
             f"Missing values ({gaps:,}) were estimated from their output's other runs and their "
             "run's other outputs. Their uncertainty widens that output's intervals at all inputs."
         )
-    if problem.known is not None:
-        known = problem.known * problem.outputs.scale[problem.outputs.modelled, None] ** 2
+    if problem.noise.known is not None:
+        known = problem.noise.known * problem.outputs.scale[problem.outputs.modelled, None] ** 2
         if known[problem.seen].min() < 0.99 * known[problem.seen].max():
             remarks.append(
                 "The known noise varies, but the outer product weighs all values alike, by its "

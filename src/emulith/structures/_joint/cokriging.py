@@ -59,7 +59,7 @@ def needs_stacking(problem: Problem, name: str, noise_per_output: bool) -> bool:
     """Whether to use the stacked model. If not, any gaps are to be filled first."""
     if len(problem.values) == 1:
         return False
-    if not problem.profiled or (noise_per_output and problem.noise != 0):
+    if not problem.profiled or (noise_per_output and problem.noise.estimated):
         require_stackable(
             problem,
             f"With noise per output, or a given noise or variance, the {name} structure",
@@ -92,7 +92,10 @@ def stack_of(problem: Problem) -> Stack:
     require_memory(4 * problem.values.size**2, "A joint fit", "Use structure='independent'.")
     tasks = (problem.task([output]) for output in range(len(problem.values)))
     # Known noise, even of zero, makes both of a task's variances parameters in their own right.
-    unprofiled = (replace(t, known=np.zeros(t.runs)) if t.known is None else t for t in tasks)
+    unprofiled = (
+        replace(t, noise=replace(t.noise, known=np.zeros(t.runs))) if t.noise.known is None else t
+        for t in tasks
+    )
     return Stack(problem.points, problem.seen, tuple(unprofiled))
 
 
@@ -109,7 +112,7 @@ class Margins(NamedTuple):
         count = len(problem.values)
         thetas, noise = [np.empty(0)] * count, np.empty(count)
         for block, outputs in zip(model.members, model.columns, strict=True):
-            noise[outputs] = block.variance * block.new_nugget
+            noise[outputs] = block.variance * block.noise.typical
             for output in outputs:
                 thetas[output] = block.kernel_theta
         mean, variance = model.leave_one_out()

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from emulith._arrays import Array, Indices
 from emulith._gp.optimiser import Evaluation
-from emulith._gp.task import NOISE, Task
+from emulith._gp.task import Task
 from emulith._solvers import lapack
 from emulith._solvers.dense import Solver, diagonal_of, factorise, rounding_floor
 from emulith.kernels._covariance import Gram
@@ -47,17 +47,16 @@ class Stack:
     @property
     def noiseless(self) -> bool:
         """Whether there is no noise to estimate."""
-        return self.tasks[0].noise == 0
+        return not self.tasks[0].noise.estimated
 
-    def parameter(self, place: int) -> Parameters:
+    def parameter(self, name: str) -> Parameters:
         """Every output's log variance of the noise or of the process."""
-        every = (vars(task.parameters).values() for task in self.tasks)
-        return Parameters.join([Parameters(*(v[[place]] for v in own)) for own in every])
+        return Parameters.join([task.parameters.named(name) for task in self.tasks])
 
     def noise(self, log_variances: Array) -> Array:
         """The noise variance of each cell, known and estimated."""
         pairs = zip(self.tasks, log_variances, strict=True)
-        return np.concatenate([task.nugget(np.array([own, 0.0])) for task, own in pairs])
+        return np.concatenate([task.noise.fitted(own).of_runs(task.runs) for task, own in pairs])
 
     def floor(self, terms: Sequence[Term]) -> float:
         """Kept on the diagonal during the search, so that the likelihood has no jumps."""
@@ -79,7 +78,7 @@ class StackedLikelihood:
     """Its parameters are the family's, then each output's log noise variance."""
 
     def __init__(self, stack: Stack, family: Family) -> None:
-        self.parameters = Parameters.join([family.parameters, stack.parameter(NOISE)])
+        self.parameters = Parameters.join([family.parameters, stack.parameter("log_noise")])
         self._stack, self._family = stack, family
         terms = [moving.term for moving in family.terms(family.parameters.start)]
         self._grams = [term.covariance.gram(stack.points) for term in terms]

@@ -210,6 +210,9 @@ class StackedModel(Model):
             sigma[np.ix_(term.outputs, term.outputs)] += term.table
         return sigma
 
+    def operations(self, power: int) -> int:
+        return len(self.seen) * int(self.seen.sum()) ** power
+
     def parts(self) -> list[Part]:
         variance = self.output_covariance().diagonal()
         return [

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emulith._errors import InputError
-from emulith._gp.task import VARIANCE
 from emulith._storage import stored
 from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel, Product
@@ -53,7 +52,7 @@ class Convolution(Structure):
 
         def start(margins: Margins) -> Start:
             root = root_of("symmetric", margins.sigma, len(margins.sigma))
-            loadings = ByOutput("symmetric", root, stack.parameter(VARIANCE))
+            loadings = ByOutput("symmetric", root, stack.parameter("log_variance"))
             thetas = np.where(lengths, margins.thetas, shared.thetas)
             family = Convolved(inputs, problem.labels, kernel, lengths, thetas, loadings)
             return family, margins.noise

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from emulith._arrays import Array
 from emulith._gp.likelihood import Likelihood, determinant_term
 from emulith._gp.optimiser import Evaluation, minimise
-from emulith._gp.task import NOISE, Task
+from emulith._gp.task import Task, Theta
 from emulith._solvers.dense import Solver, factorise
 from emulith.kernels._parameters import Parameters
 from emulith.structures._joint.unmixing import best_unmixing, misfit
@@ -31,7 +31,9 @@ class _Latent(Likelihood):
     def factor(self, theta: Array, values: Array) -> tuple[float, Array]:
         """The determinant's term, and a root of the values' `Y' P Y`."""
         task = self._task
-        factorise(self._gram.build(theta[:NOISE]), task.nugget(theta) + task.floor, self._work)
+        factorise(
+            self._gram.build(Theta.of(theta).kernel), task.nugget(theta) + task.floor, self._work
+        )
         self._solver = Solver(self._work, task.basis)
         self._residuals = self._solver.regress(values)[1]
         root = np.asarray(np.linalg.qr(self._residuals.T, mode="r"))
@@ -43,8 +45,8 @@ class _Latent(Likelihood):
         pulls, unit = self._solver.unwhiten(scaled), np.sqrt(self._task.dof / (scaled**2).sum())
         curvature = self._information(theta, self._solver, unit * scaled, unit * pulls)
         weights = self._weights(self._solver, pulls)
-        by_noise = self._task.nugget(theta) @ weights.diagonal()
-        return np.r_[self._gram.pullback(weights), by_noise, 0.0], curvature
+        by_noise = float(self._task.nugget(theta) @ weights.diagonal())
+        return Theta(self._gram.pullback(weights), by_noise, 0.0).vector, curvature
 
 
 class CoregionalLikelihood:

@@ -78,8 +78,7 @@ class Convolved(Family):
         source = np.where(lengths, np.arange(starts.size).reshape(starts.shape), range(len(one)))
         kept, places = np.unique(source, return_inverse=True)
         self._places, self._own = places.reshape(starts.shape), len(kept)
-        kernels = Parameters(*(values[kept] for values in vars(every).values()))
-        self.parameters = Parameters.join([kernels, loadings.parameters])
+        self.parameters = Parameters.join([every[kept], loadings.parameters])
 
     def terms(self, theta: Array) -> list[MovingTerm]:
         table, slopes = table_of(*self._loadings(theta[self._own :]))

@@ -9,7 +9,6 @@ import numpy as np
 from emulith._arrays import Array
 from emulith._discovery import discover, needs_discovery
 from emulith._errors import InputError, require_choice
-from emulith._gp.task import VARIANCE
 from emulith._storage import stored
 from emulith.kernels._base import Kernel
 from emulith.structures._independent import independent_model
@@ -118,7 +117,7 @@ def _stacked_lmc(problem: Problem, form: str, kernels: list[Kernel]) -> Model:
         ]
         if form == "symmetric":
             return Coregional(problem.inputs, processes, Symmetric(root)), noise
-        loadings = ByOutput(form, root, stack.parameter(VARIANCE))
+        loadings = ByOutput(form, root, stack.parameter("log_variance"))
         return Coregional(problem.inputs, processes, loadings), noise
 
     shared = [Margins.shared(each) for each in posed]
@@ -135,7 +134,7 @@ def _stacked_lmc(problem: Problem, form: str, kernels: list[Kernel]) -> Model:
 
 def _check_stackable(problem: Problem, form: str, latents: int) -> None:
     fewer = latents < len(problem.values)
-    if fewer and problem.noise == 0 and problem.known is None:
+    if fewer and problem.noise.absent:
         raise InputError(
             "With gaps or a given variance, fewer latents than outputs cannot interpolate them "
             "all. Use noise='auto', or leave out latents."

@@ -37,7 +37,9 @@ class Loadings(ABC):
     def __init__(self, form: str, start: Array, sd: Array, variances: Parameters) -> None:
         self._patterns = _patterns(form, *start.shape)
         first = np.tensordot(self._patterns, start / sd, 2) / self._patterns.sum(axis=(1, 2))
-        entries = Parameters.of(first, lower=-30, upper=30, prior_mean=0, prior_sd=3, scatter=0.2)
+        entries = Parameters.of(
+            "loading", first, lower=-30, upper=30, prior_mean=0, prior_sd=3, scatter=0.2
+        )
         self.parameters = Parameters.join([entries, variances])
         self.parameters.start[len(first) :] = variances.clip(2 * np.log(sd))
 
@@ -68,7 +70,7 @@ class Symmetric(Loadings):
     """With one scale for all, as scaling the outputs apart would spoil the symmetry."""
 
     def __init__(self, start: Array) -> None:
-        variance = Parameters.of([0.0], lower=-14, upper=25, prior_sd=6)
+        variance = Parameters.of("log_variance", [0.0], lower=-14, upper=25, prior_sd=6)
         sd = np.sqrt([(start**2).sum() / len(start)])
         super().__init__("symmetric", start, sd, variance)
 

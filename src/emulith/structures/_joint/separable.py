@@ -7,7 +7,7 @@ import numpy as np
 from emulith._arrays import Array
 from emulith._gp.block import Block
 from emulith._gp.solvers import condition
-from emulith._gp.task import VARIANCE, Task
+from emulith._gp.task import Task
 from emulith._storage import stored
 from emulith.structures._independent import independent_model
 from emulith.structures._joint.cokriging import (
@@ -72,7 +72,7 @@ def _stacked_separable(problem: Problem) -> Model:
     stack, (thetas, sigma, noise) = stack_of(problem), Margins.shared(problem)
     # Any root of Sigma would do. The symmetric one is indifferent to the order of the outputs.
     root = root_of("symmetric", sigma, len(sigma))
-    loadings = ByOutput("symmetric", root, stack.parameter(VARIANCE))
+    loadings = ByOutput("symmetric", root, stack.parameter("log_variance"))
     process = Process(LABEL, problem.kernel, thetas[0], slice(None))
     family = Coregional(problem.inputs, [process], loadings)
     return stacked_model("separable", problem, stack, [(family, noise)])

@@ -1,0 +1,93 @@
+"""Noise: errors that are independent between runs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._storage import stored
+from emulith.kernels._parameters import Bounds, Parameters, Setting, is_number
+
+_LOG_OF_NONE = -600.0
+"""Stands for the logarithm of zero, which an optimiser cannot hold."""
+
+
+@stored("noise")
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The sum of a part that all runs have in common and a part that is known for each run.
+
+    One class serves before and after a fit. Estimation replaces an open `sd` by a number, and from
+    then on the noise can give its variance.
+    """
+
+    sd: Setting = None
+    """Of the common part. None estimates it, `Bounds` limit it, and a number fixes it."""
+    known: Array | None = None
+    """Variances, with the runs along the last axis."""
+
+    @property
+    def estimated(self) -> bool:
+        return not is_number(self.sd)
+
+    @property
+    def absent(self) -> bool:
+        return self.sd == 0 and self.known is None
+
+    @property
+    def has_units(self) -> bool:
+        """Whether something is said of its size, so that it cannot scale with the process."""
+        return self.known is not None or self.sd not in (None, 0)
+
+    def without_units(self) -> "Noise":
+        """The nearest noise that can scale with the process: none, or else estimated freely."""
+        return self if self.absent else Noise()
+
+    def take(self, index: Any) -> "Noise":
+        """The noise of some runs, or of some outputs."""
+        return self if self.known is None else replace(self, known=self.known[index])
+
+    def standardised(self, scale: float) -> "Noise":
+        """With `sd` in units of `scale`. The known variances must be in those units already."""
+        if isinstance(self.sd, Bounds):
+            return replace(self, sd=Bounds(max(self.sd.low, 0) / scale, self.sd.high / scale))
+        return replace(self, sd=None if self.sd is None else self.sd / scale)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The log variance of the common part."""
+        free = Parameters.of(
+            "log_noise", [-6.0], lower=-32, upper=7, prior_mean=-9, prior_sd=5, scatter=2.5
+        )
+        if self.sd == 0:
+            return free.held(np.array([_LOG_OF_NONE]))
+        return free.restricted(self.sd, lambda sd: 2 * np.log(sd))
+
+    def fitted(self, log_noise: float, log_unit: float = 0.0, floor: float = 0.0) -> "Noise":
+        """The noise at an estimate, as a share of the variance `exp(log_unit)`.
+
+        `floor` is added to the common variance, if there is one.
+        """
+        common = 0.0 if self.sd == 0 else np.exp(log_noise - log_unit) + floor
+        known = None if self.known is None else self.known * np.exp(-log_unit)
+        return Noise(float(np.sqrt(common)), known)
+
+    def of_runs(self, count: int) -> Array:
+        """The variance of each run, (count,)."""
+        return self._common + (np.zeros(count) if self.known is None else self.known)
+
+    @cached_property
+    def typical(self) -> float:
+        """The variance averaged over the runs."""
+        return self._common + (0.0 if self.known is None else float(self.known.mean()))
+
+    def at(self, points: Array) -> Array:
+        """The variance of a new run at each point, (points,). It gets the average known part."""
+        return np.full(points.shape[1], self.typical)
+
+    @property
+    def _common(self) -> float:
+        assert is_number(self.sd), "the noise has not been estimated"
+        return self.sd**2
