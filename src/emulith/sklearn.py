@@ -50,7 +50,7 @@ class EmulatorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         noise: Table = "auto",
         categorical: Sequence[str] = (),
         output_transform: TransformChoice = None,
-        coordinates: Table = None,
+        coordinates: Table | None = None,
         estimation: str = "posterior",
         variance: Setting = None,
         restarts: int | None = None,

@@ -183,7 +183,9 @@ class Emulator:
         model, outputs = self._fit.model.at(coordinates, self._fit.outputs)
         return Emulator(Fit(self._fit.inputs, outputs, model, None))
 
-    def update(self, X: Table, Y: Table, *, noise: Table = None, n_jobs: int = -1) -> "Emulator":
+    def update(
+        self, X: Table, Y: Table, *, noise: Table | None = None, n_jobs: int = -1
+    ) -> "Emulator":
         """A new emulator with these runs added, its estimation started from this one's.
 
         If the noise was known, `noise` gives it for the new runs.
@@ -197,8 +199,8 @@ class Emulator:
 
     def validate(
         self,
-        X: Table = None,
-        Y: Table = None,
+        X: Table | None = None,
+        Y: Table | None = None,
         *,
         folds: int | str = 5,
         level: float = 0.95,

@@ -30,7 +30,7 @@ def fit(
     n_jobs: int = -1,
     categorical: Sequence[str] = (),
     transform: TransformChoice = None,
-    coordinates: Table = None,
+    coordinates: Table | None = None,
     estimation: str = "posterior",
     variance: Setting = None,
     restarts: int | None = None,

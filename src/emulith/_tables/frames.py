@@ -1,8 +1,8 @@
 """Whatever users pass as a table, to a pandas frame and clean numbers."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,16 @@ import pandas as pd
 from emulith._arrays import Array
 from emulith._errors import InputError, listing, warn
 
-Table = Any
-"""A pandas or Polars frame or series, a mapping of columns, or an array."""
+
+@runtime_checkable
+class SupportsArray(Protocol):
+    """NumPy's arrays, Polars' frames, and whatever else NumPy can convert."""
+
+    def __array__(self) -> Array: ...
+
+
+Table = pd.DataFrame | pd.Series | Mapping[Any, Any] | Sequence[Any] | SupportsArray | float
+"""A pandas or Polars frame or series, a mapping of columns, an array, or a lone number."""
 
 
 def as_frame(table: Table, what: str, prefix: str) -> pd.DataFrame:

@@ -41,7 +41,11 @@ class Runs:
 
     @classmethod
     def read(
-        cls, X: Table, Y: Table, declared: Mapping[str, Sequence[object]], noise_sd: Table = None
+        cls,
+        X: Table,
+        Y: Table,
+        declared: Mapping[str, Sequence[object]],
+        noise_sd: Table | None = None,
     ) -> "Runs":
         """`declared` names categorical inputs, with any levels known in advance."""
         x, y = as_frame(X, "X", "x"), as_frame(Y, "Y", "y")

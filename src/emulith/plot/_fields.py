@@ -35,9 +35,9 @@ class _Cut:
 def field(
     emulator: Emulator,
     X: Table,
-    Y: Table = None,
+    Y: Table | None = None,
     *,
-    coordinates: Table = None,
+    coordinates: Table | None = None,
     axes: str | Sequence[str] | None = None,
     where: Mapping[str, float] | None = None,
     level: float = 0.95,

@@ -119,7 +119,7 @@ def history_match(
     *,
     noise_sd: Table,
     discrepancy_sd: Table = 0.0,
-    at: Table = None,
+    at: Table | None = None,
     priors: Priors | None = None,
     cutoff: float | None = None,
     rank: int = 1,

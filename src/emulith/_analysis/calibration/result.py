@@ -101,7 +101,7 @@ class Calibration:
         columns |= {"lower": lower, "upper": upper, "mode": mode[draws.columns].to_numpy(float)}
         return pd.DataFrame(columns, draws.columns).join(self._sample.quality)
 
-    def predict(self, X: Table = None, *, at: Table = None) -> SystemPrediction:
+    def predict(self, X: Table | None = None, *, at: Table | None = None) -> SystemPrediction:
         """The real system, with the simulator and the discrepancy apart.
 
         `X` holds the controlled inputs, by default their measured settings. The columns of the

@@ -43,7 +43,7 @@ class OuterProduct(Structure):
             Matérn 5/2, as a product over the axes of a grid.
     """
 
-    coordinates: Table = None
+    coordinates: Table | None = None
     _: KW_ONLY
     kernel: Kernel | None = None
 
