@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from emulith import kernels, plot, structures
-    from emulith._analysis.calibration import Calibration, calibrate, history_match
+    from emulith._analysis.calibration import Calibration, calibrate
     from emulith._analysis.comparison import Comparison, compare
     from emulith._analysis.design import design, propose
+    from emulith._analysis.history import history_match
     from emulith._analysis.linking import link
     from emulith._analysis.sensitivity import Sensitivity, propagate, sensitivity
     from emulith._analysis.validation import Validation
@@ -44,9 +45,10 @@ __all__ = [
 
 # Names load on first use, so that the command line can start without any numerical library.
 _HOMES = {
-    "_analysis.calibration": ("Calibration", "calibrate", "history_match"),
+    "_analysis.calibration": ("Calibration", "calibrate"),
     "_analysis.comparison": ("Comparison", "compare"),
     "_analysis.design": ("design", "propose"),
+    "_analysis.history": ("history_match",),
     "_analysis.linking": ("link",),
     "_analysis.sensitivity": ("Sensitivity", "propagate", "sensitivity"),
     "_analysis.validation": ("Validation",),

@@ -53,6 +53,7 @@ class Observed:
         table = self.files.side_table(path)
         if self.locations is not None:
             return {"at": select_columns(table, list(self.locations.columns), "at", "axis")}
+        assert isinstance(self.values, pd.DataFrame)
         measured = Lookup(list(self.values.columns))
         controlled = [name for name in self.emulator.inputs if measured.find(name) is not None]
         return {"X": select_columns(table, controlled, "X", "x")} if controlled else {"at": table}

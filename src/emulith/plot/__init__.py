@@ -1,10 +1,11 @@
 """Pictures of emulators and their analyses. Each function returns a Matplotlib figure."""
 
-from emulith.plot._calibration import implausibility, pairs, posterior, traces
+from emulith.plot._calibration import pairs, posterior, traces
 from emulith.plot._calibration_fit import calibration_fit
 from emulith.plot._comparison import comparison
 from emulith.plot._design import design
 from emulith.plot._fields import field
+from emulith.plot._history import implausibility
 from emulith.plot._linking import link
 from emulith.plot._model import lengths, level_correlation, warping
 from emulith.plot._sensitivity import main_effects, propagation, sensitivity

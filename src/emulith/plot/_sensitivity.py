@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from emulith._analysis.sensitivity import Propagation, Sensitivity
+from emulith._analysis.sensitivity.propagation import draws_of
 from emulith._errors import InputError, suggestion
 from emulith._tables.names import Lookup
 from emulith.plot._style import (
@@ -83,11 +84,13 @@ def main_effects(result: Sensitivity, output: str | None = None) -> Figure:
     """
     _require(result, Sensitivity, "em.sensitivity")
     name = _output(result.first.iloc[0], output)
-    curves = dict(list(result.main_effects(name).groupby("input", sort=False)))
-    shares = result.first.loc[list(curves), name].nlargest(_MOST_PANELS)
+    curves = {
+        str(key): rows for key, rows in result.main_effects(name).groupby("input", sort=False)
+    }
+    shares = result.first[name].loc[list(curves)].nlargest(_MOST_PANELS)
     figure, panels = panel_grid(len(shares), columns=4, size=(2.7, 2.5))
     for axes, (column, share) in zip(panels, shares.items(), strict=True):
-        _curve(axes, curves[column])
+        _curve(axes, curves[str(column)])
         axes.set_xlabel(plain(column))
         set_title(axes, f"{share:.0%} of the variance")
         if axes is not panels[0]:
@@ -128,11 +131,11 @@ def propagation(result: Propagation, output: str | None = None) -> Figure:
 
 
 def _histogram(axes: Axes, result: Propagation, name: str) -> None:
-    draws = result._draws[name].to_numpy()
+    draws = draws_of(result)[name].to_numpy()
     low, high = np.quantile(draws, [0.001, 0.999])
     margin = max(0.02 * (high - low), 1e-6 * abs(low)) or 1.0
     axes.hist(draws, 50, range=(low - margin, high + margin), color=BLUE, alpha=0.75)
-    for value in result.quantiles.loc[name]:
+    for value in result.quantiles.T[name].to_numpy():
         axes.axvline(value, color=MUTED, lw=0.9, ls=":")
     if name in result.threshold:
         percent = 100 * result.exceedance[name]
@@ -141,7 +144,7 @@ def _histogram(axes: Axes, result: Propagation, name: str) -> None:
         axes.axvline(result.threshold[name], color=ORANGE, label=label)
         axes.set_ylim(0, 1.18 * axes.get_ylim()[1])
         axes.legend(fontsize=8.5, edgecolor="none", framealpha=1, loc="upper right")
-    dotted = ", ".join(f"{100 * p:g}%" for p in result.quantiles)
+    dotted = ", ".join(f"{100 * p:g}%" for p in result.quantiles.columns.to_numpy())
     axes.set(yticks=[], xlabel=f"dotted at {dotted}" if dotted else "")
     axes.grid(False)
     set_title(axes, plain(name))
@@ -150,8 +153,8 @@ def _histogram(axes: Axes, result: Propagation, name: str) -> None:
 def _fan(result: Propagation) -> Figure:
     figure, axes = new_figure()
     at = np.arange(len(result.mean))
-    for probability, values in result.quantiles.items():
-        axes.plot(at, values, lw=1, label=f"{100 * probability:g}%")
+    for probability in result.quantiles.columns.to_numpy():
+        axes.plot(at, result.quantiles[probability], lw=1, label=f"{100 * probability:g}%")
     axes.plot(at, result.mean, color=INK, lw=1, ls="--", label="mean")
     _label_some(axes, list(result.mean.index))
     figure.legend(loc="outside right upper", frameon=False, fontsize=8.5)

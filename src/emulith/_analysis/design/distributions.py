@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._analysis.design.space import as_range, distribution_of, quantiles
-from emulith._analysis.wording import distribution_text
+from emulith._analysis.wording import distribution_text, one_line
 from emulith._arrays import Array
 from emulith._errors import InputError, listing, warn
 from emulith._tables.ranges import _MARGIN
@@ -40,6 +40,8 @@ class Marginal:
 
 @dataclass(frozen=True, eq=False)
 class InputLaw:
+    """The joint distribution of an emulator's inputs."""
+
     inputs: Inputs
     marginals: tuple[Marginal, ...]
 
@@ -72,8 +74,7 @@ class InputLaw:
 
     def points(self, unit: Array) -> Array:
         """As `settings`, but encoded."""
-        origin, span = self.inputs.scaling
-        return (self.settings(unit) - origin) / span
+        return encoded(self.inputs, self.settings(unit))
 
     def warn_if_outside(self) -> None:
         ends = self.points(np.tile([[_TAIL], [1 - _TAIL]], len(self.varying)))
@@ -85,10 +86,23 @@ class InputLaw:
                 )
 
 
-def well_outside(column: Continuous, encoded: Array) -> Array:
-    """Which values lie far enough from the training range for a prediction to warn."""
+def encoded(inputs: Inputs, settings: Array) -> Array:
+    """From (inputs, points) in the user's units, with codes for levels, to encoded points."""
+    origin, span = inputs.scaling
+    return (settings - origin) / span
+
+
+def input_lines(descriptions: Mapping[str, str]) -> str:
+    """How each input varies, as the last paragraph of a printed result."""
+    width = max(len(one_line(name)) for name in descriptions)
+    lines = [f"  {one_line(name):<{width}}  {text}" for name, text in descriptions.items()]
+    return "\n".join(["The inputs vary independently:", *lines])
+
+
+def well_outside(column: Continuous, values: Array) -> Array:
+    """Which encoded values lie far enough from the training range for a prediction to warn."""
     middle, reach = (0, 1e-9) if column.constant else (0.5, 0.5 + _MARGIN)
-    return np.abs(encoded - middle) > reach
+    return np.abs(values - middle) > reach
 
 
 def _marginal(column: Column, form: Any) -> Marginal:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.design.distributions import Distributions, InputLaw
+from emulith._analysis.design.distributions import Distributions, InputLaw, encoded
 from emulith._analysis.design.first import sobol
 from emulith._arrays import Array
-from emulith._emulator.emulator import Emulator, fit_of
+from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.linked import LinkedModel
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError
@@ -37,28 +37,27 @@ def propose(
     The frame's `attrs["variance_left"]` is the share of that variance left after each run, if
     the kernel's parameters stay as they are.
     """
-    _require_improvable(emulator)
+    fit = fit_of(emulator, "propose")
+    _require_improvable(fit)
     require_count("count", count, least=1)
     require_count("seed", seed, least=0)
-    law, rng = InputLaw.of(fit_of(emulator).inputs, inputs, "inputs"), np.random.default_rng(seed)
+    law, rng = InputLaw.of(fit.inputs, inputs, "inputs"), np.random.default_rng(seed)
     candidates = _candidates(law, count, rng)
-    origin, span = law.inputs.scaling
     reference = law.points(sobol(_REFERENCE_POINTS, len(law.varying), rng))
-    fields = list(_fields(fit_of(emulator).model, (candidates - origin) / span, reference, rng))
-    picks, left = _pick(fields, count)
+    groups = list(_covariances(fit.model, encoded(law.inputs, candidates), reference, rng))
+    picks, left = _pick(groups, count)
     runs = named_columns(law.inputs, candidates[:, picks])
     runs.attrs["variance_left"] = left
     return runs
 
 
-def _require_improvable(emulator: Emulator) -> None:
-    fit_of(emulator, "propose")
-    if isinstance(fit_of(emulator).model, LinkedModel):
+def _require_improvable(fit: Fit) -> None:
+    if isinstance(fit.model, LinkedModel):
         raise InputError(
             "A linked emulator has no runs of its own to add to. Propose runs for each of the "
             "emulators that it links, update them, and link them again."
         )
-    if not len(fit_of(emulator).outputs.modelled):
+    if not len(fit.outputs.modelled):
         raise InputError(
             "No output varies in the runs so far, so they cannot say where to run next. "
             "Spread more runs with em.design."
@@ -89,7 +88,7 @@ def _candidates(law: InputLaw, count: int, rng: np.random.Generator) -> Array:
 
 
 @dataclass
-class _Field:
+class _Covariance:
     """The posterior covariance of one output, or of a group, as runs are added."""
 
     among: Array
@@ -111,9 +110,9 @@ class _Field:
         self.among -= np.outer(effect, self.among[pick])
 
 
-def _fields(
+def _covariances(
     model: Model, candidates: Array, reference: Array, rng: np.random.Generator
-) -> Iterator[_Field]:
+) -> Iterator[_Covariance]:
     """One for each output, or where there are many, for each group of similar uncertainty.
 
     A random sum of a few members gives a group's covariance its shape, and all of them its size.
@@ -130,7 +129,7 @@ def _fields(
         spread = joint.diagonal()
         scale = variances[group].sum() / max(spread[size:][:_WEIGHING_POINTS].mean(), 1e-300)
         noise = np.maximum(noisy - spread[:size], max(_LEAST_NOISE * spread.mean(), 1e-100))
-        yield _Field(
+        yield _Covariance(
             scale * joint[:size, :size],
             scale * joint[:size, size:],
             scale * noise,
@@ -138,15 +137,15 @@ def _fields(
         )
 
 
-def _pick(fields: list[_Field], count: int) -> tuple[list[int], list[float]]:
+def _pick(groups: list[_Covariance], count: int) -> tuple[list[int], list[float]]:
     """The candidates in the order picked, and the share of the variance left after each."""
     picks: list[int] = []
-    gained, total = [], sum(field.variance for field in fields)
+    gained, total = [], sum(group.variance for group in groups)
     for _ in range(count):
-        gains = np.sum([field.gains() for field in fields], axis=0)
+        gains = np.sum([group.gains() for group in groups], axis=0)
         gains[picks] = -np.inf
         picks.append(int(gains.argmax()))
         gained.append(gains[picks[-1]])
-        for field in fields:
-            field.observe(picks[-1])
+        for group in groups:
+            group.observe(picks[-1])
     return picks, np.maximum(1 - np.cumsum(gained) / total, 0).tolist()

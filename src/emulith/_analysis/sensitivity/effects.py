@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from emulith._analysis.design.distributions import InputLaw
+from emulith._analysis.design.distributions import InputLaw, encoded
 from emulith._analysis.design.first import sobol
 from emulith._analysis.sensitivity.pick_freeze import REPLICATES, median
 from emulith._arrays import Array, chunks
@@ -23,7 +23,7 @@ _BACKGROUND, _JOINT_BACKGROUND = 256, 64
 
 @dataclass(frozen=True, eq=False)
 class MainEffects:
-    """Computed when first asked for, since a band needs covariances of its own output."""
+    """The curves and their bands, which are costly and so computed when first asked for."""
 
     posterior: Posterior
     law: InputLaw
@@ -47,9 +47,9 @@ class MainEffects:
 
     @cached_property
     def _background(self) -> Array:
-        """(inputs, points)."""
+        """Random settings of the inputs in their own units, (inputs, points)."""
         rng, varying = np.random.default_rng(self.seed), len(self.law.varying)
-        return self.law.points(sobol(_BACKGROUND, varying, rng))
+        return self.law.settings(sobol(_BACKGROUND, varying, rng))
 
     def _grid(self, i: int) -> Array:
         marginal = self.law.marginals[i]
@@ -57,16 +57,15 @@ class MainEffects:
 
     def _along(self, i: int, values: Array, size: int) -> Array:
         """The first `size` background points with input i at each of the values in turn."""
-        origin, span = self.law.inputs.scaling
         points = np.tile(self._background[:, :size], len(values))
-        points[i] = np.repeat((values - origin[i]) / span[i], size)
-        return points
+        points[i] = np.repeat(values, size)
+        return encoded(self.law.inputs, points)
 
     @cached_property
     def _curves(self) -> dict[int, tuple[Array, Array]]:
         """By input, the curves and their Monte Carlo errors, each (values, outputs)."""
-        outputs, base = len(self.mean), median(self.posterior, self._background)
-        curves = {}
+        base = median(self.posterior, encoded(self.law.inputs, self._background))
+        outputs, curves = len(self.mean), {}
         for i in sorted(self.law.varying):
             grid, parts = self._grid(i), []
             for piece in chunks(len(grid), _BACKGROUND * outputs, cells=3_000_000):

@@ -6,21 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.design.distributions import Distributions, InputLaw
+from emulith._analysis.design.distributions import Distributions, InputLaw, input_lines
 from emulith._analysis.sensitivity.effects import MainEffects
 from emulith._analysis.sensitivity.pick_freeze import PickFreeze, Variances
-from emulith._analysis.sensitivity.reporting import MOST_OUTPUTS, as_json, input_lines
+from emulith._analysis.sensitivity.propagation import as_json
 from emulith._analysis.wording import one_line
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, require_choice, warn
+from emulith._tables.outputs import Outputs
 
 Interval = tuple[pd.DataFrame, pd.DataFrame]
 _COLUMNS = ("first", "first_lower", "first_upper", "total", "total_lower", "total_upper")
 _WEIGHTS = {"equal": "each counting equally", "variance": "each weighted by its variance"}
 _ROUNDING = 1e-13
+_MOST_OUTPUTS = 8
+"""A printed result of more outputs shows only their aggregate."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +83,7 @@ class Sensitivity:
         if len(names) > 1:
             heading = f"All {len(names):,} outputs, {_WEIGHTS[self.weights]}"
             sections.append(_as_text(heading, self.aggregate))
-        if len(names) <= MOST_OUTPUTS:
+        if len(names) <= _MOST_OUTPUTS:
             sections += [_as_text(one_line(name), self.table(name)) for name in names]
         return "\n\n".join([*sections, input_lines(self.distributions), *self.notes])
 
@@ -120,16 +123,16 @@ def sensitivity(
             "variance" gives the shares of their summed variance, which suits a field.
         seed: the same seed gives the same result.
     """
-    fit_of(emulator, "sensitivity")
+    fit = fit_of(emulator, "sensitivity")
     require_count("samples", samples, least=64)
     require_count("seed", seed, least=0)
     require_probability("level", level)
     require_choice("weights", weights, _WEIGHTS)
-    law = InputLaw.of(fit_of(emulator).inputs, distributions, "distributions")
+    law = InputLaw.of(fit.inputs, distributions, "distributions")
     if not law.varying:
         raise InputError("Every input is fixed, so there is no variance to share. Let one vary.")
     law.warn_if_outside()
-    posterior = fit_of(emulator).bulk_posterior
+    posterior = fit.bulk_posterior
     variances = PickFreeze(posterior, law, np.random.default_rng(seed)).variances(samples)
     sd = variances.unit * np.sqrt(np.maximum(variances.estimate[0], 0))
     varies = sd > _ROUNDING * np.abs(variances.mean)
@@ -146,7 +149,7 @@ def sensitivity(
         level=float(level),
         weights=weights,
         distributions=law.descriptions(),
-        notes=_notes(emulator, varies),
+        notes=_notes(fit.outputs, varies),
         _effects=MainEffects(posterior, law, variances.mean, level, seed),
     )
 
@@ -188,10 +191,10 @@ def _with_intervals(estimate: Array, draws: Array, level: float) -> Array:
     return np.stack(ends, axis=1).reshape(6, *estimate.shape[1:])
 
 
-def _notes(emulator: Emulator, varies: Array) -> tuple[str, ...]:
-    notes, hopeless = [], fit_of(emulator).outputs.hopeless
+def _notes(outputs: Outputs, varies: Array) -> tuple[str, ...]:
+    notes, hopeless = [], outputs.hopeless
     if flat := [
-        n for n, v in zip(emulator.outputs, varies, strict=True) if not v and n not in hopeless
+        n for n, v in zip(outputs.names, varies, strict=True) if not v and n not in hopeless
     ]:
         notes.append(f"Constant, so with indices of 0 and not in the aggregate: {listing(flat)}.")
     if hopeless:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.design.distributions import Distributions, InputLaw
+from emulith._analysis.design.distributions import Distributions, InputLaw, input_lines
 from emulith._analysis.design.first import sobol
-from emulith._analysis.sensitivity.reporting import MOST_OUTPUTS, as_json, input_lines
-from emulith._analysis.wording import one_line
+from emulith._analysis.wording import one_line, strict_json
 from emulith._arrays import Array, chunks
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.marginals import Marginals
@@ -46,7 +45,7 @@ class Propagation:
     def to_frame(self) -> pd.DataFrame:
         """A row per output."""
         columns = {"mean": self.mean, "sd": self.sd, "emulator_sd": self.emulator_sd}
-        columns |= {f"{100 * p:g}%": self.quantiles[p] for p in self.quantiles}
+        columns |= {f"{100 * float(p):g}%": self.quantiles[p] for p in self.quantiles.columns}
         if len(self.threshold):
             columns |= {"threshold": self.threshold, "exceedance": self.exceedance}
         return pd.DataFrame(columns, index=self.mean.index)
@@ -64,7 +63,7 @@ class Propagation:
         table = (
             self.to_frame()
             .rename(index=one_line)
-            .to_string(float_format="{:.4g}".format, na_rep="-", max_rows=3 * MOST_OUTPUTS)
+            .to_string(float_format="{:.4g}".format, na_rep="-", max_rows=24)
         )
         return f"Outputs under uncertain inputs\n\n{table}\n\n{input_lines(self.distributions)}"
 
@@ -91,13 +90,13 @@ def propagate(
         noise: include the noise of a new run.
         seed: the same seed gives the same result.
     """
-    fit_of(emulator, "propagate")
+    fit = fit_of(emulator, "propagate")
     require_count("samples", samples, least=64)
     require_count("seed", seed, least=0)
-    outputs, names = fit_of(emulator).outputs, list(emulator.outputs)
+    outputs, names = fit.outputs, list(emulator.outputs)
     wanted = [require_probability("A quantile", p) for p in np.atleast_1d(quantiles).tolist()]
     limits = _thresholds(threshold, outputs)
-    law = InputLaw.of(fit_of(emulator).inputs, distributions, "distributions")
+    law = InputLaw.of(fit.inputs, distributions, "distributions")
     law.warn_if_outside()
     if outputs.hopeless:
         warn(f"Results are NaN for want of values: {listing(outputs.hopeless)}.")
@@ -105,7 +104,7 @@ def propagate(
     unit = sobol(samples, len(law.varying) + 1, np.random.default_rng(seed))
     points, (means, sds, draws) = law.points(unit[:, 1:]), np.empty((3, samples, len(names)))
     above, given = np.zeros(len(names)), ~np.isnan(limits)
-    posterior = fit_of(emulator).bulk_posterior
+    posterior = fit.bulk_posterior
     for piece in chunks(samples, len(names), cells=3_000_000):
         marginals = posterior.marginals(points[:, piece], noise)
         means[piece], sds[piece] = marginals.moments
@@ -123,6 +122,18 @@ def propagate(
         distributions=law.descriptions(),
         _draws=pd.DataFrame(draws, columns=names, copy=True),
     )
+
+
+def draws_of(result: Propagation) -> pd.DataFrame:
+    """For histograms: a column for each output that follows its distribution."""
+    return result._draws
+
+
+def as_json(values: pd.Series | pd.DataFrame) -> dict[str, Any]:
+    """By label, columns outermost, with null for a number that does not exist."""
+    if isinstance(values, pd.DataFrame):
+        return {str(name): as_json(column) for name, column in values.items()}
+    return strict_json(dict(zip(map(str, values.index), values.tolist(), strict=True)))
 
 
 def _thresholds(threshold: Threshold, outputs: Outputs) -> Array:
