@@ -48,3 +48,8 @@ def central_differences(function: Callable[[Array], Array], at: Array) -> Iterat
     step = 1e-5
     for nudge in step * np.eye(len(at)):
         yield (function(at + nudge) - function(at - nudge)) / (2 * step)
+
+
+def evenly_spread(items: Indices, most: int) -> Indices:
+    """All the items, or `most` of them at equal steps."""
+    return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]

@@ -11,10 +11,9 @@ from scipy import stats
 
 import emulith as em
 from emulith import structures as s
-from emulith._analysis.comparison import _best, _notes, _Unfitted
-from emulith._analysis.validation.candidates import affordable
-from emulith._analysis.validation.contest import Record
+from emulith._analysis.comparison import _affordable, _best, _notes, _Unfitted
 from emulith._analysis.validation.folds import refit, split
+from emulith._analysis.validation.paired import RecipeScores
 
 
 def simulate(correlation, count=60):
@@ -59,9 +58,9 @@ def test_the_joint_score_of_a_gaussian_prediction_is_its_log_density():
     options = {"estimation": "reml", "n_jobs": 1}
     training, total = em.fit(X, Y, structure="separable", **options)._fit.trained, 0
     for fold in split(training, 2, 0):
-        trial = refit(training.runs, training.recipe, fold, 1)
-        covariances = trial.posterior.covariance(trial.points, 1, np.eye(2), True)[:, 0, :, 0]
-        errors = trial.actual - trial.posterior.mean(trial.points)
+        held = refit(training.runs, training.recipe, fold, 1)
+        covariances = held.posterior.covariance(held.points, 1, np.eye(2), True)[:, 0, :, 0]
+        errors = held.actual - held.posterior.mean(held.points)
         for error, covariance in zip(errors, covariances, strict=True):
             seen = ~np.isnan(error)
             total -= stats.multivariate_normal.logpdf(error[seen], cov=covariance[seen][:, seen])
@@ -123,7 +122,7 @@ def test_what_is_slow_depends_on_whether_all_cells_are_stacked(runs, outputs, tr
     X, Y = np.hsplit(np.random.default_rng(0).random((runs, 1 + outputs)), [1])
     Y[0, 0] = np.nan if trouble == "gap" else 0
     emu = em.fit(X, Y, structure=_Unfitted(), noise=0.1 if trouble == "noise" else "auto")
-    assert set(affordable(emu._fit.trained, emu._fit.outputs, runs)[1]) == slow
+    assert set(_affordable(emu._fit.trained, emu._fit.outputs, runs)[1]) == slow
 
 
 def test_cokriging_is_compared_on_a_table_with_gaps():
@@ -138,7 +137,7 @@ def test_cokriging_is_compared_on_a_table_with_gaps():
 def test_a_less_accurate_structure_with_a_better_joint_score_is_pointed_out():
     def record(crps, joint):
         losses = {"crps": np.full(30, crps), "joint_score": np.full(30, joint)}
-        return Record(losses, nrmse=0.1, coverage=0.95, seconds=1, correlated=True, unscored=0)
+        return RecipeScores(losses, 0.1, coverage=0.95, seconds=1, correlated=True, unscored=0)
 
     records = {"sharp": record(0.1, 1.0), "joint": record(0.2, 0.0)}
     assert _best(records, ["joint"]) == "sharp"

@@ -5,12 +5,12 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from emulith.plot._fit.model import lengths, level_correlation, warping
 from matplotlib.cbook import is_math_text
 
 import emulith as em
 from emulith import kernels as k
 from emulith.plot._comparison import comparison
+from emulith.plot._model import lengths, level_correlation, warping
 from emulith.plot._style import new_figure, plain
 from emulith.plot._validation import (
     coverage,

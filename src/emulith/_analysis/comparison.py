@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.validation.candidates import affordable
-from emulith._analysis.validation.contest import Contest, Record
-from emulith._analysis.validation.folds import input_points, split
-from emulith._analysis.validation.trial import some_outputs
+from emulith._analysis.validation.folds import input_points, some_outputs, split
+from emulith._analysis.validation.paired import RecipeScores, SharedFolds
 from emulith._analysis.wording import aligned, counted, figure, one_line, paragraph, strict_json
 from emulith._arrays import Array
 from emulith._emulator.emulator import fit_of
 from emulith._emulator.fit import fit
 from emulith._emulator.recipe import require_count
+from emulith._emulator.training import Training
 from emulith._errors import InputError
 from emulith._progress import track
 from emulith._tables.frames import Table
+from emulith._tables.outputs import Outputs
 from emulith.structures._fixed import NothingToModel
+from emulith.structures._joint.cokriging import stackable
 from emulith.structures._model import Model, Structure
-from emulith.structures._names import structure_named
+from emulith.structures._names import structure_classes, structure_named
 from emulith.structures._problem import Problem
 
 Candidates = Sequence[str | Structure] | Mapping[str, str | Structure]
@@ -32,6 +33,11 @@ _CLEAR = 2.0
 """A difference of so many standard errors is taken to be real."""
 _NEGLIGIBLE = {"crps": 0.01, "joint_score": 0.02}
 """Differences that do not matter however sure: a share of the CRPS, and an amount of log score."""
+_MOST_OUTPUTS = {"independent": 500, "lmc": 16, "convolution": 8}
+_MOST_LATENT_WORK = 1e9
+"""Outputs times runs cubed, for an LMC. Each of its starts is optimised on all the runs."""
+_MOST_STACKED = 1200
+"""Runs times outputs, for a structure that factors one matrix over them all."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,22 +135,20 @@ def compare(
     if "structure" in options:
         raise InputError("compare takes several structures: write structures=[...].")
     chosen = None if structures is None else _labelled(structures)
-    checked = fit(X, Y, structure=_Unfitted(), seed=seed, n_jobs=n_jobs, **options)
-    training, outputs = fit_of(checked).trained, len(fit_of(checked).outputs.modelled)
+    checked = fit_of(fit(X, Y, structure=_Unfitted(), seed=seed, n_jobs=n_jobs, **options))
+    training, outputs = checked.trained, len(checked.outputs.modelled)
     if not outputs:
         raise InputError("No output varies between the runs, so there is nothing to compare.")
     parts, point = split(training, folds, seed), np.zeros(len(training.runs), dtype=np.intp)
     kept = min(len(fold.kept) for fold in parts)
-    candidates, skipped = (
-        (chosen, {}) if chosen else affordable(training, fit_of(checked).outputs, kept)
-    )
+    candidates, skipped = (chosen, {}) if chosen else _affordable(training, checked.outputs, kept)
     point[training.rows] = input_points(training)
-    together = some_outputs(fit_of(checked).posterior, _MOST_JOINT_OUTPUTS)
-    contest = Contest(training.runs, parts, point, together, n_jobs)
+    together = some_outputs(checked.posterior, _MOST_JOINT_OUTPUTS)
+    shared = SharedFolds(training.runs, parts, point, together, n_jobs)
     records = {}
     for label, structure in track(candidates.items(), "Structures", len(candidates)):
         try:
-            records[label] = contest.enter(replace(training.recipe, structure=structure))
+            records[label] = shared.score(replace(training.recipe, structure=structure))
         except InputError as error:
             skipped[label] = str(error)
     if not records:
@@ -167,6 +171,46 @@ class _Unfitted(Structure):
 
     def _fit(self, problem: Problem) -> Model:
         return NothingToModel(problem.runs)
+
+
+def _affordable(
+    training: Training, outputs: Outputs, runs: int
+) -> tuple[dict[str, Structure], dict[str, str]]:
+    """The structures to fit to folds of so many runs, and the reasons for leaving out others."""
+    count = len(outputs.modelled)
+    stacked = {"convolution", *(("separable", "lmc") if _irregular(training, outputs) else ())}
+    candidates, skipped = {}, {}
+    for name in structure_classes():
+        if name == "outer_product" and training.recipe.coordinates is None:
+            continue
+        if count == 1 and name not in ("auto", "independent"):
+            skipped[name] = "With one output it has nothing to add."
+        elif _slow(name, runs, count, stacked=name in stacked):
+            skipped[name] = (
+                f"It would be slow on folds of {runs:,} runs and {count:,} outputs. "
+                "Name it among the structures to try it anyway."
+            )
+        else:
+            candidates[name] = structure_named(name)
+    return candidates, skipped
+
+
+def _irregular(training: Training, outputs: Outputs) -> bool:
+    """Whether gaps or a given scale keep a joint structure from splitting into latents."""
+    runs, recipe = training.runs, training.recipe
+    gaps = np.isnan(runs.values[np.ix_(training.rows, outputs.modelled)]).any()
+    given = runs.noise_sd is not None or recipe.variance is not None
+    return bool(gaps or given or recipe.noise not in (None, 0))
+
+
+def _slow(name: str, runs: int, outputs: int, *, stacked: bool) -> bool:
+    # Beyond the limits of stacking, a structure takes a quick route or refuses with its reason.
+    if stacked and stackable(runs, outputs) and runs * outputs > _MOST_STACKED:
+        return True
+    if name == "lmc" and outputs * runs**3 > _MOST_LATENT_WORK:
+        return True
+    refused = name == "convolution" and not stackable(runs, outputs)
+    return outputs > _MOST_OUTPUTS.get(name, np.inf) and not refused
 
 
 def _labelled(structures: Candidates) -> dict[str, Structure]:
@@ -197,7 +241,7 @@ def _label(structure: Structure) -> str:
     return f"{structure.name}({', '.join(settings)})" if settings else structure.name
 
 
-def _gain(records: Mapping[str, Record], score: str, of: str, over: str) -> int:
+def _gain(records: Mapping[str, RecipeScores], score: str, of: str, over: str) -> int:
     """1 if the first is clearly better by this score, -1 if clearly worse, and otherwise 0."""
     first, second = records[of].losses[score], records[over].losses[score]
     gain = (second - first).mean()
@@ -209,12 +253,12 @@ def _se(differences: Array) -> float:
     return float(differences.std(ddof=1) / np.sqrt(len(differences)))
 
 
-def _lowest(records: Mapping[str, Record], score: str, labels: Iterable[str]) -> str:
+def _lowest(records: Mapping[str, RecipeScores], score: str, labels: Iterable[str]) -> str:
     return min(labels, key=lambda label: records[label].losses[score].mean())
 
 
-def _best(records: Mapping[str, Record], joint: Collection[str]) -> str:
-    """Accuracy comes first, then the joint score. A joint structure must earn its place."""
+def _best(records: Mapping[str, RecipeScores], joint: Collection[str]) -> str:
+    """Accuracy comes first, then the joint score. A tie goes to a structure that is not joint."""
     level = list(records)
     for score in ("crps", "joint_score"):
         leader = _lowest(records, score, level)
@@ -222,7 +266,7 @@ def _best(records: Mapping[str, Record], joint: Collection[str]) -> str:
     return _lowest(records, "crps", [label for label in level if label not in joint] or level)
 
 
-def _table(records: Mapping[str, Record], best: str) -> pd.DataFrame:
+def _table(records: Mapping[str, RecipeScores], best: str) -> pd.DataFrame:
     rows = {}
     for label, record in records.items():
         row = {"nrmse": record.nrmse}
@@ -233,7 +277,7 @@ def _table(records: Mapping[str, Record], best: str) -> pd.DataFrame:
     return pd.DataFrame([rows[label] for label in order], pd.Index(order, name="structure"))
 
 
-def _verdict(records: Mapping[str, Record], outputs: int) -> str:
+def _verdict(records: Mapping[str, RecipeScores], outputs: int) -> str:
     if outputs == 1:
         return "With one output, there is nothing to model jointly."
     joint = [label for label, record in records.items() if record.correlated]
@@ -244,12 +288,12 @@ def _verdict(records: Mapping[str, Record], outputs: int) -> str:
             "the outputs and one that does not, auto aside."
         )
 
-    def contest(score: str) -> tuple[int, str]:
+    def outcome(score: str) -> tuple[int, str]:
         first, second = _lowest(records, score, joint), _lowest(records, score, separate)
         gain = _gain(records, score, first, second)
         return gain, f"{first} {_OUTCOMES[gain]} {second}"
 
-    (alone, each), (together, all_at_once) = contest("crps"), contest("joint_score")
+    (alone, each), (together, all_at_once) = outcome("crps"), outcome("joint_score")
     if together > 0:
         opening = "pays" if alone > 0 else "pays only for functions of several outputs"
     else:
@@ -260,7 +304,9 @@ def _verdict(records: Mapping[str, Record], outputs: int) -> str:
     )
 
 
-def _notes(records: Mapping[str, Record], best: str, outputs: int, points: int) -> Iterator[str]:
+def _notes(
+    records: Mapping[str, RecipeScores], best: str, outputs: int, points: int
+) -> Iterator[str]:
     record, together = records[best], _lowest(records, "joint_score", records)
     if outputs > 1 and _gain(records, "joint_score", together, best) > 0:
         yield (

@@ -4,7 +4,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from emulith._analysis.validation import Validation
+from emulith._analysis.validation.result import (
+    Validation,
+    details_of,
+    jointly_checked,
+    shown_outputs,
+    subject,
+    worst_first,
+)
 from emulith._analysis.wording import figure, percent
 from emulith._emulator.emulator import Emulator
 from emulith._files import FilePath
@@ -16,15 +23,15 @@ _PANELS, _OPEN_ROWS, _MOST_ROWS, _MOST_LEVEL_PLOTS = 6, 12, 200, 8
 
 def write_report(validation: Validation, path: FilePath) -> None:
     """Each output has a picture of its own, so that the page can flow them to any width."""
-    shown, emulator = validation._foremost(_PANELS), validation.emulator
-    checked, many = validation._jointly_checked[:_PANELS], len(emulator.outputs) > _PANELS
-    rows = validation._worst_first[:_MOST_ROWS] if many else shown
+    shown, emulator = shown_outputs(validation, _PANELS), validation.emulator
+    checked, many = jointly_checked(validation)[:_PANELS], len(emulator.outputs) > _PANELS
+    rows = worst_first(validation)[:_MOST_ROWS] if many else shown
     write_page(
         path,
         "validation.html",
         title="Emulator validation",
         validation=validation,
-        subject=validation._title,
+        subject=subject(validation),
         level=percent(validation.level),
         tiles=_tiles(validation),
         many=many,
@@ -51,7 +58,7 @@ def _tiles(validation: Validation) -> dict[str, str]:
         "median Q²" if several else "Q²": (pooled["median_q2"], "{:.4f}".format),
         f"{'mean ' * several}error over standard deviation": (pooled["mean_nrmse"], percent),
         f"held by {percent(validation.level)} intervals": (pooled["coverage"], percent),
-        "test runs": (len(validation._index), "{:,}".format),
+        "test runs": (len(details_of(validation).index), "{:,}".format),
     }
     return {label: text(value) for label, (value, text) in tiles.items() if np.isfinite(value)}
 
@@ -76,13 +83,13 @@ def _scores(validation: Validation, names: list[str]) -> pd.DataFrame:
 
 def _distances(validation: Validation, names: list[str]) -> pd.DataFrame:
     table = validation.mahalanobis.set_index("output").loc[names]
-    if len(validation._joint) == 1:
+    if len(details_of(validation).joint) == 1:
         table = table.drop(columns="fold")
     return table.rename(columns={"p_value": "p-value"})
 
 
 def _level_plots(emulator: Emulator) -> dict[str, Figure]:
-    """By the words that describe them."""
+    """The plots of the categorical inputs, each under its caption."""
     plots, ordinal = {}, _model.warpings(emulator)
     for name in list(_model.level_facts(emulator))[:_MOST_LEVEL_PLOTS]:
         plots[f"Correlation between levels of {name}"] = _model.level_correlation(emulator, name)

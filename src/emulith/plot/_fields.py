@@ -9,7 +9,7 @@ from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
 from emulith._arrays import Array, Indices
-from emulith._emulator.emulator import Emulator, fit_of
+from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._errors import InputError, listing, require_choice
 from emulith._tables.coordinates import Coordinates, read_coordinates
 from emulith._tables.encoding import select_columns
@@ -52,9 +52,7 @@ def field(
             hide one another, the middle slice is shown.
         level: of the bands around curves.
     """
-    if not isinstance(emulator, Emulator):
-        raise InputError(f"This plot needs an emulator, not a {type(emulator).__name__}.")
-    cut = _cut(_coordinates_of(emulator, coordinates), axes, where or {})
+    cut = _cut(_coordinates_of(fit_of(emulator, "This plot"), coordinates), axes, where or {})
     prediction = emulator.predict(X)
     if not 1 <= (count := len(prediction.mean)) <= _MOST_POINTS:
         raise InputError(f"X has {count:,} rows. Choose from 1 to {_MOST_POINTS} to plot.")
@@ -74,14 +72,14 @@ def field(
     return figure
 
 
-def _coordinates_of(emulator: Emulator, given: Table) -> Coordinates:
+def _coordinates_of(fit: Fit, given: Table | None) -> Coordinates:
     if given is None:
-        given = fit_of(emulator).model.coordinates
-    if given is None and fit_of(emulator).training is not None:
-        given = fit_of(emulator).trained.recipe.coordinates
+        given = fit.model.coordinates
+    if given is None and fit.training is not None:
+        given = fit.trained.recipe.coordinates
     if given is None:
         raise InputError("This emulator does not know where its outputs lie. Give coordinates=.")
-    return read_coordinates(given, emulator.outputs)
+    return read_coordinates(given, fit.outputs.names)
 
 
 def _cut(

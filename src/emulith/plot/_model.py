@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from emulith._analysis.validation.trial import evenly_spread
+from emulith._arrays import evenly_spread
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing
 from emulith.kernels._covariance import LevelFacts

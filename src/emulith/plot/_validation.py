@@ -12,10 +12,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import special
 
-from emulith._analysis.validation import Validation
-from emulith._analysis.validation.trial import evenly_spread
+from emulith._analysis.validation.result import (
+    Validation,
+    details_of,
+    jointly_checked,
+    shown_outputs,
+)
 from emulith._analysis.wording import percent
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, evenly_spread
 from emulith._emulator.emulator import fit_of
 from emulith._errors import InputError
 from emulith.plot._style import (
@@ -43,15 +47,16 @@ _GRADE_COLOURS = {"good": GREEN, "unknown": MUTED, "fair": ORANGE, "poor": RED}
 def predicted_vs_actual(validation: Validation, outputs: Names = None) -> Figure:
     """Predictions and their intervals against the true values. Misses are red."""
     figure, panels = _panels(validation, outputs)
-    cells, covered = validation._cells, validation._cells.covered
+    values = details_of(validation).values
+    covered = values.covered
     for axes, column, rows in panels:
-        actual, mean = cells.actual[rows, column], cells.mean[rows, column]
+        actual, mean = values.actual[rows, column], values.mean[rows, column]
         colours = np.where(covered[rows, column], BLUE, RED)
         low, high = min(actual.min(), mean.min()), max(actual.max(), mean.max())
         margin = 0.08 * (high - low) or 0.1 * abs(high) or 1.0
         ends = low - margin, high + margin
         axes.plot(ends, ends, color=MUTED, linewidth=0.8)
-        lower, upper = (end[rows, column].clip(*ends) for end in (cells.lower, cells.upper))
+        lower, upper = (end[rows, column].clip(*ends) for end in (values.lower, values.upper))
         alpha = min(0.4, 100 / len(rows))
         axes.vlines(actual, lower, upper, colors=colours.tolist(), alpha=alpha, linewidth=0.9)
         _dots(axes, actual, mean, colours)
@@ -64,10 +69,11 @@ def predicted_vs_actual(validation: Validation, outputs: Names = None) -> Figure
 def standardised_errors(validation: Validation, outputs: Names = None) -> Figure:
     """Errors in standard deviations against the predictions. They should show no pattern."""
     figure, panels = _panels(validation, outputs)
-    cells, covered = validation._cells, validation._cells.covered
+    values = details_of(validation).values
+    covered = values.covered
     for axes, column, rows in panels:
         colours = np.where(covered[rows, column], BLUE, RED)
-        _errors(axes, cells.mean[rows, column], cells.errors[rows, column], colours, validation)
+        _errors(axes, values.mean[rows, column], values.errors[rows, column], colours, validation)
         axes.set(xlabel="predicted", ylabel="standardised error")
     return figure
 
@@ -75,24 +81,19 @@ def standardised_errors(validation: Validation, outputs: Names = None) -> Figure
 def pivoted_errors(validation: Validation, outputs: Names = None) -> Figure:
     """Pivoted Cholesky errors. Large ones on the left point to the variance, and on the right to
     the correlation lengths or the kernel."""
-    available = _checked(validation)._jointly_checked
+    joint, available = details_of(validation).joint, jointly_checked(validation)
     if not available:
         raise InputError("This validation has no pivoted errors. Use held-out runs or folds=5.")
     figure, panels = _panels(validation, available[:_PANELS] if outputs is None else outputs)
     for axes, column, _ in panels:
-        found = [one.errors for fold in validation._joint for one in fold if one.output == column]
+        found = [one.errors for fold in joint for one in fold if one.output == column]
         if not found:
             _say(axes, "not among the outputs checked")
             continue
         errors = np.concatenate(found)
         pivots = np.concatenate([np.arange(len(one)) + 1 for one in found])
-        _errors(
-            axes,
-            pivots,
-            errors,
-            np.where(np.abs(errors) > _reach(validation), RED, BLUE),
-            validation,
-        )
+        colours = np.where(np.abs(errors) > _reach(validation), RED, BLUE)
+        _errors(axes, pivots, errors, colours, validation)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         axes.set(xlabel="pivot order", ylabel="pivoted error")
     return figure
@@ -150,7 +151,8 @@ def coverage(validation: Validation, outputs: Names = None) -> Figure:
 def output_scores(validation: Validation) -> Figure:
     """Every output as one dot, by its error and its coverage, coloured by its grade."""
     figure, axes = new_figure(5.2, 3.4)
-    scores, grades = _checked(validation).scores, validation.verdicts["grade"]
+    details_of(validation)
+    scores, grades = validation.scores, validation.verdicts["grade"]
     for grade, colour in _GRADE_COLOURS.items():
         shown = scores[(grades == grade) & (scores["nrmse"] > 0)]
         if len(shown):
@@ -177,14 +179,6 @@ def output_scores(validation: Validation) -> Figure:
     return figure
 
 
-def _checked(validation: Validation) -> Validation:
-    if not isinstance(validation, Validation):
-        raise InputError(
-            f"This plot takes the result of emulator.validate(), not {type(validation).__name__}."
-        )
-    return validation
-
-
 def _columns(validation: Validation, outputs: str | Sequence[str]) -> list[int]:
     names = [outputs] if isinstance(outputs, str) or not np.iterable(outputs) else list(outputs)
     if not names:
@@ -196,14 +190,16 @@ def _panels(
     validation: Validation, outputs: Names
 ) -> tuple[Figure, list[tuple[Axes, int, Indices]]]:
     """A titled panel per output, and for those with anything to show, their column and runs."""
-    _checked(validation)
-    columns = _columns(validation, validation._foremost(_PANELS) if outputs is None else outputs)
+    tested = details_of(validation).values.tested
+    columns = _columns(
+        validation, shown_outputs(validation, _PANELS) if outputs is None else outputs
+    )
     if len(columns) > _MOST_PANELS:
         raise InputError(
             f"{len(columns):,} outputs are too many panels. Name {_MOST_PANELS} at most."
         )
     figure, grid = panel_grid(len(columns))
-    panels, tested = [], validation._cells.tested
+    panels = []
     for axes, column in zip(grid, columns, strict=True):
         rows = np.flatnonzero(tested[:, column])
         title = plain(validation.emulator.outputs[column], 26 if len(rows) <= _MOST_POINTS else 12)
@@ -221,7 +217,7 @@ def _panels(
 
 def _series(validation: Validation, outputs: Names) -> tuple[list[tuple[str, Array]], int]:
     """Labelled normal scores, of each output or else of them all, and the number of runs."""
-    emulator, normal = _checked(validation).emulator, validation._cells.normal
+    normal, emulator = details_of(validation).values.normal, validation.emulator
     columns = (
         fit_of(emulator).outputs.modelled if outputs is None else _columns(validation, outputs)
     )

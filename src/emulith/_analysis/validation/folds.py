@@ -1,12 +1,14 @@
-"""Splitting the training runs, and fitting again without some of them."""
+"""Held-out runs, and the folds that hold out some of the training runs in turn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from emulith._analysis.validation.trial import Trial
-from emulith._arrays import Indices
-from emulith._emulator.emulator import Emulator, Fit, fit_of
+from emulith._arrays import Array, Indices, evenly_spread
+from emulith._emulator.emulator import Fit
+from emulith._emulator.marginals import Marginals
+from emulith._emulator.posterior import Posterior
 from emulith._emulator.recipe import Recipe
 from emulith._emulator.training import Training, train
 from emulith._errors import InputError
@@ -14,7 +16,74 @@ from emulith._tables.runs import Runs
 
 
 @dataclass(frozen=True, eq=False)
+class HeldOutRuns:
+    """Runs that a fit has not seen, with its predictive distribution at them."""
+
+    posterior: Posterior
+    points: Array
+    """Encoded, (inputs, runs)."""
+    actual: Array
+    """(runs, outputs), with NaN for a gap."""
+    noise_sd: Array | None = None
+    """The known noise of each cell, which then replaces that of an average run."""
+
+    @cached_property
+    def _known_sd(self) -> Array:
+        """The known noise on the transformed scale, linearised as it is in training."""
+        if self.noise_sd is None:
+            return np.broadcast_to(0.0, self.actual.shape)
+        outputs = self.posterior.outputs
+        at = np.where(self.actual == 0, np.fmax(self.noise_sd, 1e-300), self.actual)
+        with np.errstate(all="ignore"):
+            sd = np.abs(self.noise_sd * outputs.slope(at))
+        return np.where(np.isfinite(sd), sd, 0.0)
+
+    @cached_property
+    def units(self) -> Array:
+        """Each output's unit in covariances, since the user's own might overflow when squared."""
+        scale = self.posterior.outputs.scale
+        return np.where(scale > 0, scale, 1.0)
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        own = self.posterior.marginals(self.points, noise=self.noise_sd is None)
+        return replace(own, width=np.hypot(own.width, self._known_sd))
+
+    def between_runs(self, rows: Indices, columns: Indices) -> Array:
+        """Each output's covariance on the transformed scale, in `units`, (columns, rows, rows)."""
+        covariance = np.einsum("aibi->iab", self._covariance(rows, len(rows), columns)[0])
+        return _plus_diagonal(covariance, self._known_variance(rows, columns).T)
+
+    def between_outputs(self, rows: Indices, columns: Indices) -> Array:
+        """Each run's covariance on the transformed scale, in `units`, (rows, columns, columns)."""
+        covariance = self._covariance(rows, 1, columns)[:, 0, :, 0]
+        return _plus_diagonal(covariance, self._known_variance(rows, columns))
+
+    def _covariance(self, rows: Indices, group: int, columns: Indices) -> Array:
+        weights = self.posterior.selector(columns) / self.units[columns]
+        return self.posterior.gaussian_covariance(
+            self.points[:, rows], group, weights, self.noise_sd is None
+        )
+
+    def _known_variance(self, rows: Indices, columns: Indices) -> Array:
+        return (self._known_sd[np.ix_(rows, columns)] / self.units[columns]) ** 2
+
+
+def _plus_diagonal(matrices: Array, diagonals: Array) -> Array:
+    return matrices + diagonals[:, :, None] * np.eye(diagonals.shape[1])
+
+
+def some_outputs(posterior: Posterior, most: int) -> Indices:
+    """Modelled outputs, picked by name so that the order of the columns does not matter."""
+    outputs = posterior.outputs
+    by_name = np.array(sorted(outputs.modelled, key=outputs.names.__getitem__), dtype=np.intp)
+    return np.sort(evenly_spread(by_name, most))
+
+
+@dataclass(frozen=True, eq=False)
 class Fold:
+    """Positions among the training runs."""
+
     kept: Indices
     held_out: Indices
 
@@ -44,8 +113,8 @@ def split(training: Training, count: int, seed: int) -> list[Fold]:
     return [Fold(training.rows[fold != i], training.rows[fold == i]) for i in range(count)]
 
 
-def refit(runs: Runs, recipe: Recipe, fold: Fold, n_jobs: int) -> Trial:
-    """The whole fit repeated on the runs that a fold keeps, facing those that it holds out."""
-    emulator = Emulator(Fit(*train(runs.take(fold.kept), recipe, n_jobs)))
+def refit(runs: Runs, recipe: Recipe, fold: Fold, n_jobs: int) -> HeldOutRuns:
+    """Repeat the whole fit on the runs that a fold keeps, to predict those that it holds out."""
+    fit = Fit(*train(runs.take(fold.kept), recipe, n_jobs))
     test = runs.take(fold.held_out)
-    return Trial(fit_of(emulator).posterior, test.points, test.values, test.noise_sd)
+    return HeldOutRuns(fit.posterior, test.points, test.values, test.noise_sd)

@@ -6,21 +6,21 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack, solve_triangular
 
+from emulith._analysis.validation.folds import HeldOutRuns
 from emulith._analysis.validation.scoring import at_point_mass
-from emulith._analysis.validation.trial import Trial, evenly_spread
-from emulith._arrays import Array, Indices, chunks
+from emulith._arrays import Array, Indices, chunks, evenly_spread
 
 MOST_RUNS, MOST_OUTPUTS = 200, 100
-"""The cost is cubic in the first, and the test is already sharp."""
+"""Limits on what is checked jointly. The cost is cubic in the runs, and 200 give ample power."""
 _MOST_SIDE = 800
 """Runs times outputs in one covariance matrix."""
 _ROUNDING = 1e-12
-"""A share of an output's variance."""
+"""A conditional variance below this share of the output's variance counts as zero."""
 
 
 @dataclass(frozen=True, eq=False)
 class JointErrors:
-    """The pivoted Cholesky errors of one output in one trial."""
+    """The pivoted Cholesky errors of one output on one set of held-out runs."""
 
     output: int
     rows: Indices
@@ -34,7 +34,7 @@ class JointErrors:
         return float(self.errors @ self.errors)
 
     def quantile(self, probability: float) -> float:
-        """Of the distance: `distance * dof / (runs * (dof - 2))` is F(runs, dof)."""
+        """A quantile of the distance: `distance * dof / (runs * (dof - 2))` is F(runs, dof)."""
         runs = len(self.rows)
         if np.isinf(self.dof):
             return float(special.chdtri(runs, 1 - probability))
@@ -42,7 +42,7 @@ class JointErrors:
 
     @property
     def p_value(self) -> float:
-        """Two-sided."""
+        """The two-sided p-value of the distance."""
         runs = len(self.rows)
         if np.isinf(self.dof):
             tails = special.chdtr(runs, self.distance), special.chdtrc(runs, self.distance)
@@ -52,17 +52,17 @@ class JointErrors:
         return float(2 * min(tails))
 
 
-def joint_errors(trial: Trial, outputs: Indices) -> list[JointErrors]:
-    """For these outputs, on at most `MOST_RUNS` runs, picked whatever the order of the rows."""
-    marginals, found = trial.marginals, []
-    shuffled = np.random.default_rng(0).permutation(np.lexsort(trial.points))
+def joint_errors(held: HeldOutRuns, outputs: Indices) -> list[JointErrors]:
+    """The errors of these outputs on at most `MOST_RUNS` runs, chosen regardless of row order."""
+    marginals, found = held.marginals, []
+    shuffled = np.random.default_rng(0).permutation(np.lexsort(held.points))
     rows = evenly_spread(shuffled, MOST_RUNS)
     with np.errstate(all="ignore"):
-        residuals = marginals.outputs.forward(trial.actual[rows]) - marginals.centre[rows]
-    residuals /= trial.units
-    residuals[at_point_mass(marginals, trial.actual)[rows]] = np.nan  # Only a bound is known.
+        residuals = marginals.outputs.forward(held.actual[rows]) - marginals.centre[rows]
+    residuals /= held.units
+    residuals[at_point_mass(marginals, held.actual)[rows]] = np.nan  # Only a bound is known.
     for piece in chunks(len(outputs), len(rows), _MOST_SIDE):
-        covariances = trial.between_runs(rows, outputs[piece])
+        covariances = held.between_runs(rows, outputs[piece])
         for output, covariance in zip(outputs[piece], covariances, strict=True):
             seen = np.isfinite(residuals[:, output])
             order, errors = _decorrelate(covariance[np.ix_(seen, seen)], residuals[seen, output])
@@ -72,7 +72,7 @@ def joint_errors(trial: Trial, outputs: Indices) -> list[JointErrors]:
 
 
 def _decorrelate(covariance: Array, residuals: Array) -> tuple[Indices, Array]:
-    """Stops at runs that the earlier ones determine to within rounding, such as repeats."""
+    """The pivot order and the errors, without runs that earlier ones determine, such as repeats."""
     largest = covariance.diagonal().max(initial=0.0)
     if largest <= _ROUNDING:
         return np.empty(0, dtype=np.intp), np.empty(0)

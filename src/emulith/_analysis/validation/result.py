@@ -1,6 +1,5 @@
 """What validation found."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,9 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.validation import evidence, verdicts
-from emulith._analysis.validation.cells import Cells, column_spreads, root_mean_squares, score_table
+from emulith._analysis.validation import diagnostics, verdicts
 from emulith._analysis.validation.joint import JointErrors
+from emulith._analysis.validation.scoring import (
+    HeldOutValues,
+    column_spreads,
+    root_mean_squares,
+    score_table,
+)
 from emulith._analysis.wording import (
     aligned,
     counted,
@@ -22,10 +26,30 @@ from emulith._analysis.wording import (
 )
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator, fit_of
-from emulith._errors import listing
+from emulith._errors import InputError, listing
 from emulith._files import FilePath
 
 _MOST_ROWS, _MOST_VERDICTS = 15, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What a validation is computed from. Plots and reports get it from `details_of`."""
+
+    values: HeldOutValues
+    totals: Array
+    """The sum of each scoring rule, (rules, outputs)."""
+    joint: tuple[tuple[JointErrors, ...], ...]
+    """The pivoted errors of each fold."""
+    index: pd.Index
+    labels: tuple[str, ...]
+    """How a sentence refers to each test run."""
+    remarks: tuple[str, ...]
+
+    def joint_by_output(self) -> list[tuple[int, JointErrors]]:
+        """All the pivoted errors in the order of the outputs, each with its fold's number."""
+        found = [(fold, one) for fold, ones in enumerate(self.joint, start=1) for one in ones]
+        return sorted(found, key=lambda pair: pair[1].output)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,39 +64,33 @@ class Validation:
     """Such as "held-out runs" or "5-fold cross-validation"."""
     level: float
     """The probability of the intervals."""
-    _cells: Cells
-    _totals: Array
-    _joint: tuple[tuple[JointErrors, ...], ...]
-    """For each fold."""
-    _index: pd.Index
-    _labels: tuple[str, ...]
-    _remarks: tuple[str, ...]
+    _details: Details
 
     @cached_property
     def scores(self) -> pd.DataFrame:
         """A row per output, in its own units: runs, q2, rmse, nrmse, mae, bias, coverage,
         interval_length, and four rules for which lower is better: crps, log_score,
         quadratic_score and spherical_score. `notes` explains any that is not finite."""
-        training, outputs = fit_of(self.emulator).training, fit_of(self.emulator).outputs
-        if training is not None:
-            spread = column_spreads(training.runs.values)
+        fit = fit_of(self.emulator)
+        outputs = fit.outputs
+        if fit.training is not None:
+            spread = column_spreads(fit.training.runs.values)
         else:
-            spread = (
-                np.ptp(outputs.inverse(outputs.centre + np.outer([1, -1], outputs.scale)), 0) / 2
-            )
-        return score_table(self._cells, self._totals, outputs.names, spread)
+            ends = outputs.inverse(outputs.centre + np.outer([1, -1], outputs.scale))
+            spread = np.ptp(ends, axis=0) / 2
+        return score_table(self._details.values, self._details.totals, outputs.names, spread)
 
     @cached_property
     def pooled(self) -> pd.Series:
         """All outputs at once: median_q2 and mean_nrmse over outputs, and rmse and coverage over
         cells. That rmse has a meaning only if the outputs share a unit."""
-        scores, cells = self.scores, self._cells
+        scores, values = self.scores, self._details.values
         return pd.Series(
             {
                 "median_q2": scores["q2"].dropna().median(),
                 "mean_nrmse": scores["nrmse"].mean(),
-                "rmse": root_mean_squares(cells.residuals.ravel(), cells.tested.ravel()),
-                "coverage": cells.covered.sum() / (scores["runs"].sum() or np.nan),
+                "rmse": root_mean_squares(values.residuals.ravel(), values.tested.ravel()),
+                "coverage": values.covered.sum() / (scores["runs"].sum() or np.nan),
             }
         )
 
@@ -80,15 +98,16 @@ class Validation:
     def verdicts(self) -> pd.DataFrame:
         """A row per output: its grade ("good", "fair", "poor" or "unknown"), the finding in plain
         words, and advice on what to try next."""
-        joint = (one for fold in self._joint for one in fold)
-        found = evidence.gather(
-            self.emulator, self._cells, self.scores, joint, self._labels, self.level
+        details, fit = self._details, fit_of(self.emulator)
+        joint = (one for fold in details.joint for one in fold)
+        found = diagnostics.diagnose(
+            fit, details.values, self.scores, joint, details.labels, self.level
         )
         return pd.DataFrame([verdicts.judge(one, self.level) for one in found], self.scores.index)
 
     @cached_property
     def _narrow(self) -> bool:
-        return evidence.narrow_overall(self._cells, self.scores, self.level)
+        return diagnostics.narrow_overall(self._details.values, self.scores, self.level)
 
     @property
     def grade(self) -> str:
@@ -104,24 +123,26 @@ class Validation:
     def predictions(self) -> pd.DataFrame:
         """A row per test run, with NAME_actual, _mean, _sd, _lower and _upper for each output."""
         ends = ("actual", "mean", "sd", "lower", "upper")
-        cells = np.stack([getattr(self._cells, end) for end in ends], axis=-1)
+        values = np.stack([getattr(self._details.values, end) for end in ends], axis=-1)
         names = [f"{name}_{end}" for name in self.emulator.outputs for end in ends]
-        return pd.DataFrame(cells.reshape(len(cells), -1), self._index, names)
+        return pd.DataFrame(values.reshape(len(values), -1), self._details.index, names)
 
     @property
     def errors(self) -> pd.DataFrame:
         """Actual less predicted in standard deviations, (test runs, outputs). For a transformed
         output, on its transformed scale."""
-        return pd.DataFrame(self._cells.errors, self._index, list(self.emulator.outputs), copy=True)
+        return pd.DataFrame(
+            self._details.values.errors, self._details.index, list(self.emulator.outputs), copy=True
+        )
 
     @property
     def mahalanobis(self) -> pd.DataFrame:
         """A row per output and fold: the distance, its expected value, the range from lower to
         upper that holds it with probability `level`, and a two-sided p_value."""
-        ends = (1 - self.level) / 2, (1 + self.level) / 2
+        ends, names = ((1 - self.level) / 2, (1 + self.level) / 2), self.emulator.outputs
         rows = [
-            (name, fold, one.distance, len(one.rows), *map(one.quantile, ends), one.p_value)
-            for name, fold, one in self._each_joint()
+            (names[e.output], fold, e.distance, len(e.rows), *map(e.quantile, ends), e.p_value)
+            for fold, e in self._details.joint_by_output()
         ]
         columns = ["output", "fold", "distance", "expected", "lower", "upper", "p_value"]
         return pd.DataFrame(rows, columns=columns)
@@ -133,27 +154,22 @@ class Validation:
         Large ones at early pivots point to the variance, and at late ones to the lengths.
         """
         rows = [
-            (name, fold, pivot, run, error)
-            for name, fold, one in self._each_joint()
+            (self.emulator.outputs[one.output], fold, pivot, run, error)
+            for fold, one in self._details.joint_by_output()
             for pivot, (run, error) in enumerate(
-                zip(self._index[one.rows], one.errors, strict=True), start=1
+                zip(self._details.index[one.rows], one.errors, strict=True), start=1
             )
         ]
         return pd.DataFrame(rows, columns=["output", "fold", "pivot", "run", "error"])
 
-    def _each_joint(self) -> Iterator[tuple[str, int, JointErrors]]:
-        found = [(fold, one) for fold, ones in enumerate(self._joint, start=1) for one in ones]
-        for fold, one in sorted(found, key=lambda pair: pair[1].output):
-            yield self.emulator.outputs[one.output], fold, one
-
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What else a reader should know: what was left out, and why a score is undefined."""
-        cells, scores = self._cells, self.scores
-        notes, tested = list(self._remarks), scores[scores["runs"] > 0]
-        if gaps := int(np.isnan(cells.actual).sum()):
+        values, scores = self._details.values, self.scores
+        notes, tested = list(self._details.remarks), scores[scores["runs"] > 0]
+        if gaps := int(np.isnan(values.actual).sum()):
             notes.append(f"Missing, and so not scored: {counted(gaps, 'value')}.")
-        if lost := int((np.isnan(cells.mean) & ~np.isnan(cells.actual)).sum()):
+        if lost := int((np.isnan(values.mean) & ~np.isnan(values.actual)).sum()):
             notes.append(f"Not predicted, for want of training values: {counted(lost, 'value')}.")
         reasons = {
             "Q2 is undefined where the test values do not vary": tested["q2"].isna(),
@@ -167,36 +183,12 @@ class Validation:
         notes += [f"{why}: {listing(tested.index[at])}." for why, at in reasons.items() if at.any()]
         return tuple(notes)
 
-    @cached_property
-    def _worst_first(self) -> list[str]:
-        ranks = self.verdicts["grade"].map(verdicts.GRADES.index)
-        return self.scores.index[np.lexsort([-self.scores["nrmse"].fillna(0), ranks])].tolist()
-
-    def _foremost(self, most: int) -> list[str]:
-        """All the outputs in their own order, or if there are too many, the worst first."""
-        names = list(self.emulator.outputs)
-        return names if len(names) <= most else self._worst_first[:most]
-
-    @property
-    def _jointly_checked(self) -> list[str]:
-        """The outputs that have pivoted errors, in the order of `_foremost`."""
-        checked = {name for name, _, _ in self._each_joint()}
-        names = self.emulator.outputs if len(self.scores) <= _MOST_VERDICTS else self._worst_first
-        return [name for name in names if name in checked]
-
-    @property
-    def _title(self) -> str:
-        outputs, runs = counted(len(self.scores), "output"), len(self._index)
-        if self.method == "held-out runs":
-            return f"{outputs} on {counted(runs, 'held-out run')}"
-        return f"{outputs} by {self.method} of {counted(runs, 'run')}"
-
     def __repr__(self) -> str:
-        return f"<Validation of {self._title}: {self.grade}>"
+        return f"<Validation of {subject(self)}: {self.grade}>"
 
     def __str__(self) -> str:
         sections = [
-            f"Validation of {self._title}\n{paragraph(self.verdict)}",
+            f"Validation of {subject(self)}\n{paragraph(self.verdict)}",
             self._score_text(),
             self._verdict_text(),
             "\n".join(paragraph(note, "- ") for note in self.notes),
@@ -204,7 +196,7 @@ class Validation:
         return "\n\n".join(section for section in sections if section)
 
     def _score_text(self) -> str:
-        names = self._foremost(_MOST_ROWS)
+        names = shown_outputs(self, _MOST_ROWS)
         scores, pooled = self.scores.loc[names], self.pooled
         table = {
             "Q2": scores["q2"].map(lambda q2: figure(q2, ".4f")),
@@ -226,7 +218,7 @@ class Validation:
         return "\n".join(lines)
 
     def _verdict_text(self) -> str:
-        shown = self.verdicts.loc[self._foremost(_MOST_VERDICTS)]
+        shown = self.verdicts.loc[shown_outputs(self, _MOST_VERDICTS)]
         return "\n".join(
             f"{one_line(name)}: {grade}\n" + paragraph(f"{finding} {advice}", "  ")
             for name, grade, finding, advice in shown.itertuples()
@@ -238,7 +230,7 @@ class Validation:
         return strict_json(
             {
                 "method": self.method,
-                "runs": len(self._index),
+                "runs": len(self._details.index),
                 "level": self.level,
                 "grade": self.grade,
                 "verdict": self.verdict,
@@ -254,3 +246,40 @@ class Validation:
         from emulith._report.validation import write_report
 
         write_report(self, path)
+
+
+def details_of(validation: object) -> Details:
+    """The one way in to a validation's parts."""
+    if not isinstance(validation, Validation):
+        raise InputError(
+            f"This plot takes the result of emulator.validate(), not {type(validation).__name__}."
+        )
+    return validation._details
+
+
+def subject(validation: Validation) -> str:
+    """What was validated and how, such as "3 outputs on 40 held-out runs"."""
+    outputs, runs = counted(len(validation.scores), "output"), len(details_of(validation).index)
+    if validation.method == "held-out runs":
+        return f"{outputs} on {counted(runs, 'held-out run')}"
+    return f"{outputs} by {validation.method} of {counted(runs, 'run')}"
+
+
+def worst_first(validation: Validation) -> list[str]:
+    """The outputs' names, by grade and then by error."""
+    scores, ranks = validation.scores, validation.verdicts["grade"].map(verdicts.GRADES.index)
+    return scores.index[np.lexsort([-scores["nrmse"].fillna(0), ranks])].tolist()
+
+
+def shown_outputs(validation: Validation, most: int) -> list[str]:
+    """All the outputs' names in their own order, or if there are too many, the worst ones."""
+    names = list(validation.emulator.outputs)
+    return names if len(names) <= most else worst_first(validation)[:most]
+
+
+def jointly_checked(validation: Validation) -> list[str]:
+    """The outputs that have pivoted errors, with the worst first if there are many outputs."""
+    joint, names = details_of(validation).joint, validation.emulator.outputs
+    checked = {names[one.output] for fold in joint for one in fold}
+    ordered = names if len(names) <= _MOST_VERDICTS else worst_first(validation)
+    return [name for name in ordered if name in checked]

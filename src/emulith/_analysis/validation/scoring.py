@@ -1,12 +1,14 @@
-"""Proper scoring rules for each cell, on the user's scale. For every rule, lower is better."""
+"""Errors, coverage and proper scoring rules, on the user's scale. Lower scores are better."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
+import pandas as pd
 from numpy.polynomial import hermite_e, legendre
 from scipy import special
 
-from emulith._arrays import Array, chunks
+from emulith._arrays import Array, Indices, chunks
 from emulith._emulator.marginals import Marginals
 from emulith._tables.transforms import Transform
 
@@ -18,6 +20,9 @@ _REACH = 9.0
 """Standard deviations beyond which the Gaussian adds nothing to a CRPS."""
 _NEARLY_GAUSSIAN = 1e10
 """Degrees of freedom that stand in for infinity."""
+_ROUNDING = 1e-14
+_RUNS_FOR_A_SPREAD = 10
+"""Fewer test runs than these may lie close together by chance."""
 
 
 def total_scores(marginals: Marginals, actual: Array) -> Array:
@@ -126,3 +131,95 @@ def _squared_norm(marginals: Marginals) -> Array:
                 stretch += weight * np.where(massed, np.nan, transform.slope(values))
             norm[:, columns] *= stretch / _HERMITE_WEIGHTS.sum()
     return np.where(np.isfinite(norm), norm, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutValues:
+    """Actual values beside their predictions. Every array is (runs, outputs)."""
+
+    actual: Array
+    mean: Array
+    sd: Array
+    lower: Array
+    upper: Array
+    errors: Array
+    """Actual less predicted, in standard deviations on the transformed scale."""
+    normal: Array
+    """The errors mapped so that they are standard normal if the emulator is right."""
+
+    @classmethod
+    def of(cls, marginals: Marginals, actual: Array, level: float) -> "HeldOutValues":
+        ends = marginals.quantile((1 - level) / 2), marginals.quantile((1 + level) / 2)
+        errors = standardised_errors(marginals, actual)
+        normal = normal_scores(errors, marginals.dof)
+        return cls(actual, *marginals.moments, *ends, errors, normal)
+
+    @classmethod
+    def stack(cls, parts: Sequence["HeldOutValues"], order: Indices) -> "HeldOutValues":
+        """The runs of all the parts, one after another and then put in this order."""
+        return cls(*(np.vstack([getattr(p, f.name) for p in parts])[order] for f in fields(cls)))
+
+    @property
+    def tested(self) -> Array:
+        """Where there is both a value and a prediction."""
+        return ~np.isnan(self.actual) & ~np.isnan(self.mean)
+
+    @property
+    def covered(self) -> Array:
+        return ((self.lower <= self.actual) & (self.actual <= self.upper)) | self._constant_met
+
+    @property
+    def residuals(self) -> Array:
+        """Actual less predicted."""
+        return np.where(self._constant_met, 0.0, self.actual - self.mean)
+
+    @property
+    def _constant_met(self) -> Array:
+        """Where a constant is predicted to within the rounding that a transform causes."""
+        close = np.abs(self.actual - self.mean) <= _ROUNDING * np.abs(self.actual)
+        return close & (self.lower == self.upper)
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, with NaN where the bottom is not positive."""
+    return top / np.where(bottom > 0, bottom, np.nan)
+
+
+def column_means(values: Array, where: Array) -> Array:
+    """The mean of each column's chosen values, or NaN if it has none."""
+    return ratio(np.sum(values, axis=0, where=where), where.sum(axis=0))
+
+
+def root_mean_squares(values: Array, where: Array) -> Array:
+    """The root mean square of each column's chosen values, safe from overflow and underflow."""
+    size = np.max(np.abs(values), axis=0, where=where & np.isfinite(values), initial=1e-300)
+    return size * np.sqrt(column_means((np.where(where, values, 0.0) / size) ** 2, where))
+
+
+def column_spreads(values: Array) -> Array:
+    """Standard deviations that pass over gaps, and are exactly 0 for a constant."""
+    seen = ~np.isnan(values)
+    shifted = values - np.fmin.reduce(values)
+    return root_mean_squares(shifted - column_means(shifted, seen), seen)
+
+
+def score_table(
+    values: HeldOutValues, totals: Array, names: Sequence[str], spread: Array
+) -> pd.DataFrame:
+    """A row of scores for each output, from `total_scores` and the training runs' `spread`."""
+    tested = values.tested
+    runs, rmse = tested.sum(axis=0), root_mean_squares(values.residuals, tested)
+    own = column_spreads(np.where(tested, values.actual, np.nan))
+    spread = np.where((runs >= _RUNS_FOR_A_SPREAD) & (own > 0), own, np.fmax(own, spread))
+    columns = {
+        "runs": runs,
+        "q2": 1 - ratio(rmse, own) ** 2,
+        "rmse": rmse,
+        "nrmse": ratio(rmse, spread),
+        "mae": column_means(np.abs(values.residuals), tested),
+        "bias": -column_means(values.residuals, tested),
+        "coverage": column_means(values.covered, tested),
+        "interval_length": column_means(values.upper - values.lower, tested),
+        **dict(zip(RULES, ratio(totals, runs), strict=True)),
+    }
+    return pd.DataFrame(columns, pd.Index(names, name="output"))

@@ -1,11 +1,11 @@
-"""The evidence about an output in plain words, with what to try next."""
+"""An output's diagnostics as a grade, a finding in plain words, and what to try next."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from emulith._analysis.validation.evidence import NEARLY_EXACT, Evidence
+from emulith._analysis.validation.diagnostics import NEARLY_EXACT, OutputDiagnostics
 from emulith._analysis.wording import counted, figure, percent
 
 GRADES = ("poor", "fair", "unknown", "good")
@@ -22,105 +22,105 @@ class Verdict(NamedTuple):
     advice: str
 
 
-def judge(e: Evidence, level: float) -> Verdict:
-    if not e.has_prediction:
+def judge(d: OutputDiagnostics, level: float) -> Verdict:
+    if not d.has_prediction:
         return Verdict(
             "unknown", "Too few training values to predict it.", "Add runs that give it."
         )
-    if not e.runs:
+    if not d.runs:
         return Verdict("unknown", "No test run has a value for it.", "Test on runs that give it.")
-    if e.constant and e.rmse == 0:
+    if d.constant and d.rmse == 0:
         return Verdict("good", "Constant, and predicted exactly.", "")
-    if e.constant:
+    if d.constant:
         finding = "Constant in the training runs, but not in the test runs."
         return Verdict("poor", finding, "Add runs in which it varies to the training runs.")
-    findings = _accuracy(e), _intervals(e, level), *_remarks(e)
-    return Verdict(_grade(e), " ".join(findings), " ".join(_advice(e)))
+    findings = _accuracy(d), _intervals(d, level), *_remarks(d)
+    return Verdict(_grade(d), " ".join(findings), " ".join(_advice(d)))
 
 
-def _grade(e: Evidence) -> str:
-    exact = e.nrmse <= NEARLY_EXACT
-    if e.runs < _FEWEST_RUNS:
-        failed = e.least_nrmse > _USEFUL or ((e.outlier or e.far_too_narrow) and not exact)
+def _grade(d: OutputDiagnostics) -> str:
+    exact = d.nrmse <= NEARLY_EXACT
+    if d.runs < _FEWEST_RUNS:
+        failed = d.least_nrmse > _USEFUL or ((d.outlier or d.far_too_narrow) and not exact)
         return "poor" if failed else "unknown"
     if exact:
-        return "fair" if e.far_too_narrow else "good"
-    if e.nrmse > _USEFUL or e.far_too_narrow:
+        return "fair" if d.far_too_narrow else "good"
+    if d.nrmse > _USEFUL or d.far_too_narrow:
         return "poor"
-    return "good" if e.nrmse <= _ACCURATE and not e.narrow else "fair"
+    return "good" if d.nrmse <= _ACCURATE and not d.narrow else "fair"
 
 
-def _accuracy(e: Evidence) -> str:
-    size = f"the typical error is {figure(e.rmse)}"
-    if math.isfinite(e.nrmse):
-        size += f", or {percent(e.nrmse)} of the output's standard deviation"
-    if e.runs < _FEWEST_RUNS:
-        return f"On just {counted(e.runs, 'test run')}, {size}."
+def _accuracy(d: OutputDiagnostics) -> str:
+    size = f"the typical error is {figure(d.rmse)}"
+    if math.isfinite(d.nrmse):
+        size += f", or {percent(d.nrmse)} of the output's standard deviation"
+    if d.runs < _FEWEST_RUNS:
+        return f"On just {counted(d.runs, 'test run')}, {size}."
     words = {
         NEARLY_EXACT: "Nearly exact",
         _ACCURATE: "Accurate",
         _USEFUL: "Only roughly right",
         1.0: "Inaccurate",
     }
-    word = next((words[most] for most in words if e.nrmse <= most), "No better than an average")
+    word = next((words[most] for most in words if d.nrmse <= most), "No better than an average")
     return f"{word}: {size}."
 
 
-def _intervals(e: Evidence, level: float) -> str:
-    intervals, held = f"The {percent(level)} intervals", percent(e.coverage)
-    if e.narrow:
+def _intervals(d: OutputDiagnostics, level: float) -> str:
+    intervals, held = f"The {percent(level)} intervals", percent(d.coverage)
+    if d.narrow:
         finding = f"{intervals} are too narrow: they hold {held} of the runs"
-        if _grade(e) == "good":
+        if _grade(d) == "good":
             return f"{finding}, which matters little with errors so small."
         return f"{finding}."
-    if e.wide:
+    if d.wide:
         return f"{intervals} are wider than they need be, which is safe."
-    if e.runs < _FEW_RUNS:
-        return f"{intervals} hold {round(e.coverage * e.runs)} of {e.runs}: too few to check them."
-    if (shortfall := (level - e.coverage) / min(level, 1 - level)) > 0.6:
+    if d.runs < _FEW_RUNS:
+        return f"{intervals} hold {round(d.coverage * d.runs)} of {d.runs}: too few to check them."
+    if (shortfall := (level - d.coverage) / min(level, 1 - level)) > 0.6:
         remark = "low, but it could be chance" if shortfall > 1.2 else "a little low"
         return f"{intervals} hold {held} of the runs: {remark}."
     return f"{intervals} hold {held} of the runs."
 
 
-def _remarks(e: Evidence) -> Iterator[str]:
-    if e.biased and e.nrmse > NEARLY_EXACT:
-        side = "high" if e.bias > 0 else "low"
-        yield f"Predictions run {side}, by {figure(abs(e.bias))} on average."
-    if e.outlier and math.isinf(e.worst_error):
-        yield f"The value in {e.worst_run} is one that the emulator rules out."
-    elif e.outlier:
-        yield f"The worst miss, in {e.worst_run}, is {e.worst_error:,.0f} standard deviations."
-    if e.joint_excess and not (e.narrow or e.outlier):
+def _remarks(d: OutputDiagnostics) -> Iterator[str]:
+    if d.biased and d.nrmse > NEARLY_EXACT:
+        side = "high" if d.bias > 0 else "low"
+        yield f"Predictions run {side}, by {figure(abs(d.bias))} on average."
+    if d.outlier and math.isinf(d.worst_error):
+        yield f"The value in {d.worst_run} is one that the emulator rules out."
+    elif d.outlier:
+        yield f"The worst miss, in {d.worst_run}, is {d.worst_error:,.0f} standard deviations."
+    if d.joint_excess and not (d.narrow or d.outlier):
         yield (
-            f"Joint samples are overconfident: the Mahalanobis distance is {e.joint_excess:,.1f} "
+            f"Joint samples are overconfident: the Mahalanobis distance is {d.joint_excess:,.1f} "
             "times its expected value."
         )
 
 
-def _advice(e: Evidence) -> Iterator[str]:
-    if e.runs < _FEWEST_RUNS:
+def _advice(d: OutputDiagnostics) -> Iterator[str]:
+    if d.runs < _FEWEST_RUNS:
         yield f"Test on {_FEW_RUNS} runs or more."
-    grade = _grade(e)
+    grade = _grade(d)
     if grade in ("good", "unknown"):
         return
-    if e.skewed:
+    if d.skewed:
         yield "It is positive and skewed, so try transform='log'."
-    if e.biased:
+    if d.biased:
         yield "Check that the test runs come from the same simulator, units and input ranges."
-    elif e.outlier and not e.far_too_narrow:
-        yield f"Check {e.worst_run} for a failed run or a sudden change in behaviour."
-    if e.nrmse > _ACCURATE and e.noisy and not e.narrow:
+    elif d.outlier and not d.far_too_narrow:
+        yield f"Check {d.worst_run} for a failed run or a sudden change in behaviour."
+    if d.nrmse > _ACCURATE and d.noisy and not d.narrow:
         yield (
             "The emulator puts most of the error down to noise. If the simulator is random, "
             "average repeated runs. If not, look for a missing input, or add runs."
         )
-    elif e.nrmse > _ACCURATE:
+    elif d.nrmse > _ACCURATE:
         yield "Add runs (em.propose picks them), or try mean='linear' or em.compare."
-    if e.narrow:
+    if d.narrow:
         yield "Try a rougher kernel such as k.Matern32(), with noise='auto'."
-        if math.isfinite(e.stretch) and e.stretch > 1.1:
-            yield f"Until then, take the intervals as {e.stretch:,.1f} times as wide."
+        if math.isfinite(d.stretch) and d.stretch > 1.1:
+            yield f"Until then, take the intervals as {d.stretch:,.1f} times as wide."
 
 
 def overall_grade(grades: Sequence[str], narrow: bool) -> str:

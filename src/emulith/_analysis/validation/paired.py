@@ -8,9 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from emulith._analysis.validation import scoring
-from emulith._analysis.validation.cells import Cells, column_spreads, ratio
-from emulith._analysis.validation.folds import Fold, refit
-from emulith._analysis.validation.trial import Trial
+from emulith._analysis.validation.folds import Fold, HeldOutRuns, refit
+from emulith._analysis.validation.scoring import HeldOutValues, column_spreads, ratio
 from emulith._arrays import Array, Indices, chunks
 from emulith._emulator.recipe import Recipe
 from emulith._errors import InputError
@@ -23,7 +22,7 @@ _RIDGE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class RecipeScores:
     """How one recipe did, with each output in units of its standard deviation."""
 
     losses: dict[str, Array]
@@ -38,7 +37,7 @@ class Record:
 
 
 @dataclass(frozen=True, eq=False)
-class _Tally:
+class _FoldSums:
     """The sums of one fold."""
 
     by_run: Array
@@ -49,65 +48,67 @@ class _Tally:
 
 
 @dataclass(frozen=True, eq=False)
-class Contest:
+class SharedFolds:
+    """The folds on which every recipe is scored."""
+
     runs: Runs
     folds: Sequence[Fold]
     point: Indices
-    """The number of each run's input point. Replicates are one piece of evidence."""
+    """The number of each run's input point. Replicates count as one observation."""
     together: Indices
     """The outputs whose dependence is scored."""
     n_jobs: int
 
     @cached_property
     def spread(self) -> Array:
-        """NaN for an output that does not vary, which leaves it out of every score."""
+        """Each output's standard deviation. NaN for a constant, which is then not scored."""
         spread = column_spreads(self.runs.values)
         return np.where(spread > 0, spread, np.nan)
 
-    def enter(self, recipe: Recipe) -> Record:
+    def score(self, recipe: Recipe) -> RecipeScores:
         size = len(self.folds[0].kept)
-        tallies = parallel_map(
-            _tally, (self, recipe), self.folds, n_jobs=self.n_jobs, runs=size, label="Folds"
+        sums_by_fold = parallel_map(
+            _fold_sums, (self, recipe), self.folds, n_jobs=self.n_jobs, runs=size, label="Folds"
         )
         point = self.point[np.concatenate([fold.held_out for fold in self.folds])]
-        by_run = np.concatenate([tally.by_run for tally in tallies], axis=-1)
-        squares, covered, tested = np.sum([tally.by_output for tally in tallies], axis=0)
+        by_run = np.concatenate([one.by_run for one in sums_by_fold], axis=-1)
+        squares, covered, tested = np.sum([one.by_output for one in sums_by_fold], axis=0)
         if not tested.any():
             raise InputError("The folds leave too few values to predict from. Add runs.")
         crps, log, dependence = (
             np.bincount(point, sums) * (point.max() + 1) / max(counts.sum(), 1)
             for sums, counts in by_run
         )
-        return Record(
+        return RecipeScores(
             {"crps": crps, "log_score": log, "joint_score": log + dependence},
             nrmse=float(np.nanmean(np.sqrt(ratio(squares, tested)))),
             coverage=float(covered.sum() / tested.sum()),
-            seconds=float(np.median([tally.seconds for tally in tallies])),
+            seconds=float(np.median([one.seconds for one in sums_by_fold])),
             correlated=bool(np.abs(dependence).max() > 1e-9),
             unscored=int(by_run[0, 1].sum() - by_run[1, 1].sum()),
         )
 
 
-def _tally(job: tuple[Contest, Recipe], fold: Fold) -> _Tally:
-    contest, recipe = job
+def _fold_sums(job: tuple[SharedFolds, Recipe], fold: Fold) -> _FoldSums:
+    shared, recipe = job
     started = time.perf_counter()
-    trial = refit(contest.runs, recipe, fold, contest.n_jobs)
+    held = refit(shared.runs, recipe, fold, shared.n_jobs)
     seconds = time.perf_counter() - started
-    cells, spread = Cells.of(trial.marginals, trial.actual, _LEVEL), contest.spread
-    crps = scoring.crps(trial.marginals, trial.actual) / spread
-    log = scoring.log_score(trial.marginals, trial.actual) - np.log(spread)
+    values, spread = HeldOutValues.of(held.marginals, held.actual, _LEVEL), shared.spread
+    crps = scoring.crps(held.marginals, held.actual) / spread
+    log = scoring.log_score(held.marginals, held.actual) - np.log(spread)
     by_run = [
         (np.sum(score, axis=1, where=np.isfinite(score)), np.isfinite(score).sum(axis=1))
         for score in (crps, log)
     ]
-    normal = np.where(np.isfinite(log), cells.normal, np.nan)[:, contest.together]
-    by_run.append((dependence_loss(trial, normal, contest.together), np.isfinite(normal).sum(1)))
+    normal = np.where(np.isfinite(log), values.normal, np.nan)[:, shared.together]
+    by_run.append((_dependence_loss(held, normal, shared.together), np.isfinite(normal).sum(1)))
     tested = np.isfinite(crps)
-    by_output = [(cells.residuals / spread) ** 2, cells.covered, tested]
-    return _Tally(np.array(by_run), np.sum(by_output, axis=1, where=tested), seconds)
+    by_output = [(values.residuals / spread) ** 2, values.covered, tested]
+    return _FoldSums(np.array(by_run), np.sum(by_output, axis=1, where=tested), seconds)
 
 
-def dependence_loss(trial: Trial, normal: Array, columns: Indices) -> Array:
+def _dependence_loss(held: HeldOutRuns, normal: Array, columns: Indices) -> Array:
     """What the correlation between outputs adds to each run's log score, (runs,).
 
     This is minus the log density of the Gaussian copula at the normal scores (runs, columns). It
@@ -116,7 +117,7 @@ def dependence_loss(trial: Trial, normal: Array, columns: Indices) -> Array:
     losses = np.zeros(len(normal))
     for piece in chunks(len(normal), len(columns) ** 2):
         rows = np.arange(len(normal))[piece]
-        for row, covariance in zip(rows, trial.between_outputs(rows, columns), strict=True):
+        for row, covariance in zip(rows, held.between_outputs(rows, columns), strict=True):
             seen = np.isfinite(normal[row]) & (covariance.diagonal() > 0)
             if seen.sum() > 1:
                 losses[row] = _copula_loss(covariance[np.ix_(seen, seen)], normal[row, seen])
