@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from emulith._analysis.calibration.result import Calibration
+from emulith._analysis.calibration.result import Calibration, details_of
 from emulith._files import FilePath
 from emulith._report.page import write_page
 from emulith.plot._calibration import pairs, posterior, traces
@@ -10,15 +10,16 @@ from emulith.plot._calibration_fit import calibration_fit
 
 
 def write_calibration(calibration: Calibration, path: FilePath) -> None:
-    table, draws = calibration._table(), calibration.draws
+    details = details_of(calibration)
+    table, draws = details.table(calibration.summary()), calibration.draws
     asked = table.index.isin(draws.columns)
-    priors = calibration._priors() | {k: f"held at {v}" for k, v in calibration._held().items()}
+    priors = details.priors | {k: f"held at {v}" for k, v in details.held.items()}
     write_page(
         path,
         "calibration.html",
         title="Calibration",
-        headline=calibration._headline(),
-        verdict=calibration._verdict(),
+        headline=details.headline,
+        verdict=details.verdict,
         calibration=calibration,
         parameters=table[asked],
         nuisance=table[~asked],

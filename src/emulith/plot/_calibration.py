@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from emulith._analysis.calibration.checks import prior_quantiles
 from emulith._analysis.calibration.history import HistoryMatch
-from emulith._analysis.calibration.result import Calibration
+from emulith._analysis.calibration.result import Calibration, details_of
 from emulith._arrays import Array
 from emulith._errors import InputError, require_choice
 from emulith.plot._style import BLUE, MUTED, ORANGE, RED, panel_grid, plain, set_title
@@ -23,7 +23,7 @@ _SMALL = (2.6, 2.0)
 
 def posterior(calibration: Calibration) -> Figure:
     """Each parameter's posterior, over its prior. Levels are shown by their probabilities."""
-    draws, problem = calibration.draws, calibration._problem
+    draws, problem = calibration.draws, details_of(calibration).problem
     priors = {p.name: p for p in (*problem.unknowns.space.free, problem.scale)}
     figure, panels = panel_grid(draws.shape[1], columns=4, size=_SMALL)
     for axes, name in zip(panels, draws.columns, strict=True):
@@ -70,7 +70,9 @@ def pairs(calibration: Calibration, names: Sequence[str] | None = None) -> Figur
     """
     draws, mode = calibration.draws.select_dtypes("number"), calibration.mode
     if names is None:
-        found = prior_quantiles(calibration._problem, calibration._sample.states)
+        found = prior_quantiles(
+            details_of(calibration).problem, details_of(calibration).sample.states
+        )
         names = _narrowest({name: float(quantiles.std()) for name, quantiles, _ in found})
     names = _chosen(names, draws)
     figure, cells = _triangle(names, draws)
@@ -133,7 +135,10 @@ def traces(calibration: Calibration) -> Figure:
 
     Lines are each ensemble's 10%, 50% and 90% points. They should be level and lie together.
     """
-    draws, steps = calibration.draws.join(calibration.nuisance), calibration._sample.chains.steps
+    draws, steps = (
+        calibration.draws.join(calibration.nuisance),
+        details_of(calibration).sample.chains.steps,
+    )
     figure, panels = panel_grid(draws.shape[1], columns=4, size=_SMALL)
     jitter = np.random.default_rng(0).uniform(-0.5, 0.5, steps.shape[1])
     gap = np.ptp(steps) / max(len(np.unique(steps)) - 1, 1)

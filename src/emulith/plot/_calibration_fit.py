@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from emulith._analysis.calibration.cells import Cells
-from emulith._analysis.calibration.result import Calibration
+from emulith._analysis.calibration.cells import Observables
+from emulith._analysis.calibration.result import Calibration, details_of
 from emulith._analysis.calibration.system import Estimate, predict_system
 from emulith._arrays import Array
 from emulith.plot._style import (
@@ -30,7 +30,10 @@ def calibration_fit(calibration: Calibration) -> Figure:
     """The measurements against the calibrated simulator and the real system, with the
     discrepancy apart: as curves along one input or axis, as maps, or one measurement at a time.
     Bands are 95% intervals, without the measurements' noise."""
-    experiment, cells = calibration._problem.experiment, calibration._problem.measurements.cells
+    experiment, cells = (
+        details_of(calibration).problem.experiment,
+        details_of(calibration).problem.measurements.cells,
+    )
     controls, axes = experiment.controls, len(experiment.axes)
     one_input = not axes and len(controls) == len(controls.continuous) == 1
     if one_input and len(np.unique(cells.outputs)) <= _MOST_CURVES and np.ptp(cells.settings) > 0:
@@ -41,12 +44,12 @@ def calibration_fit(calibration: Calibration) -> Figure:
 
 
 def _along_input(calibration: Calibration) -> Figure:
-    problem = calibration._problem
+    problem = details_of(calibration).problem
     measured, column = problem.measurements, problem.experiment.controls.continuous[0]
     readings, outputs = measured.cells[measured.cell_of], np.unique(measured.cells.outputs)
     settings = np.linspace(readings.settings.min(), readings.settings.max(), _CURVE_POINTS)
-    cells = Cells.crossed(settings[:, None], outputs, problem.experiment.grid[outputs])
-    found = predict_system(problem, calibration._sample.states, cells, _CURVE_POINTS)
+    cells = Observables.crossed(settings[:, None], outputs, problem.experiment.grid[outputs])
+    found = predict_system(problem, details_of(calibration).sample.states, cells, _CURVE_POINTS)
     figure, panels = panel_grid(2 * len(outputs), columns=2, size=_WIDE)
     for i, output in enumerate(outputs):
         pair, here = panels[2 * i : 2 * i + 2], readings.outputs == output
@@ -61,20 +64,20 @@ def _along_input(calibration: Calibration) -> Figure:
 
 
 def _along_axis(calibration: Calibration) -> Figure:
-    measured, found = calibration._problem.measurements, calibration._fitted
+    measured, found = details_of(calibration).problem.measurements, details_of(calibration).fitted
     x = measured.cells.locations[:, 0]
     order = np.argsort(x)
     bands = [_band(part, (0, order)) for part in (found, found.simulator, found.discrepancy)]
     figure, panels = panel_grid(2, size=_WIDE)
     dots = x[measured.cell_of], measured.readings
-    _curves(panels, x[order], bands, dots, calibration._problem.experiment.axes[0])
+    _curves(panels, x[order], bands, dots, details_of(calibration).problem.experiment.axes[0])
     set_title(panels[0], "Fit")
     _title_apart(panels[1], calibration)
     return figure
 
 
 def _title_apart(axes: Axes, calibration: Calibration) -> None:
-    misfit = calibration._problem.misfit
+    misfit = details_of(calibration).problem.misfit
     lead = "Discrepancy, and measured" if misfit.has_discrepancy else "Measured"
     set_title(axes, f"{lead} less simulator")
 
@@ -100,7 +103,7 @@ def _curves(
 
 
 def _maps(calibration: Calibration) -> Figure:
-    measured, found = calibration._problem.measurements, calibration._fitted
+    measured, found = details_of(calibration).problem.measurements, details_of(calibration).fitted
     figure, panels = panel_grid(4, columns=2, size=_WIDE)
     layers = {
         "Measured": measured.values,
@@ -108,7 +111,10 @@ def _maps(calibration: Calibration) -> Figure:
         "Discrepancy": found.discrepancy.mean[0],
         "Measured less both": measured.values - found.mean[0],
     }
-    size, names = np.clip(25_000 / len(measured), 4, 60), calibration._problem.experiment.axes
+    size, names = (
+        np.clip(25_000 / len(measured), 4, 60),
+        details_of(calibration).problem.experiment.axes,
+    )
     x, y = measured.cells.locations.T
     for i, (axes, (title, values)) in enumerate(zip(panels, layers.items(), strict=True)):
         reach = np.abs(values).max() or 1.0
@@ -123,7 +129,7 @@ def _maps(calibration: Calibration) -> Figure:
 
 
 def _one_by_one(calibration: Calibration) -> Figure:
-    problem, found = calibration._problem, calibration._fitted
+    problem, found = details_of(calibration).problem, details_of(calibration).fitted
     measured, whole = problem.measurements, (0, np.arange(len(problem.measurements)))
     figure, (fit, apart) = panel_grid(2, size=(_WIDE[0], 3.6))
     mean, lower, upper = _band(found.simulator, whole)

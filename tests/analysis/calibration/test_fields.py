@@ -8,7 +8,7 @@ import emulith as em
 from emulith._analysis.calibration.likelihood import Dense, Node, Spectral
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.problem import pose
-from emulith._analysis.calibration.simulators import Field, General
+from emulith._analysis.calibration.simulators import FieldSimulator, GeneralSimulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
 GRID, INPUTS = pd.DataFrame({"z": np.linspace(0, 1, 25)}), {"a": (1, 2), "b": (2, 4)}
@@ -79,7 +79,7 @@ def test_the_joint_fit_raises_the_joint_likelihood(field):
     np.testing.assert_allclose(post.predict(at=z).mean[0], y, atol=0.01)
 
 
-@pytest.mark.parametrize(("shift", "simulator"), [(0, General), (0.013, Field)])
+@pytest.mark.parametrize(("shift", "simulator"), [(0, GeneralSimulator), (0.013, FieldSimulator)])
 def test_the_default_emulator_is_used_whole_at_its_own_locations(default, shift, simulator):
     z = GRID["z"].to_numpy()[1::3] + shift
     post = em.calibrate(default, wave(1.5, 3, z), at=z, noise_sd=0.01, discrepancy=False, **QUICK)

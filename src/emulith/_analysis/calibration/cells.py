@@ -12,7 +12,7 @@ from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.encoding import decode, encode
-from emulith._tables.frames import Table
+from emulith._tables.frames import Table, as_frame
 from emulith._tables.ranges import RangeCheck
 from emulith._tables.schema import Inputs
 
@@ -24,7 +24,9 @@ OFF_GRID = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Observables:
+    """Quantities that can be measured. Each is called a cell, as in a table of measurements."""
+
     settings: Array
     """The controlled inputs, encoded, (cells, inputs)."""
     outputs: Indices
@@ -32,7 +34,7 @@ class Cells:
     """(cells, axes), with no axes unless the outputs are a field."""
 
     @classmethod
-    def crossed(cls, settings: Array, outputs: Indices, locations: Array) -> "Cells":
+    def crossed(cls, settings: Array, outputs: Indices, locations: Array) -> "Observables":
         """Every output at the first setting, then at the second, and so on."""
         row, column = np.indices((len(settings), len(outputs))).reshape(2, -1)
         return cls(settings[row], outputs[column], locations[column])
@@ -40,11 +42,11 @@ class Cells:
     def __len__(self) -> int:
         return len(self.outputs)
 
-    def __getitem__(self, chosen: Array | slice) -> "Cells":
-        return Cells(self.settings[chosen], self.outputs[chosen], self.locations[chosen])
+    def __getitem__(self, chosen: Array | slice) -> "Observables":
+        return Observables(self.settings[chosen], self.outputs[chosen], self.locations[chosen])
 
-    def __add__(self, other: "Cells") -> "Cells":
-        return Cells(
+    def __add__(self, other: "Observables") -> "Observables":
+        return Observables(
             np.vstack([self.settings, other.settings]),
             np.append(self.outputs, other.outputs),
             np.vstack([self.locations, other.locations]),
@@ -102,7 +104,7 @@ class Experiment:
     def settings(self, table: Table, what: str) -> Array:
         """The controlled inputs of a table, encoded, (rows, inputs)."""
         if not self.controlled:
-            return np.zeros((len(table), 0))
+            return np.zeros((len(as_frame(table, what, "x")), 0))
         points = encode(self.controls, table, what)
         RangeCheck(self.controls).warn_if_outside(points)
         return points.T
@@ -129,7 +131,7 @@ class Experiment:
         apart, nearest = KDTree(self.grid / extent).query(locations / extent)
         return np.where(apart < 1e-7, nearest, OFF_GRID), locations
 
-    def describe(self, cells: Cells) -> pd.DataFrame:
+    def describe(self, cells: Observables) -> pd.DataFrame:
         """A row per cell: its controlled inputs, then its location or else its output's name."""
         parts = [decode(self.controls, cells.settings.T)]
         if self.is_field:

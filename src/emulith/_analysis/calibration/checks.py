@@ -8,9 +8,9 @@ from scipy.special import chdtrc, ndtr
 from emulith._analysis.calibration.diagnostics import GOOD_R_HAT
 from emulith._analysis.calibration.inference import Sample
 from emulith._analysis.calibration.likelihood import Dense, Spectral, whiten
-from emulith._analysis.calibration.problem import Problem
+from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.shortcuts import Sketched
-from emulith._analysis.calibration.simulators import Field, Frozen
+from emulith._analysis.calibration.simulators import FieldSimulator, Frozen
 from emulith._analysis.calibration.space import Levels
 from emulith._arrays import Array
 from emulith._emulator.emulator import fit_of
@@ -39,7 +39,7 @@ def notes_for(sample: Sample) -> tuple[str, ...]:
     if likelihood.problem.experiment.refitted is not None:
         notes.append("The emulator's parameters were estimated from runs and measurements jointly.")
     averaged = isinstance(fit_of(likelihood.problem.experiment.emulator).model, AverageModel)
-    if averaged and isinstance(likelihood.simulator, Field):
+    if averaged and isinstance(likelihood.simulator, FieldSimulator):
         notes.append("Of the models that the emulator averages, only the outer product was used.")
     if isinstance(likelihood, Spectral) and len(likelihood.problem.misfit.space):
         notes.append(
@@ -76,7 +76,7 @@ def _of_sampling(sample: Sample) -> Iterator[str]:
         )
 
 
-def _of_fit(problem: Problem, mode: Array) -> Iterator[str]:
+def _of_fit(problem: CalibrationProblem, mode: Array) -> Iterator[str]:
     _, residuals, covariances = Dense(problem, problem.simulator).moments(mode)
     squares, count = whiten(covariances, residuals)[0][0], len(problem.measurements)
     if chdtrc(count, squares) < _POOR_FIT:
@@ -87,7 +87,9 @@ def _of_fit(problem: Problem, mode: Array) -> Iterator[str]:
         )
 
 
-def prior_quantiles(problem: Problem, states: Array) -> Iterator[tuple[str, Array, bool]]:
+def prior_quantiles(
+    problem: CalibrationProblem, states: Array
+) -> Iterator[tuple[str, Array, bool]]:
     """Where each continuous parameter's draws lie in its prior, and whether that is bounded."""
     space = problem.unknowns.space
     for i, bounded in zip(space.continuous, space.bounded, strict=True):
@@ -97,7 +99,7 @@ def prior_quantiles(problem: Problem, states: Array) -> Iterator[tuple[str, Arra
         yield scale.name, scale.cdf(problem.scales(states)), scale.bounded
 
 
-def _of_priors(problem: Problem, states: Array) -> Iterator[str]:
+def _of_priors(problem: CalibrationProblem, states: Array) -> Iterator[str]:
     at_bound, in_tail, unmoved = [], [], []
     for name, quantiles, bounded in prior_quantiles(problem, states):
         side = "lower" if np.median(quantiles) < 0.5 else "upper"
@@ -130,7 +132,7 @@ def _total_variation(parameter: Levels, positions: Array) -> float:
     return float(np.abs(shares - parameter.chances).sum() / 2)
 
 
-def _of_ranges(problem: Problem, states: Array) -> Iterator[str]:
+def _of_ranges(problem: CalibrationProblem, states: Array) -> Iterator[str]:
     inputs, theta = problem.unknowns.inputs, problem.unknowns.theta(states)
     outside = np.mean(np.abs(theta - 0.5) > 0.5 + _BEYOND_THE_RUNS, axis=0)
     if names := [column.name for i, column in inputs.continuous.items() if outside[i] > 0.1]:

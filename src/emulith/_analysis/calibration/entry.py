@@ -13,7 +13,7 @@ from emulith._analysis.calibration.priors import Priors
 from emulith._analysis.calibration.problem import pose
 from emulith._analysis.calibration.result import Calibration
 from emulith._analysis.calibration.sampler import Sampler
-from emulith._analysis.calibration.simulators import Field
+from emulith._analysis.calibration.simulators import FieldSimulator
 from emulith._emulator.emulator import Emulator
 from emulith._emulator.recipe import require_count, require_jobs
 from emulith._errors import InputError, warn
@@ -82,7 +82,7 @@ def calibrate(
     with one_blas_thread():
         problem = pose(experiment, measurements, priors, discrepancy=discrepancy, scale=scale)
         if joint:
-            if not isinstance(problem.simulator, Field):
+            if not isinstance(problem.simulator, FieldSimulator):
                 raise InputError(
                     "joint=True needs an outer-product emulator without output transforms, and "
                     "measurements without controlled inputs."

@@ -9,7 +9,7 @@ import pandas as pd
 from emulith._analysis.calibration.diagnostics import GOOD_R_HAT, Chains, spaced
 from emulith._analysis.calibration.likelihood import Dense, Spectral
 from emulith._analysis.calibration.nodes import spectral
-from emulith._analysis.calibration.problem import Problem
+from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.sampler import History, Sampler, efficiency
 from emulith._analysis.calibration.shortcuts import Sketched, exact, held, is_costly, shortcuts_for
 from emulith._analysis.calibration.simulators import Frozen
@@ -53,7 +53,9 @@ class Sample:
         return self.likelihood.expand(self.chains.flat)
 
 
-def draw(problem: Problem, sampler: Sampler, ess: int, rng: np.random.Generator) -> Sample:
+def draw(
+    problem: CalibrationProblem, sampler: Sampler, ess: int, rng: np.random.Generator
+) -> Sample:
     if len(problem.measurements) > MOST_DENSE:
         mixed, sampler = spectral(problem, rng, sampler.n_jobs), replace(sampler, threads=True)
         return _run(mixed, sampler, sampler.start(mixed, rng), ess, rng)[0]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from emulith._analysis.calibration.problem import Problem
+from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.simulators import Proportional, Simulator
 from emulith._analysis.calibration.space import Levels, Space
 from emulith._arrays import Array, chunks
@@ -45,7 +45,7 @@ def whiten(covariances: Array, residuals: Array) -> tuple[Array, Array]:
 class Dense:
     """A Cholesky factorisation for every state, so that all parameters can move at once."""
 
-    problem: Problem
+    problem: CalibrationProblem
     simulator: Simulator
 
     @property
@@ -100,7 +100,7 @@ class Node:
     constant: float
 
     @classmethod
-    def at(cls, problem: Problem, simulator: Proportional, state: Array) -> "Node":
+    def at(cls, problem: CalibrationProblem, simulator: Proportional, state: Array) -> "Node":
         """`state` is one row of the problem's space."""
         nuisance, (fixed, scaled) = problem.nuisance(state), simulator.matrices
         square = problem.scales(state)[0] ** 2
@@ -139,7 +139,7 @@ class Node:
 class Spectral:
     """The misfit's parameters take the values of a few nodes. A state's last column picks one."""
 
-    problem: Problem
+    problem: CalibrationProblem
     simulator: Proportional
     nodes: tuple[Node, ...]
     log_weights: Array

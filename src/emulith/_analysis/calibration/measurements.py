@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.calibration.cells import OFF_GRID, Cells, Experiment, distinct
+from emulith._analysis.calibration.cells import OFF_GRID, Experiment, Observables, distinct
 from emulith._arrays import Array, Indices
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing, suggestion, warn
@@ -16,7 +16,7 @@ from emulith._tables.names import Lookup
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    cells: Cells
+    cells: Observables
     """Each is distinct."""
     values: Array
     """The mean of each cell's readings, weighted by their precision if that is known."""
@@ -46,7 +46,11 @@ class Measurements:
 
 
 def read_measurements(
-    emulator: Emulator, observed: Table, at: Table, noise_sd: Table, noise_cov: Table
+    emulator: Emulator,
+    observed: Table,
+    at: Table | None,
+    noise_sd: Table | None,
+    noise_cov: Table | None,
 ) -> tuple[Experiment, Measurements]:
     fit_of(emulator, "Calibration")
     if noise_sd is not None and noise_cov is not None:
@@ -71,7 +75,7 @@ def read_measurements(
     return experiment, Measurements(cells[first], values, noise, readings, cell_of, frame, seen)
 
 
-def _by_name(emulator: Emulator, observed: Table) -> tuple[Experiment, Cells, pd.DataFrame]:
+def _by_name(emulator: Emulator, observed: Table) -> tuple[Experiment, Observables, pd.DataFrame]:
     """The experiment, the cells of the table row by row, and its columns of outputs."""
     names = emulator.inputs + emulator.outputs
     lookup = Lookup(names)
@@ -102,13 +106,15 @@ def _by_name(emulator: Emulator, observed: Table) -> tuple[Experiment, Cells, pd
         )
     experiment = Experiment(emulator, tuple(sorted(i for i in positions if i < inputs)))
     outputs = np.array(list(measured))
-    cells = Cells.crossed(experiment.settings(frame, "observed"), outputs, experiment.grid[outputs])
+    cells = Observables.crossed(
+        experiment.settings(frame, "observed"), outputs, experiment.grid[outputs]
+    )
     return experiment, cells, frame[list(measured.values())]
 
 
 def _by_location(
     emulator: Emulator, observed: Table, at: Table
-) -> tuple[Experiment, Cells, pd.DataFrame]:
+) -> tuple[Experiment, Observables, pd.DataFrame]:
     experiment = Experiment(emulator, ())
     outputs, locations = experiment.locate(at)
     frame = as_frame(observed, "observed", "location")
@@ -122,10 +128,10 @@ def _by_location(
         frame = as_frame(values.T, "observed", "location")
     if frame.shape[1] != len(locations):
         raise InputError(
-            f"observed has the shape {np.shape(observed)}, but `at` has {len(locations)} "
+            f"observed has the shape {np.asarray(observed).shape}, but `at` has {len(locations)} "
             "locations. Give a value for each, or a row of them for each sample."
         )
-    return experiment, Cells.crossed(np.zeros((len(frame), 0)), outputs, locations), frame
+    return experiment, Observables.crossed(np.zeros((len(frame), 0)), outputs, locations), frame
 
 
 def _predictable(emulator: Emulator, outputs: Indices) -> Array:
@@ -143,7 +149,7 @@ def _deviations(given: Table, frame: pd.DataFrame, seen: Array, what: str) -> Ar
         raise InputError(f"{what} cannot be {given!r}. Give numbers, or leave it out.")
     if isinstance(given, pd.Series):
         given = given.to_dict() if set(names) <= set(given.index) else given.to_numpy()
-    if not has_names(given) and np.ndim(given) == 0:
+    if not has_names(given) and np.asarray(given, dtype=object).ndim == 0:
         given = np.full((1, len(names)), given)
     sd = to_numbers(select_columns(given, names, what, "y"), what, gaps=True)
     if len(sd) not in (1, len(frame)):

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from emulith._analysis.calibration.cells import Cells, Experiment
+from emulith._analysis.calibration.cells import Experiment, Observables
 from emulith._analysis.calibration.measurements import Measurements
 from emulith._analysis.calibration.priors import Priors, for_positive
 from emulith._analysis.calibration.space import LogNormal, Parameter, Space
@@ -36,7 +36,7 @@ class Sizes:
     """The spread that each parameter is a multiple of, by the ending of its name."""
 
     @classmethod
-    def of(cls, experiment: Experiment, cells: Cells, spreads: Array) -> "Sizes":
+    def of(cls, experiment: Experiment, cells: Observables, spreads: Array) -> "Sizes":
         one_group, measured = np.zeros(len(spreads), dtype=int), np.unique(cells.outputs)
         if experiment.is_field:
             return cls(spreads, one_group, {"sd": spreads[0]})
@@ -53,7 +53,7 @@ class Sizes:
             LogNormal(f"{what}_{end}", median * unit, log_sd) for end, unit in self.units.items()
         ]
 
-    def at(self, cells: Cells, values: Array) -> Array:
+    def at(self, cells: Observables, values: Array) -> Array:
         """From the parameters' values, (states, cells)."""
         shares = values / list(self.units.values())
         shares = np.column_stack([shares, np.exp(np.log(shares).mean(axis=1))])
@@ -97,7 +97,7 @@ class Misfit:
             tuple(for_positive(p.name, given[p.name]) if p.name in given else p for p in parameters)
         )
 
-    def separations(self, cells: Cells) -> Array:
+    def separations(self, cells: Observables) -> Array:
         """Squared, as shares of each direction's extent, (directions, cells, cells)."""
         extents, controls = list(self._extents.values()), self.experiment.controls.columns
         places = np.vstack([cells.settings.T, (cells.locations / extents[len(controls) :]).T])
@@ -112,7 +112,7 @@ class Misfit:
     def _measured_separations(self) -> Array:
         return self.separations(self.measurements.cells)
 
-    def discrepancy(self, values: Array, cells: Cells, separations: Array) -> Array:
+    def discrepancy(self, values: Array, cells: Observables, separations: Array) -> Array:
         """Its covariance, (states, cells, cells)."""
         count, within = len(self.sizes.units), np.arange(len(cells))
         if not self.has_discrepancy or not len(separations):

@@ -14,9 +14,9 @@ from scipy.special import ndtr, ndtri, softmax
 from emulith._analysis.calibration.cells import Experiment
 from emulith._analysis.calibration.likelihood import Node, Spectral, cholesky, whiten
 from emulith._analysis.calibration.measurements import Measurements
-from emulith._analysis.calibration.problem import Problem
+from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.sampler import temper
-from emulith._analysis.calibration.simulators import Field, Frozen, Proportional
+from emulith._analysis.calibration.simulators import FieldSimulator, Frozen, Proportional
 from emulith._analysis.calibration.space import FARTHEST
 from emulith._arrays import Array
 from emulith._errors import InputError
@@ -47,7 +47,7 @@ def require_room(experiment: Experiment, measurements: Measurements) -> None:
     require_memory(matrices * count**2, f"Calibration to {count:,} measurements", remedy)
 
 
-def spectral(problem: Problem, rng: np.random.Generator, n_jobs: int) -> Spectral:
+def spectral(problem: CalibrationProblem, rng: np.random.Generator, n_jobs: int) -> Spectral:
     """Pilot runs alternate between theta and the misfit's parameters to find where both lie."""
     near, scores = problem.leading.draw(4, rng), np.zeros(len(problem.misfit.space))
     best = near[:1]
@@ -65,17 +65,17 @@ def spectral(problem: Problem, rng: np.random.Generator, n_jobs: int) -> Spectra
     return Spectral(*shared, tuple(nodes), log_weights)
 
 
-def _node(shared: tuple[Problem, Proportional], state: Array) -> Node:
+def _node(shared: tuple[CalibrationProblem, Proportional], state: Array) -> Node:
     return Node.at(*shared, state)
 
 
-def _proportional(problem: Problem, states: Array) -> Proportional:
-    if isinstance(problem.simulator, Field):
+def _proportional(problem: CalibrationProblem, states: Array) -> Proportional:
+    if isinstance(problem.simulator, FieldSimulator):
         return problem.simulator
     return Frozen.near(problem.simulator, problem.unknowns.theta(states), follows=True)
 
 
-def _state(problem: Problem, leading: Array, scores: Array) -> Array:
+def _state(problem: CalibrationProblem, leading: Array, scores: Array) -> Array:
     """Scores are the misfit's parameters on the scale where their prior is standard normal."""
     scores = np.clip(scores, -FARTHEST, FARTHEST)
     return np.append(leading, np.where(problem.misfit.space.bounded, ndtr(scores), scores))[None]
@@ -85,14 +85,14 @@ def _state(problem: Problem, leading: Array, scores: Array) -> Array:
 class _Marginal:
     """The likelihood of the misfit's parameters, for a simulator that is linear about a state."""
 
-    problem: Problem
+    problem: CalibrationProblem
     leading: Array
     residual: Array
     covariance: Array
     """From the emulator's uncertainty, and from theta's under its prior."""
 
     @classmethod
-    def at(cls, problem: Problem, state: Array) -> "_Marginal":
+    def at(cls, problem: CalibrationProblem, state: Array) -> "_Marginal":
         space, simulator = problem.leading, problem.simulator
         steps = np.where(state[0, space.continuous] > 0.5, -_NUDGE, _NUDGE)
         states = np.vstack([state, state + np.eye(len(space))[space.continuous] * steps[:, None]])

@@ -11,7 +11,7 @@ from emulith._analysis.calibration import priors as reading
 from emulith._analysis.calibration.cells import Experiment
 from emulith._analysis.calibration.measurements import Measurements
 from emulith._analysis.calibration.misfit import Misfit, Sizes
-from emulith._analysis.calibration.simulators import Field, General, simulator_for
+from emulith._analysis.calibration.simulators import FieldSimulator, GeneralSimulator, simulator_for
 from emulith._analysis.calibration.space import Held, LogNormal, Parameter, Space
 from emulith._arrays import Array
 from emulith._emulator.emulator import fit_of
@@ -57,12 +57,12 @@ class Unknowns:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class CalibrationProblem:
     """A state has the columns of `leading`, and then those of the misfit's space."""
 
     experiment: Experiment
     measurements: Measurements
-    simulator: General | Field
+    simulator: GeneralSimulator | FieldSimulator
     unknowns: Unknowns
     scale: Parameter
     misfit: Misfit
@@ -114,15 +114,15 @@ class Problem:
             frame[self.scale.name] = self.scales(states)
         return frame
 
-    def refitted(self, state: Array) -> "Problem":
+    def refitted(self, state: Array) -> "CalibrationProblem":
         """With the field's parameters estimated from runs and measurements jointly, at a state."""
-        assert isinstance(self.simulator, Field)
+        assert isinstance(self.simulator, FieldSimulator)
         scale, others = self.scales(state)[0], self.misfit.covariance(self.nuisance(state))[0]
         terms = self.simulator.terms.refit(
             self.measurements.values / scale, self.unknowns.theta(state)[0], others / scale**2
         )
         experiment = replace(self.experiment, refitted=terms)
-        return replace(self, experiment=experiment, simulator=Field(terms))
+        return replace(self, experiment=experiment, simulator=FieldSimulator(terms))
 
     def nuisance_parameters(self, states: Array) -> pd.DataFrame:
         space = self.misfit.space
@@ -137,7 +137,7 @@ def pose(
     *,
     discrepancy: bool,
     scale: Any,
-) -> Problem:
+) -> CalibrationProblem:
     spreads, inputs = output_spreads(experiment), experiment.emulator.inputs
     draft = Misfit(
         experiment, measurements, Sizes.of(experiment, measurements.cells, spreads), discrepancy, {}
@@ -158,7 +158,7 @@ def pose(
         factor = _scale_prior(name, scale, guess)
         spreads = spreads * (factor.at if isinstance(factor, Held) else guess)
     misfit = replace(draft, sizes=Sizes.of(experiment, measurements.cells, spreads), priors=priors)
-    problem = Problem(experiment, measurements, simulator, unknowns, factor, misfit)
+    problem = CalibrationProblem(experiment, measurements, simulator, unknowns, factor, misfit)
     require_unknowns(problem.leading)
     return problem
 

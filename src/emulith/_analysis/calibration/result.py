@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.calibration.cells import Cells
+from emulith._analysis.calibration.cells import Observables
+from emulith._analysis.calibration.details import Details
 from emulith._analysis.calibration.estimates import level_probabilities
 from emulith._analysis.calibration.inference import Sample
-from emulith._analysis.calibration.problem import Problem
-from emulith._analysis.calibration.space import Held
+from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.system import SystemPrediction, predict_system
-from emulith._analysis.wording import aligned, counted, one_line, paragraph, strict_json
+from emulith._analysis.wording import aligned, one_line, paragraph, strict_json
 from emulith._arrays import Array
 from emulith._emulator.prediction import require_probability
 from emulith._errors import InputError, listing
@@ -35,8 +35,12 @@ class Calibration:
     notes: tuple[str, ...]
     """How the posterior was computed, where that is not simply exact."""
 
+    @cached_property
+    def _details(self) -> Details:
+        return Details(self._sample)
+
     @property
-    def _problem(self) -> Problem:
+    def _problem(self) -> CalibrationProblem:
         return self._sample.likelihood.problem
 
     @cached_property
@@ -120,22 +124,22 @@ class Calibration:
         if not len(settings):
             raise InputError(f"X has no rows. Give values of {listing(experiment.controls.names)}.")
         own = np.arange(len(experiment.grid)), experiment.grid
-        cells = Cells.crossed(settings, *(own if at is None else experiment.locate(at)))
+        cells = Observables.crossed(settings, *(own if at is None else experiment.locate(at)))
         return predict_system(self._problem, self._sample.states, cells, len(settings))
-
-    @cached_property
-    def _fitted(self) -> SystemPrediction:
-        cells = self._problem.measurements.cells
-        return predict_system(self._problem, self._sample.states, cells, 1)
 
     def fitted(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each measurement: the columns of `predict(...).to_frame()`, and `measured`."""
         measurements = self._problem.measurements
-        frame = self._fitted.to_frame(level).iloc[measurements.cell_of].reset_index(drop=True)
+        frame = (
+            self._details.fitted.to_frame(level).iloc[measurements.cell_of].reset_index(drop=True)
+        )
         return pd.concat([frame, pd.Series(measurements.readings, name="measured")], axis=1)
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ, with a chain for each ensemble. Levels become their codes."""
+        """The draws for ArviZ, with a chain for each ensemble. Levels become their codes.
+
+        The result is a `DataTree` with ArviZ 1, and an `InferenceData` with earlier versions.
+        """
         try:
             import arviz
         except ImportError as error:
@@ -143,7 +147,9 @@ class Calibration:
         frame, shape = self.draws.join(self.nuisance), self._sample.chains.steps.shape
         levels = {name: list(frame[name].cat.categories) for name in self._probabilities}
         frame = frame.assign(**{name: frame[name].cat.codes for name in levels})
-        data = arviz.convert_to_inference_data(
+        # ArviZ 1.0 replaced its own InferenceData with xarray's DataTree.
+        kind = "inference_data" if arviz.__version__.startswith("0.") else "datatree"
+        data = getattr(arviz, f"convert_to_{kind}")(
             {name: column.to_numpy().reshape(shape) for name, column in frame.items()}
         )
         for name, names in levels.items():
@@ -154,7 +160,7 @@ class Calibration:
         """Everything but the draws, as strict JSON holds it."""
         rows, quality, mode = self.summary(level).to_dict("index"), self._sample.quality, self.mode
         found = {
-            "model": self._headline(),
+            "model": self._details.headline,
             "converged": self.converged,
             "level": float(level),
             "measurements": len(self._problem.measurements.readings),
@@ -167,8 +173,8 @@ class Calibration:
                 for name, series in self._probabilities.items()
             },
             "nuisance": {name: row for name, row in rows.items() if name not in self._draws},
-            "priors": self._priors(),
-            "held": self._held(),
+            "priors": self._details.priors,
+            "held": self._details.held,
             "warnings": list(self.warnings),
             "notes": list(self.notes),
         }
@@ -180,52 +186,11 @@ class Calibration:
 
         write_calibration(self, path)
 
-    def _priors(self) -> dict[str, str]:
-        problem = self._problem
-        every = (*problem.unknowns.space.free, problem.scale, *problem.misfit.space.free)
-        return {p.name: str(p) for p in every if not isinstance(p, Held)}
-
-    def _held(self) -> dict[str, float | str]:
-        problem = self._problem
-        others = (problem.scale, *problem.misfit.space.parameters)
-        held = {p.name: p.at for p in others if isinstance(p, Held)}
-        if held.get(problem.scale.name) == 1:
-            del held[problem.scale.name]
-        return problem.unknowns.held() | held
-
-    def _headline(self) -> str:
-        problem = self._problem
-        count, controls = len(problem.measurements.readings), problem.experiment.controls.names
-        return (
-            f"Calibration to {counted(count, 'measurement')}"
-            + (f" over {listing(controls)}" if controls else "")
-            + f", with {'a' if problem.misfit.has_discrepancy else 'no'} discrepancy and "
-            + f"{'inferred' if problem.measurements.noise is None else 'known'} noise"
-        )
-
-    def _verdict(self) -> str:
-        return (
-            f"{'Converged' if self.converged else 'NOT CONVERGED'}: {len(self._draws):,} draws "
-            f"from {len(self._sample.chains.steps)} ensembles, R-hat at most "
-            f"{self.r_hat.max():.3f}, effective size at least {self.ess.min():,.0f}."
-        )
-
-    def _table(self) -> pd.DataFrame:
-        """The summary as text, with each row rounded to suit its uncertainty."""
-        names = ["mean", "sd", "5%", "95%", "mode", "R-hat", "ESS"]
-        rows = {}
-        for name, row in self.summary().iterrows():
-            digits = int(np.clip(np.log10(abs(row["mean"]) / (row["sd"] or np.inf) + 1) + 3, 3, 12))
-            ends = [f"{row[end]:.{digits}g}" for end in ("mean", "lower", "upper", "mode")]
-            rows[name] = [ends[0], f"{row['sd']:.2g}", *ends[1:]]
-            rows[name] += [f"{row['r_hat']:.3f}", f"{row['ess']:.0f}"]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=names)
-
     def __repr__(self) -> str:
         return f"<Calibration of {listing(self._draws.columns)}: {len(self._draws)} draws>"
 
     def __str__(self) -> str:
-        table, lines = self._table(), []
+        table, lines = self._details.table(self.summary()), []
         for name, series in self._probabilities.items():
             shown = [f"{one_line(level)} {p:.3f}" for level, p in series[:_LEVELS_SHOWN].items()]
             rest = series[_LEVELS_SHOWN:]
@@ -233,13 +198,26 @@ class Calibration:
                 f"{name}: "
                 + ", ".join(shown + [f"{len(rest)} others {rest.sum():.3f}"] * any(rest))
             )
-        if held := self._held():
+        if held := self._details.held:
             lines.append("Held: " + ", ".join(f"{name} = {at}" for name, at in held.items()))
-        remarks = [self._verdict(), *self.notes, *(f"Warning: {text}" for text in self.warnings)]
+        remarks = [
+            self._details.verdict,
+            *self.notes,
+            *(f"Warning: {text}" for text in self.warnings),
+        ]
         parts = [
-            self._headline(),
+            self._details.headline,
             aligned(table.rename_axis("parameter")) if len(table) else "",
             "\n".join(map(paragraph, lines)),
             "\n".join(map(paragraph, remarks)),
         ]
         return "\n\n".join(filter(None, parts))
+
+
+def details_of(calibration: Calibration) -> Details:
+    """The one way in to a calibration's parts, for plots and reports."""
+    if not isinstance(calibration, Calibration):
+        raise InputError(
+            f"This needs a result of em.calibrate, not a {type(calibration).__name__}."
+        )
+    return calibration._details

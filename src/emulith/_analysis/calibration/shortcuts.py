@@ -7,14 +7,14 @@ import numpy as np
 
 from emulith._analysis.calibration.diagnostics import spaced
 from emulith._analysis.calibration.likelihood import Dense
-from emulith._analysis.calibration.problem import Problem
+from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.proposals import one_component
-from emulith._analysis.calibration.simulators import Frozen, General
+from emulith._analysis.calibration.simulators import Frozen, GeneralSimulator
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.fit import fit
 
-Shortcut = Callable[[Problem, Array, np.random.Generator], Dense]
+Shortcut = Callable[[CalibrationProblem, Array, np.random.Generator], Dense]
 """Makes a likelihood that is good near some states."""
 
 _COSTLY = 3e6
@@ -39,11 +39,11 @@ class Sketched(Frozen):
         return fit_of(self.sketch).posterior.mean((theta.T[self.columns] - origin) / span)
 
 
-def is_costly(problem: Problem) -> bool:
+def is_costly(problem: CalibrationProblem) -> bool:
     return _cost(problem, power=2) > _COSTLY or _worth_sketching(problem)
 
 
-def shortcuts_for(problem: Problem) -> list[Shortcut]:
+def shortcuts_for(problem: CalibrationProblem) -> list[Shortcut]:
     """The cheapest first, and `exact` last.
 
     Between levels the covariance may differ so much that a held one would miss some of them.
@@ -56,15 +56,15 @@ def shortcuts_for(problem: Problem) -> list[Shortcut]:
     return [exact]
 
 
-def exact(problem: Problem, states: Array, rng: np.random.Generator) -> Dense:
+def exact(problem: CalibrationProblem, states: Array, rng: np.random.Generator) -> Dense:
     return Dense(problem, problem.simulator)
 
 
-def held(problem: Problem, states: Array, rng: np.random.Generator) -> Dense:
+def held(problem: CalibrationProblem, states: Array, rng: np.random.Generator) -> Dense:
     return Dense(problem, _frozen(problem, states))
 
 
-def sketched(problem: Problem, states: Array, rng: np.random.Generator) -> Dense:
+def sketched(problem: CalibrationProblem, states: Array, rng: np.random.Generator) -> Dense:
     frozen = _frozen(problem, states)
     theta = problem.unknowns.theta(_sketch_design(problem, states, rng))
     columns = np.flatnonzero(np.ptp(theta, axis=0))
@@ -72,7 +72,7 @@ def sketched(problem: Problem, states: Array, rng: np.random.Generator) -> Dense
     return Dense(problem, Sketched(frozen.source, frozen.reference, False, sketch, columns))
 
 
-def _sketch_design(problem: Problem, states: Array, rng: np.random.Generator) -> Array:
+def _sketch_design(problem: CalibrationProblem, states: Array, rng: np.random.Generator) -> Array:
     """A sketch fails in the tails, so it gets the states that weights repeated most, those that
     lie farthest out, and a scatter that is wider than the posterior."""
     count, bulk = _sketch_size(problem), one_component(problem.space, states)
@@ -90,20 +90,20 @@ def _sketch_design(problem: Problem, states: Array, rng: np.random.Generator) ->
     return np.vstack([visited, scattered[np.isfinite(problem.space.log_prior(scattered))]])
 
 
-def _frozen(problem: Problem, states: Array) -> Frozen:
-    assert isinstance(problem.simulator, General)
+def _frozen(problem: CalibrationProblem, states: Array) -> Frozen:
+    assert isinstance(problem.simulator, GeneralSimulator)
     theta = problem.unknowns.theta(spaced(states, _REFERENCE_STATES))
     return Frozen.near(problem.simulator, theta, follows=False)
 
 
-def _cost(problem: Problem, power: int) -> int:
+def _cost(problem: CalibrationProblem, power: int) -> int:
     """At one state: of the mean for a power of 1, and of the covariance for 2."""
-    if not isinstance(problem.simulator, General):
+    if not isinstance(problem.simulator, GeneralSimulator):
         return 0
     return len(problem.simulator.settings) * problem.simulator.posterior.model.operations(power)
 
 
-def _hardly_matters(problem: Problem) -> bool:
+def _hardly_matters(problem: CalibrationProblem) -> bool:
     """Whether the emulator's variance is small beside the misfit's, all over the priors."""
     states = problem.space.draw(_PROBED_STATES, np.random.default_rng(0))
     mean, variance = problem.simulator.moments(problem.unknowns.theta(states))
@@ -112,10 +112,10 @@ def _hardly_matters(problem: Problem) -> bool:
     return bool(np.mean(variance / misfit, axis=1).max() < _SMALL_SHARE)
 
 
-def _sketch_size(problem: Problem) -> int:
+def _sketch_size(problem: CalibrationProblem) -> int:
     return min(300 + 100 * len(problem.unknowns.space), 1500)
 
 
-def _worth_sketching(problem: Problem) -> bool:
+def _worth_sketching(problem: CalibrationProblem) -> bool:
     cheaper = _cost(problem, power=1) / _sketch_size(problem)
     return bool(len(problem.unknowns.space)) and cheaper > _WORTH_SKETCHING

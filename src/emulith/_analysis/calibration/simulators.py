@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from emulith._analysis.calibration.cells import OFF_GRID, Cells, Experiment, distinct
+from emulith._analysis.calibration.cells import OFF_GRID, Experiment, Observables, distinct
 from emulith._arrays import Array, Indices
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.posterior import Posterior
@@ -73,7 +73,7 @@ class Proportional(Simulator):
 
 
 @dataclass(frozen=True, eq=False)
-class General(Simulator):
+class GeneralSimulator(Simulator):
     """For any emulator."""
 
     experiment: Experiment
@@ -103,7 +103,7 @@ class General(Simulator):
         probes = np.unique(np.linspace(0, len(self.settings) - 1, _PROBES).astype(int))
         kept = np.isin(self.rows, probes)
         rows = np.searchsorted(probes, self.rows[kept])
-        few = General(
+        few = GeneralSimulator(
             self.experiment, self.posterior, self.settings[probes], rows, self.outputs[kept]
         )
         return np.mean(few.moments(theta)[1] / units[kept], axis=1)
@@ -125,12 +125,12 @@ class Frozen(Proportional):
     """Any emulator, with its covariance held at a reference. If it `follows`, only the shape is
     held, and the size follows the emulator's variance."""
 
-    source: General
+    source: GeneralSimulator
     reference: Array
     follows: bool
 
     @classmethod
-    def near(cls, source: General, theta: Array, *, follows: bool) -> "Frozen":
+    def near(cls, source: GeneralSimulator, theta: Array, *, follows: bool) -> "Frozen":
         """With the mean covariance over some states."""
         total = sum(source.covariance(theta[[i]])[0] for i in range(len(theta)))
         return cls(source, np.asarray(total) / len(theta), follows)
@@ -149,7 +149,7 @@ class Frozen(Proportional):
 
 
 @dataclass(frozen=True, eq=False)
-class Field(Proportional):
+class FieldSimulator(Proportional):
     """A field whose model gives its covariance in this form, at any locations."""
 
     terms: "FieldTerms"
@@ -171,7 +171,7 @@ class Field(Proportional):
         return self.terms.projected(matrix)._linear
 
 
-def _used_whole(emulator: Emulator, cells: Cells) -> bool:
+def _used_whole(emulator: Emulator, cells: Observables) -> bool:
     """An average is better than its outer-product member, but slower, and only on the grid."""
     model = fit_of(emulator).model
     if not isinstance(model, AverageModel) or (cells.outputs == OFF_GRID).any():
@@ -179,14 +179,14 @@ def _used_whole(emulator: Emulator, cells: Cells) -> bool:
     return len(model.parts()) <= _FEW_KERNELS
 
 
-def simulator_for(experiment: Experiment, cells: Cells) -> General | Field:
+def simulator_for(experiment: Experiment, cells: Observables) -> GeneralSimulator | FieldSimulator:
     emulator, outputs = experiment.emulator, cells.outputs
     if experiment.refitted is not None:
-        return Field(replace(experiment.refitted, locations=cells.locations))
+        return FieldSimulator(replace(experiment.refitted, locations=cells.locations))
     if experiment.is_field and not experiment.controlled and not _used_whole(emulator, cells):
         terms = fit_of(emulator).model.field_terms(cells.locations, fit_of(emulator).outputs)
         if terms is not None:
-            return Field(terms)
+            return FieldSimulator(terms)
     if (outputs == OFF_GRID).any():
         first, outputs = distinct(cells.locations)
         try:
@@ -195,6 +195,6 @@ def simulator_for(experiment: Experiment, cells: Cells) -> General | Field:
             where = ", ".join(f"{x:g}" for x in cells.locations[cells.outputs == OFF_GRID][0])
             raise InputError(f"The emulator has no output at ({where}). {error}") from error
     first, rows = distinct(cells.settings)
-    return General(
+    return GeneralSimulator(
         experiment, fit_of(emulator).bulk_posterior, cells.settings[first], rows, outputs
     )

@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import linalg
 from scipy.special import ndtri
 
-from emulith._analysis.calibration.cells import Cells, distinct
+from emulith._analysis.calibration.cells import Observables, distinct
 from emulith._analysis.calibration.diagnostics import spaced
 from emulith._analysis.calibration.inference import MOST_DENSE
 from emulith._analysis.calibration.likelihood import cholesky
-from emulith._analysis.calibration.problem import Problem
+from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.simulators import simulator_for
 from emulith._arrays import Array, chunks
 from emulith._emulator.prediction import require_probability
@@ -64,7 +64,9 @@ class SystemPrediction(Estimate):
         return pd.concat([self._places, pd.DataFrame(columns)], axis=1)
 
 
-def predict_system(problem: Problem, states: Array, cells: Cells, rows: int) -> SystemPrediction:
+def predict_system(
+    problem: CalibrationProblem, states: Array, cells: Observables, rows: int
+) -> SystemPrediction:
     """At cells that form so many rows."""
     require_memory(
         6 * _STATES * _DEVIATES * len(cells), "That prediction", "Ask for fewer points at a time."
@@ -86,7 +88,7 @@ def _mixture(means: Array, variances: Array) -> Estimate:
     return Estimate(means.mean(axis=0), sd, draws.reshape(count, *means.shape[1:]))
 
 
-def _moments(problem: Problem, states: Array, new: Cells) -> Array:
+def _moments(problem: CalibrationProblem, states: Array, new: Observables) -> Array:
     """Means and variances of system, simulator and discrepancy, (2, 3, states, cells)."""
     measured, misfit = problem.measurements, problem.misfit
     both, count = measured.cells + new, len(measured)
