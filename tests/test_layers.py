@@ -6,14 +6,14 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parent.parent / "src" / "emulith"
-FOUNDATION = ["_errors", "_files", "_arrays", "_limits", "_progress", "_parallel", "_storage"]
+FOUNDATION = ["_errors", "_files", "_arrays", "_limits", "_progress", "_parallel"]
 LAYERS = [
     *FOUNDATION,
     *["_tables", "_solvers", "kernels", "_gp", "_discovery", "structures", "_emulator"],
-    *["_analysis", "plot", "_report", "sklearn", "_cli", "__main__", "__init__"],
+    *["_format", "_analysis", "plot", "_report", "sklearn", "_cli", "__main__", "__init__"],
 ]
-CONVENIENCES = {("_emulator", "_analysis"), ("_analysis", "_report")}
-"""`emulator.validate()` and `result.report()` reach ahead, but only once they are called."""
+CONVENIENCES = {("_emulator", "_format"), ("_emulator", "_analysis"), ("_analysis", "_report")}
+"""`save`, `load`, `validate` and `report` reach ahead, but only once they are called."""
 
 
 def imports(node, deferred=False):

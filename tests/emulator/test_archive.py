@@ -8,6 +8,7 @@ import os
 import pickle
 import warnings
 import zipfile
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -20,7 +21,10 @@ import emulith as em
 from emulith import _limits
 from emulith import kernels as k
 from emulith import structures as s
-from emulith._emulator import archive
+from emulith._emulator import summary
+from emulith._format import archive
+from emulith.kernels._base import Formula
+from emulith.kernels._parameters import Parameters
 
 X, Y = smooth_table(12, noise=0.01)
 X = X.assign(kind=["u", "v", "w"] * 4)
@@ -74,7 +78,7 @@ def refused(path, message):
 
 def test_the_file_is_json_and_arrays_and_keeps_the_runs(path):
     manifest, arrays = contents(path)
-    assert (manifest["format"], manifest["version"]) == ("emulith", 1)
+    assert (manifest["format"], manifest["version"]) == ("emulith", 2)
     assert set(arrays) == {"float64.npy", "int64.npy", "bool.npy"}
     x, y = em.load(path).runs
     assert x.astype({"kind": str}).equals(X.astype({"kind": str}))
@@ -133,8 +137,69 @@ def test_what_is_no_file_name(name):
 
 def test_a_newer_file(path):
     manifest, arrays = contents(path)
-    rewrite(path, manifest | {"version": 2}, arrays)
-    refused(path, "version 2.*Upgrade emulith")
+    rewrite(path, manifest | {"version": 3}, arrays)
+    refused(path, "version 3.*Upgrade emulith")
+
+
+def fields_of(manifest, kind):
+    return next(entry["fields"] for entry in manifest["objects"] if entry["type"] == kind)
+
+
+def test_only_a_field_with_a_default_may_be_absent(path):
+    manifest, arrays = contents(path)
+    del fields_of(manifest, "component model")["gap_sd"]
+    rewrite(path, manifest, arrays)
+    assert_array_equal(em.load(path).predict(X).sd, fitted().predict(X).sd)
+    del fields_of(manifest, "component model")["known_sd"], fields_of(manifest, "runs")["noise_sd"]
+    rewrite(path, manifest, arrays)
+    refused(path, "damaged.*'noise_sd' of 'runs'")
+
+
+def test_a_field_from_a_later_release_is_not_ignored(path):
+    manifest, arrays = contents(path)
+    fields_of(manifest, "exact block")["tilt"] = 1
+    rewrite(path, manifest, arrays)
+    refused(path, "'tilt'.*Upgrade emulith")
+
+
+def test_parameters_go_by_name(path):
+    manifest, arrays = contents(path)
+    pairs = fields_of(manifest, "exact block")["parameters"]["mapping"]
+    names = ["kernel.0.log_length", "kernel.1.logit_correlation", "log_noise", "log_variance"]
+    assert [name for name, _ in pairs] == names
+    pairs.reverse()
+    rewrite(path, manifest, arrays)
+    assert_array_equal(em.load(path).predict(X).mean, fitted().predict(X).mean)
+    pairs[0][0] = "variance"
+    rewrite(path, manifest, arrays)
+    refused(path, "damaged.*log_variance")
+
+
+def test_a_fault_in_the_summary_does_not_reject_a_file(path, monkeypatch):
+    monkeypatch.delattr(summary, "describe")
+    assert_array_equal(em.load(path).predict(X).mean, fitted().predict(X).mean)
+
+
+@dataclass(frozen=True)
+class Cusp(Formula):
+    rate: float
+
+    def _positions(self, inputs):
+        return set(inputs.continuous)
+
+    def _parameters(self, inputs):
+        return Parameters.of("log_length", [0.0], lower=-5, upper=5, prior_sd=1.5)
+
+    def _matrix(self, theta, a, b):
+        return np.exp(-self.rate * np.abs(a[:, :, None] - b[:, None]).sum(axis=0) / np.exp(theta))
+
+
+def test_a_kernel_given_by_a_formula_is_saved(path):
+    emu = em.fit(X, Y, structure="shared", kernel=Cusp(0.5) * k.General("kind"), n_jobs=1)
+    emu.save(path)
+    new = X.assign(a=X.a.mean())
+    assert_array_equal(em.load(path).predict(new).sd, emu.predict(new).sd)
+    assert str(em.load(path)) == str(emu)
 
 
 def test_an_archive_that_expands_beyond_reason(path):

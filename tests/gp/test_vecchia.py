@@ -8,6 +8,7 @@ from simulators.functions import borehole
 
 import emulith as em
 from emulith import kernels as k
+from emulith._format.records import record_of, restore
 from emulith._gp.noise import Noise
 from emulith._gp.solvers import condition, likelihood_of
 from emulith._gp.task import Task, Theta
@@ -212,9 +213,9 @@ def test_the_slope_matches_differences(block):
     ],
 )
 def test_a_damaged_block_is_noticed(block, damage):
-    block._check_stored()
+    restore(record_of(block))
     with pytest.raises(ValueError):
-        replace(block, **damage(block))._check_stored()
+        restore(record_of(replace(block, **damage(block))))
 
 
 def borehole_runs(count, seed):

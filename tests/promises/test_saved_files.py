@@ -1,6 +1,6 @@
 """Files of every format version keep opening, and predict what they did when they were saved.
 
-Run this file to write those of a new version. Never write over those of a released one.
+Run this file to write those of the current version, as long as it has not been released.
 """
 
 import json
@@ -13,10 +13,10 @@ import pandas as pd
 import pytest
 
 import emulith as em
-from emulith import _storage
 from emulith import kernels as k
 from emulith import structures as s
-from emulith._emulator.archive import FORMAT_VERSION
+from emulith._format.archive import FORMAT_VERSION
+from emulith._format.records import RECORD_TYPES
 
 SAVED = Path(__file__).parent / "saved"
 FILES = sorted(SAVED.glob("*/*.emu"))
@@ -103,21 +103,20 @@ def test_a_saved_file_can_be_validated_and_updated(path):
     assert (np.abs(updated.predict(POINTS).mean - before.mean) <= before.sd + 1e-9).all()
 
 
-def test_every_version_and_every_stored_class_has_a_file():
+def test_every_version_and_every_record_type_has_a_file():
     assert {int(folder.name) for folder in SAVED.iterdir()} == set(range(1, FORMAT_VERSION + 1))
     found = set()
     for path in SAVED.glob(f"{FORMAT_VERSION}/*.emu"):
         em.load(path)
         with zipfile.ZipFile(path) as file:
             found |= {entry["type"] for entry in json.loads(file.read("manifest.json"))["objects"]}
-    ours = {tag: cls for tag, cls in _storage._CLASSES.items() if _storage.is_ours(cls)}
-    assert found == {tag for tag, cls in ours.items() if not cls.__subclasses__() or tag in found}
+    assert found == RECORD_TYPES.keys() - {"kernel", "kernel Stationary"}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", em.EmulithWarning)
     folder, fitted = SAVED / str(FORMAT_VERSION), emulators()
-    folder.mkdir(parents=True)
+    folder.mkdir(exist_ok=True)
     for name, emulator in fitted.items():
         emulator.save(folder / f"{name}.emu")
     for file, function in (("predictions.json", behaviour), ("analyses.json", analysis)):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._arrays import Array
-from emulith._emulator import archive, summary
+from emulith._emulator import summary
 from emulith._emulator.posterior import Posterior
 from emulith._emulator.prediction import Prediction
 from emulith._emulator.recipe import Recipe, require_count, require_jobs
@@ -18,7 +18,6 @@ from emulith._errors import InputError, listing, warn
 from emulith._files import FilePath
 from emulith._gp.block import Block
 from emulith._limits import require_memory
-from emulith._storage import stored
 from emulith._tables.encoding import encode, named_columns
 from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
@@ -31,7 +30,6 @@ if TYPE_CHECKING:
     from emulith._analysis.validation import Validation
 
 
-@stored("fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """What an emulator is made of. Analyses, plots and the command line get it from `fit_of`."""
@@ -72,7 +70,6 @@ class Fit:
         return points
 
 
-@stored("emulator")
 @dataclass(frozen=True, eq=False, repr=False)
 class Emulator:
     """A fitted stand-in for a simulator. It never changes. Make one with `fit` or `load`."""
@@ -219,20 +216,9 @@ class Emulator:
 
     def save(self, path: FilePath) -> None:
         """Write the emulator and its runs to one file, atomically."""
-        archive.write(self, path)
+        from emulith._format import archive
 
-    def _check_stored(self) -> None:
-        """Use every part once, so that a damaged file fails when loaded and not later."""
-        centre, count = np.zeros((len(self._fit.inputs), 1)), len(self._fit.outputs.modelled)
-        mean = self._fit.model.mean(centre)
-        if (
-            mean.shape != (1, count)
-            or not np.isfinite(mean).all()
-            or not all(self._fit.model.dof > 2)
-        ):
-            raise ValueError("the model does not predict its outputs")
-        self._fit.outputs.unscale(mean)
-        str(self)
+        archive.write(self._fit, path)
 
 
 def fit_of(emulator: object, purpose: str = "This") -> Fit:
@@ -255,4 +241,6 @@ def trained_emulator(
 
 def load(path: FilePath) -> Emulator:
     """Open a saved emulator. Nothing in the file is ever run."""
-    return archive.read(path, Emulator)
+    from emulith._format import archive
+
+    return Emulator(archive.read(path))

@@ -25,7 +25,7 @@ def fit(
     structure: str | Structure = "auto",
     kernel: Kernel | None = None,
     mean: Mean = "constant",
-    noise: Table = "auto",
+    noise: Table | Bounds = "auto",
     seed: int = 0,
     n_jobs: int = -1,
     categorical: Sequence[str] = (),
@@ -97,7 +97,7 @@ def _names(given: Iterable[str] | None) -> tuple[str, ...]:
     return tuple(map(str, given)) if is_list_like(given) else (str(given),)
 
 
-def _split_noise(noise: Table) -> tuple[Setting, Table]:
+def _split_noise(noise: Table | Bounds) -> tuple[Setting, Table | None]:
     """The setting for the noise that is estimated, and the standard deviations that are known."""
     if isinstance(noise, Bounds):
         return noise, None

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from emulith._errors import InputError, require_choice
 from emulith._gp.task import METHODS
 from emulith._gp.trend import Mean
-from emulith._storage import stored
 from emulith._tables.coordinates import Coordinates
 from emulith.kernels import Bounds, Kernel
 from emulith.kernels._parameters import Setting, check_setting
@@ -20,7 +19,6 @@ MOST_EXACT_RUNS = 5000
 """Above this many runs, `solver="auto"` takes the Vecchia approximation."""
 
 
-@stored("recipe")
 @dataclass(frozen=True, eq=False)
 class Recipe:
     """As the arguments of `fit`, except that known noise belongs to the runs."""
@@ -50,9 +48,6 @@ class Recipe:
         require_count("neighbours", self.neighbours, least=1)
         if self.restarts is not None:
             require_count("restarts", self.restarts, least=0)
-
-    def _check_stored(self) -> None:
-        self.__post_init__()
 
     def neighbours_for(self, runs: int) -> int:
         """0 for the exact solver."""

@@ -17,23 +17,21 @@ from emulith._gp.search import Search
 from emulith._gp.trend import Trend
 from emulith._limits import require_memory, room_for
 from emulith._parallel import cores, one_blas_thread, using_cores
-from emulith._storage import stored
 from emulith._tables.inference import neutral_layout
 from emulith._tables.outputs import Outputs, Transforms
 from emulith._tables.runs import Runs
 from emulith._tables.schema import Inputs
 from emulith.kernels import Matern52
 from emulith.structures import Auto
+from emulith.structures._components import representative_task
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._model import Model
 from emulith.structures._problem import Problem
-from emulith.structures._span import representative_task
 
 _TOLERATED_MISS = 0.01
 """In standard deviations of an output: what still counts as interpolating."""
 
 
-@stored("training")
 @dataclass(frozen=True, eq=False)
 class Training:
     """What an emulator was made from."""
@@ -46,10 +44,6 @@ class Training:
     """What standardising the outputs took from the log likelihood."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-
-    def _check_stored(self) -> None:
-        if self.rows.dtype.kind != "i" or not np.isin(self.rows, np.arange(len(self.runs))).all():
-            raise ValueError("the model's runs are not among the training runs")
 
 
 def train(

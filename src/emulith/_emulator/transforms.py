@@ -15,8 +15,8 @@ from emulith._tables.transforms import Logit, Power, Transform
 from emulith.kernels import Bounds
 from emulith.kernels._parameters import is_number
 from emulith.structures import Shared
+from emulith.structures._components import with_plain_kernel
 from emulith.structures._problem import Problem
-from emulith.structures._span import with_plain_kernel
 
 Candidates = tuple[Transform | None, ...]
 _NAMED: dict[str, Candidates] = {

@@ -3,21 +3,24 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from emulith._arrays import Array
 from emulith._gp.likelihood import sums_of_squares
 from emulith._gp.noise import Noise
-from emulith._gp.task import Task, Theta
+from emulith._gp.task import Task, Theta, parameters_of
 from emulith._gp.trend import Trend
 from emulith._limits import require_memory
 from emulith._solvers.dense import covariance_root
-from emulith._storage import expect_shape
 from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel
 from emulith.kernels._covariance import Covariance
+from emulith.kernels._parameters import Parameters
+
+if TYPE_CHECKING:
+    from emulith._gp.exact import ExactBlock
 
 LEAST_DOF = 3
 """With fewer, Student's t has no variance. Only a table of two or three runs gets here."""
@@ -46,14 +49,14 @@ class Block(ABC):
     """Whether the columns' covariance matrix is inverse-Wishart, rather than diagonal."""
     log_likelihood: float
 
-    def _check_stored(self) -> None:
-        expect_shape(self.points, len(self.inputs), len(self.nugget))
-        expect_shape(self.theta, len(self.covariance.parameters) + 2)
-        expect_shape(self.coefficients, len(self.variance), len(self.trend))
-
     @cached_property
     def covariance(self) -> Covariance:
         return self.kernel._bind(self.inputs)
+
+    @property
+    def parameters(self) -> Parameters:
+        """The names of `theta`. Any limits that the fit had on noise and variance are not kept."""
+        return parameters_of(self.covariance, Noise(), None)
 
     @property
     def kernel_theta(self) -> Array:
@@ -99,6 +102,10 @@ class Block(ABC):
     @abstractmethod
     def whitened_residuals(self, values: Array) -> Array:
         """For any values (columns, runs), rows whose inner products are `S = Y' P Y`."""
+
+    def as_exact(self) -> "ExactBlock | None":
+        """This block, if its mean is `weights` times the kernel's values at all its runs."""
+        return None
 
     def variances(self, points: Array, spread: Array, noise: bool) -> Array:
         """(points, columns)."""

@@ -14,7 +14,6 @@ from emulith._gp.block import Block, common_fields
 from emulith._gp.likelihood import data_term, determinant_term
 from emulith._gp.task import Task, Theta
 from emulith._solvers.dense import EPSILON, Solver, factorise
-from emulith._storage import expect_shape, stored
 from emulith.kernels._covariance import Covariance
 
 _CACHED_CELLS = 60_000_000
@@ -34,7 +33,6 @@ def _factor(
     return factor, factorise(covariance.gram(points).build(Theta.of(theta).kernel), extra, factor)
 
 
-@stored("exact block")
 @dataclass(frozen=True, eq=False)
 class ExactBlock(Block):
     weights: Array
@@ -54,12 +52,11 @@ class ExactBlock(Block):
             weights=solver.unwhiten(residuals),
         )
 
-    def _check_stored(self) -> None:
-        super()._check_stored()
-        expect_shape(self.weights, len(self.variance), self.runs)
-
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def as_exact(self) -> "ExactBlock":
+        return self
 
     @property
     def solver_name(self) -> str:

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from emulith._arrays import Array
-from emulith._storage import stored
 from emulith.kernels._parameters import Bounds, Parameters, Setting, is_number
 
 _LOG_OF_NONE = -600.0
 """Stands for the logarithm of zero, which an optimiser cannot hold."""
 
 
-@stored("noise")
 @dataclass(frozen=True, eq=False)
 class Noise:
     """The sum of a part that all runs have in common and a part that is known for each run.

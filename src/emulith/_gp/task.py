@@ -40,6 +40,13 @@ class Theta(NamedTuple):
         return float(np.exp(max(self.log_noise - self.log_variance, -100.0)))
 
 
+def parameters_of(covariance: Covariance, noise: Noise, variance: Setting) -> Parameters:
+    """The names, limits and prior of the vector of a `Theta`."""
+    free = Parameters.of("log_variance", [0.0], lower=-14, upper=25, prior_sd=6)
+    kernel = covariance.parameters.within("kernel")
+    return Parameters.join([kernel, noise.parameters, free.restricted(variance, np.log)])
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
     """Values are `trend + process + noise`, with covariance `variance * (C + diag(nugget))`.
@@ -103,10 +110,7 @@ class Task:
 
     @cached_property
     def parameters(self) -> Parameters:
-        variance = Parameters.of("log_variance", [0.0], lower=-14, upper=25, prior_sd=6)
-        variance = variance.restricted(1.0 if self.profiled else self.variance, np.log)
-        kernel = self.covariance.parameters.within("kernel")
-        return Parameters.join([kernel, self.noise.parameters, variance])
+        return parameters_of(self.covariance, self.noise, 1.0 if self.profiled else self.variance)
 
     def nugget(self, theta: Array) -> Array:
         """The noise variance of each run over the process variance."""

@@ -8,13 +8,11 @@ import numpy as np
 from emulith._arrays import Array
 from emulith._errors import InputError
 from emulith._solvers.dense import independent_rows
-from emulith._storage import stored
 from emulith._tables.schema import Inputs
 
 Mean = str | Sequence[str]
 
 
-@stored("trend")
 @dataclass(frozen=True)
 class Trend:
     """An intercept, slopes in numeric inputs, and offsets for levels, in that order."""

@@ -9,15 +9,13 @@ import pandas as pd
 
 from emulith._arrays import Array
 from emulith._errors import InputError, listing
-from emulith._storage import expect_shape, stored
 from emulith._tables.encoding import select_columns
-from emulith._tables.frames import Table, as_frame, not_numbers, source, to_numbers
+from emulith._tables.frames import Table, as_frame, is_vector, not_numbers, source, to_numbers
 from emulith._tables.names import Lookup
 
 _WHAT = "coordinates"
 
 
-@stored("coordinates")
 @dataclass(frozen=True, eq=False)
 class Coordinates:
     """Locations in the user's units. As an array, (locations, axes)."""
@@ -37,7 +35,7 @@ class Coordinates:
         frame, labels = _split_labels(as_frame(table, _WHAT, "axis"))
         if axes is not None:
             unnamed = all(name == f"axis{i}" for i, name in enumerate(frame.columns))
-            if unnamed and np.ndim(table) == 1 and len(axes) > 1:
+            if unnamed and is_vector(table) and len(axes) > 1:
                 frame, labels = frame.T, None
             given = frame.to_numpy() if unnamed else frame
             frame = select_columns(given, axes, _WHAT, "axis")
@@ -47,9 +45,6 @@ class Coordinates:
                 "of numbers for each axis."
             )
         return cls(tuple(frame.columns), to_numbers(frame, _WHAT, gaps=False), labels)
-
-    def _check_stored(self) -> None:
-        expect_shape(self.values, len(self.labels or self.values), len(self.axes))
 
     def __len__(self) -> int:
         return len(self.values)

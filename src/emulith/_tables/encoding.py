@@ -7,7 +7,7 @@ import pandas as pd
 
 from emulith._arrays import Array
 from emulith._errors import InputError, listing, suggestion
-from emulith._tables.frames import Table, as_frame, has_names, place, source, to_numbers
+from emulith._tables.frames import Table, as_frame, has_names, is_vector, place, source, to_numbers
 from emulith._tables.names import Lookup
 from emulith._tables.schema import Categorical, Inputs
 
@@ -15,7 +15,7 @@ from emulith._tables.schema import Categorical, Inputs
 def encode(inputs: Inputs, table: Table, what: str = "X") -> Array:
     """Encoded points, (inputs, points). Named columns are found by name, others by position."""
     origin, span = inputs.scaling
-    if _is_plain_array(inputs, table):
+    if type(table) is np.ndarray and _is_plain(inputs, table):
         points = (table.reshape(-1, len(span)).T - origin) / span
         if np.count_nonzero(np.isfinite(points)) == points.size:  # Quicker than `all`.
             return points
@@ -34,11 +34,10 @@ def numeric_columns(inputs: Inputs, frame: pd.DataFrame, what: str) -> Array:
     return settings
 
 
-def _is_plain_array(inputs: Inputs, table: Table) -> bool:
+def _is_plain(inputs: Inputs, table: Array) -> bool:
     """Whether pandas can be bypassed, which matters to those who predict one point at a time."""
     return (
-        type(table) is np.ndarray
-        and table.dtype.kind == "f"
+        table.dtype.kind == "f"
         and table.ndim in (1, 2)
         and table.shape[-1] == len(inputs)
         and not inputs.categorical
@@ -55,7 +54,7 @@ def select_columns(table: Table, names: Sequence[str], what: str, prefix: str) -
     fitted_unnamed = list(names) == [f"{prefix}{i}" for i in range(len(names))]
     unnamed = fitted_unnamed or frame.attrs.get("header") is False
     if not has_names(table) or (unnamed and all(i is None for i in found)):
-        if np.ndim(table) == 1 and len(names) > 1:
+        if is_vector(table) and len(names) > 1:
             frame = frame.T.reset_index(drop=True)  # A lone vector is one row.
         if frame.shape[1] != len(names):
             raise InputError(
@@ -67,7 +66,7 @@ def select_columns(table: Table, names: Sequence[str], what: str, prefix: str) -
         unused = [name for i, name in enumerate(frame.columns) if i not in set(found)]
         hint = f" {suggestion(missing[0], unused)}" if unused else ""
         raise InputError(f"{source(frame, what)} has no column {listing(missing)}.{hint}")
-    return frame.iloc[:, found].set_axis(list(names), axis=1)
+    return frame.take([i for i in found if i is not None], axis=1).set_axis(list(names), axis=1)
 
 
 def level_codes(column: Categorical, cells: pd.Series, what: str) -> Array:
@@ -98,5 +97,7 @@ def named_columns(inputs: Inputs, settings: Array) -> pd.DataFrame:
     frame = pd.DataFrame(settings.T, columns=list(inputs.names), copy=True)
     for i, column in inputs.categorical.items():
         codes = settings[i].astype(int)
-        frame[column.name] = pd.Categorical.from_codes(codes, column.levels, column.ordered)
+        frame[column.name] = pd.Categorical.from_codes(
+            codes, pd.Index(column.levels), column.ordered
+        )
     return frame

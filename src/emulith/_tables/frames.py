@@ -2,10 +2,11 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from emulith._arrays import Array
 from emulith._errors import InputError, listing, warn
@@ -34,6 +35,11 @@ def as_frame(table: Table, what: str, prefix: str) -> pd.DataFrame:
         twice = frame.columns[frame.columns.duplicated()].unique()
         raise InputError(f"{source(frame, what)} has more than one column named {listing(twice)}.")
     return frame
+
+
+def is_vector(table: object) -> bool:
+    """Whether NumPy would see one dimension in it."""
+    return np.ndim(cast("ArrayLike", table)) == 1
 
 
 def has_names(table: Table) -> bool:
@@ -76,7 +82,7 @@ def _any_frame(table: Table, what: str) -> pd.DataFrame:
             raise TypeError("it is None")
         if _is_ragged(table):
             raise ValueError("its rows differ in length")
-        return pd.DataFrame(table, copy=False).infer_objects()
+        return pd.DataFrame(cast("Array", table), copy=False).infer_objects()
     except (ValueError, TypeError) as error:
         raise InputError(
             f"{what} must be a table with a row per run and a column per variable ({error})."
@@ -175,8 +181,8 @@ def require_same_rows(inputs: pd.DataFrame, outputs: pd.DataFrame) -> None:
 
 def warn_if_reordered(X: Table, Y: Table) -> None:
     """Rows numbered 0, 1, 2 may have been made from the shuffled table, or left behind by it."""
-    both_pandas = all(isinstance(table, pd.DataFrame | pd.Series) for table in (X, Y))
-    if both_pandas and _reordered(X.index, Y.index):
+    labels = [table.index for table in (X, Y) if isinstance(table, pd.DataFrame | pd.Series)]
+    if len(labels) == 2 and _reordered(*labels):
         warn(
             "X and Y have the same row labels in different orders, and rows are paired by "
             "position. If they belong together by label, pass Y.loc[X.index]."

@@ -36,7 +36,7 @@ def widened_inputs(inputs: Inputs, frame: pd.DataFrame) -> Inputs:
     for column, name in zip(inputs, frame, strict=True):
         if isinstance(column, Continuous):
             values = to_numbers(frame[[name]], "X", gaps=False).ravel()
-            columns.append(_continuous(name, np.r_[column.low, column.high, values]))
+            columns.append(_continuous(column.name, np.r_[column.low, column.high, values]))
         elif column.ordered:  # A new level would have no place in the order.
             columns.append(column)
         else:

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._storage import expect_shape, stored
 from emulith._tables.names import Lookup
 from emulith._tables.transforms import Transform
 
@@ -18,7 +17,6 @@ Transforms = tuple[tuple[Transform, Indices], ...]
 """Each transform with the outputs that it applies to."""
 
 
-@stored("outputs")
 @dataclass(frozen=True, eq=False)
 class Outputs:
     """An output with a scale of zero is not modelled. It is its centre: a constant, or NaN if
@@ -53,12 +51,6 @@ class Outputs:
 
     def __len__(self) -> int:
         return len(self.names)
-
-    def _check_stored(self) -> None:
-        expect_shape(self.centre, len(self))
-        expect_shape(self.scale, len(self))
-        if np.isinf(self.centre).any() or np.isnan(self.centre[self.modelled]).any():
-            raise ValueError("an output has no centre")
 
     @cached_property
     def modelled(self) -> Indices:

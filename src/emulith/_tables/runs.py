@@ -9,12 +9,12 @@ from pandas.api.types import is_scalar
 
 from emulith._arrays import Array, Indices
 from emulith._errors import InputError
-from emulith._storage import expect_shape, stored
 from emulith._tables.encoding import numeric_columns, select_columns
 from emulith._tables.frames import (
     Table,
     as_frame,
     has_names,
+    is_vector,
     require_same_rows,
     row_labels,
     source,
@@ -25,7 +25,6 @@ from emulith._tables.inference import infer_inputs, widened_inputs
 from emulith._tables.schema import Inputs
 
 
-@stored("runs")
 @dataclass(frozen=True, eq=False)
 class Runs:
     inputs: Inputs
@@ -66,17 +65,6 @@ class Runs:
     def __len__(self) -> int:
         return len(self.values)
 
-    def _check_stored(self) -> None:
-        expect_shape(self.settings, len(self.inputs), len(self.labels))
-        expect_shape(self.values, len(self.labels), len(self.output_names))
-        if self.noise_sd is not None:
-            expect_shape(self.noise_sd, *self.values.shape)
-        if not np.isfinite(self.points).all() or np.isinf(self.values).any():
-            raise ValueError("a run is not finite")
-        for i, column in self.inputs.categorical.items():
-            if not np.isin(self.settings[i], range(len(column.levels))).all():
-                raise ValueError(f"a run has no level of {column.name!r}")
-
     @property
     def points(self) -> Array:
         origin, span = self.inputs.scaling
@@ -90,7 +78,7 @@ class Runs:
             self.inputs, self.output_names, self.settings[:, rows], self.values[rows], noise, labels
         )
 
-    def extended(self, X: Table, Y: Table, noise_sd: Table) -> "Runs":
+    def extended(self, X: Table, Y: Table, noise_sd: Table | None) -> "Runs":
         """These runs and some more, under a schema that covers them all."""
         x = select_columns(X, self.inputs.names, "X", "x")
         y = select_columns(Y, self.output_names, "Y", "y")
@@ -107,7 +95,9 @@ class Runs:
             self.labels + labels,
         )
 
-    def _noise_with(self, given: Table, values: Array, labels: Sequence[str]) -> Array | None:
+    def _noise_with(
+        self, given: Table | None, values: Array, labels: Sequence[str]
+    ) -> Array | None:
         if self.noise_sd is None:
             if given is not None:
                 raise InputError("The earlier runs have no known noise, so the new ones cannot.")
@@ -126,7 +116,7 @@ def _known_noise(given: Table, names: Sequence[str], values: Array, labels: Sequ
         by_output = given.index.inferred_type == "string" and (len(names) > 1 or len(given) == 1)
         given = given.to_dict() if by_output else given.to_numpy()
     frame = as_frame(given, "noise", "y")
-    in_a_line = not has_names(given) and np.ndim(given) == 1 and len(names) > 1
+    in_a_line = not has_names(given) and is_vector(given) and len(names) > 1
     rows, columns = frame.shape[::-1] if in_a_line else frame.shape
     if rows not in (1, len(values)) or (columns != len(names) and not has_names(given)):
         raise InputError(

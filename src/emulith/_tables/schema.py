@@ -8,11 +8,9 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._errors import InputError, suggestion
-from emulith._storage import stored
 from emulith._tables.names import Lookup
 
 
-@stored("continuous")
 @dataclass(frozen=True)
 class Continuous:
     """A numeric input. Its training range is encoded as 0 to 1."""
@@ -20,10 +18,6 @@ class Continuous:
     name: str
     low: float
     high: float
-
-    def _check_stored(self) -> None:
-        if not 0 <= self.high - self.low < np.inf:
-            raise ValueError(f"{self.name!r} has no range")
 
     @property
     def constant(self) -> bool:
@@ -35,7 +29,6 @@ class Continuous:
         return (abs(self.low) or 1.0) if self.constant else self.high - self.low
 
 
-@stored("categorical")
 @dataclass(frozen=True)
 class Categorical:
     """An input with named levels, encoded by their position."""
@@ -47,11 +40,6 @@ class Categorical:
     """Training runs at each level. A level may be declared and have none."""
     neutral_order: tuple[int, ...]
     """The level codes in an order that depends on the runs alone, never on the levels' names."""
-
-    def _check_stored(self) -> None:
-        _expect_order(self.neutral_order, len(self.levels))
-        if not len(self.levels) == len(set(self.levels)) == len(self.counts):
-            raise ValueError(f"the levels of {self.name!r} do not add up")
 
     @property
     def constant(self) -> bool:
@@ -74,7 +62,6 @@ class Categorical:
 Column = Continuous | Categorical
 
 
-@stored("inputs")
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """The input columns. Encoded points are an array (inputs, points) in this order."""
@@ -82,10 +69,6 @@ class Inputs:
     columns: tuple[Column, ...]
     neutral_order: tuple[int, ...]
     """The positions in an order that depends on the runs alone, never on the table's layout."""
-
-    def _check_stored(self) -> None:
-        _expect_order(self.neutral_order, len(set(self.names)))
-        _expect_order(self.neutral_order, len(self))
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -121,11 +104,6 @@ class Inputs:
 
     def position(self, name: object) -> int:
         return self._lookup.require(name, "input")
-
-
-def _expect_order(order: tuple[int, ...], count: int) -> None:
-    if sorted(order) != list(range(count)):
-        raise ValueError("an order does not cover its items")
 
 
 def same_kind(a: Column, b: Column) -> bool:

@@ -6,19 +6,13 @@ import numpy as np
 from scipy.special import expit, logit
 
 from emulith._arrays import Array
-from emulith._storage import stored
 
 
-@stored("power transform")
 @dataclass(frozen=True)
 class Power:
     """Box-Cox, as `y^power` or `log y`: its usual shift and scale vanish in standardising."""
 
     power: float
-
-    def _check_stored(self) -> None:
-        if not 0 <= self.power < np.inf:
-            raise ValueError("a power is out of range")
 
     def __str__(self) -> str:
         return f"Box-Cox with power {self.power:g}" if self.power else "log"
@@ -41,15 +35,10 @@ class Power:
         return np.maximum(z, 0) ** (1 / self.power) if self.power else np.exp(np.minimum(z, 700))
 
 
-@stored("logit transform")
 @dataclass(frozen=True)
 class Logit:
     low: float
     high: float
-
-    def _check_stored(self) -> None:
-        if not 0 < self.high - self.low < np.inf:
-            raise ValueError("a logit has no range")
 
     def __str__(self) -> str:
         return f"logit between {self.low:g} and {self.high:g}"

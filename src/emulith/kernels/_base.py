@@ -9,11 +9,13 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._errors import InputError
-from emulith._storage import extra_attributes, is_ours, stored
 from emulith._tables.schema import Inputs
 from emulith.kernels._combined import ProductCovariance, SumCovariance
 from emulith.kernels._covariance import Constant, Covariance
 from emulith.kernels._parameters import NO_PARAMETERS, Parameters, Setting, check_setting
+
+USERS_KERNELS: dict[str, type["Kernel"]] = {}
+"""The latest class of each name. A saved model refers to a user's kernel by its name."""
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -24,7 +26,8 @@ class Kernel(ABC):
     """Options that `repr` leaves out when they have these values, as it does None."""
 
     def __init_subclass__(cls) -> None:
-        stored(f"{'kernel' if is_ours(cls) else 'custom kernel'} {cls.__name__}")(cls)
+        if not cls.__module__.startswith("emulith."):
+            USERS_KERNELS[cls.__name__] = cls
 
     def __mul__(self, other: "Kernel") -> "Kernel":
         if not isinstance(other, Kernel):
@@ -37,11 +40,14 @@ class Kernel(ABC):
         return Sum(*_flatten(self, Sum), *_flatten(other, Sum))
 
     def __repr__(self) -> str:
-        first, *options = ((f.name, getattr(self, f.name)) for f in fields(self))
-        options += extra_attributes(self).items()
+        first, *options = self._options().items()
         arguments = [*map(repr, first[1] if isinstance(first[1], tuple) else [first[1]])]
         arguments += [f"{k}={v!r}" for k, v in options if repr(v) != repr(self._defaults.get(k))]
         return f"{type(self).__name__}({', '.join(arguments)})"
+
+    def _options(self) -> dict[str, Any]:
+        """Its fields, and then any other attributes that a user's subclass has set."""
+        return {field.name: getattr(self, field.name) for field in fields(self)} | vars(self)
 
     @abstractmethod
     def _bind(self, inputs: Inputs) -> Covariance:
@@ -66,6 +72,26 @@ class Kernel(ABC):
     def _fingerprint(self) -> tuple[float, ...]:
         """Saved with a user's kernel, whose code is not, to tell if that code has changed."""
         return ()
+
+    def _convolvable(self) -> bool:
+        """Whether it is a Gaussian kernel or a scale mixture of them, with only lengths to fit."""
+        return False
+
+    def _undecided(self) -> bool:
+        """Whether it asks for groups or an order of levels to be found from the runs."""
+        return False
+
+    def _findings(self) -> list[str]:
+        """What the summary says of this kernel if the runs chose it."""
+        return []
+
+    def _factors(self) -> list["Kernel"]:
+        """The kernels that were multiplied to give this one, in the order of their parameters."""
+        return [self]
+
+    def _separated(self, inputs: Inputs) -> list["Kernel"]:
+        """Kernels of as few inputs each as possible, whose product is this one."""
+        return [self]
 
     def _leaves(self) -> Iterator["Kernel"]:
         yield self
@@ -156,6 +182,9 @@ class _Combination(Kernel):
     def _prefitted(self) -> int:
         return sum(term._prefitted() for term in self.terms)
 
+    def _findings(self) -> list[str]:
+        return [note for leaf in self._leaves() for note in leaf._findings()]
+
     def _leaves(self) -> Iterator[Kernel]:
         for term in self.terms:
             yield from term._leaves()
@@ -176,6 +205,12 @@ class Product(_Combination):
     def _bind(self, inputs: Inputs) -> Covariance:
         return ProductCovariance.of([term._bind(inputs) for term in self.terms])
 
+    def _factors(self) -> list[Kernel]:
+        return [factor for term in self.terms for factor in term._factors()]
+
+    def _separated(self, inputs: Inputs) -> list[Kernel]:
+        return [factor for term in self.terms for factor in term._separated(inputs)]
+
 
 class Sum(_Combination):
     """`a + b + ...`: effects that add, each with its share of the variance.
@@ -190,6 +225,10 @@ class Sum(_Combination):
     def _bind(self, inputs: Inputs) -> Covariance:
         terms = [term._bind(inputs) for term in self.terms]
         return SumCovariance(terms, self._weights, self._labels)
+
+    def _findings(self) -> list[str]:
+        added = "The runs support effects of single inputs, added to their interactions."
+        return [*super()._findings(), added]
 
 
 class ANOVA(_Combination):

@@ -45,6 +45,8 @@ class Stationary(Kernel):
 
     _defaults: ClassVar[dict[str, object]] = {"form": "radial", "warp": False}
     _compiled: ClassVar[Profile | None] = None
+    _per_input: ClassVar[tuple[str, ...]] = ("lengths",)
+    """The options that may be given for each input."""
 
     def __init__(
         self, *columns: str, form: str = "radial", lengths: PerInput = None, warp: bool = False
@@ -133,6 +135,22 @@ class Stationary(Kernel):
             raise InputError(f"{self!r} has {len(positions)} inputs but {len(given)} {what}.")
         return dict(zip(positions, given, strict=True))
 
+    def _has_profile(self, *compiled: Profile) -> bool:
+        return type(self)._compiled in compiled and not self._has_own_profile
+
+    def _convolvable(self) -> bool:
+        materns = profiles.matern12, profiles.matern32, profiles.matern52
+        return self._has_profile(profiles.gaussian, *materns) and not self.warp
+
+    def _separated(self, inputs: Inputs) -> list[Kernel]:
+        if self.form != "product" and not self._has_profile(profiles.gaussian):
+            return [self]
+        settings = {o: self._by_position(o, getattr(self, o), inputs) for o in self._per_input}
+        return [
+            self._with(columns=(inputs.names[i],), **{o: settings[o][i] for o in settings})
+            for i in self._ordered(inputs)
+        ]
+
     def _exponents(self, inputs: Inputs, positions: Sequence[int]) -> list[Parameters]:
         return []
 
@@ -199,6 +217,7 @@ class PowerExponential(Stationary):
 
     _defaults: ClassVar[dict[str, object]] = {"form": "product", "warp": False}
     _compiled = profiles.power_exponential
+    _per_input = ("lengths", "exponent")
 
     def __init__(
         self,

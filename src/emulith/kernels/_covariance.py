@@ -119,6 +119,10 @@ class Covariance(ABC):
         """The compiled form for a few points. Without it, they are predicted through `matrix`."""
         raise NoFlatForm
 
+    def gaussian_features(self, theta: Array) -> Callable[[Array], Array] | None:
+        """If this is `exp(-|f(a) - f(b)|^2 / 2)` for an affine f, then f: (features, points)."""
+        return None
+
     def facts(self, theta: Array) -> Facts:
         return Facts()
 

@@ -47,9 +47,11 @@ class Fixed(Form):
         return Table(self._matrix, lambda rows, vectors: np.empty((0, len(rows))))
 
 
-def log_variances(settings: Sequence[Setting], sd: float = 1.5) -> Parameters:
+def log_variances(
+    settings: Sequence[Setting], sd: float = 1.5, name: str = "log_variance"
+) -> Parameters:
     """Relative variances, which the prior draws toward one another."""
-    one = Parameters.of("log_variance", [0.0], lower=-14, upper=14, prior_sd=sd, scatter=0.7)
+    one = Parameters.of(name, [0.0], lower=-14, upper=14, prior_sd=sd, scatter=0.7)
     return Parameters.join([one.restricted(setting, np.log) for setting in settings])
 
 

@@ -49,8 +49,8 @@ class _Hierarchy(Form):
         self._rows = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
         self._centring = np.eye(sum(sizes)) - self._members / self._sizes @ self._members.T
         self._bases = {g: contrasts(sizes[g]) for g in shapes}
-        parts = [between.parameters, _log_spreads(spreads, shapes)]
-        parts += [shape.parameters for shape in shapes.values()]
+        parts = [between.parameters.within("between"), _log_spreads(spreads, shapes)]
+        parts += [shape.parameters.within(f"within.{g}") for g, shape in shapes.items()]
         self.parameters = Parameters.join(parts)
         self._slices = [slice(*ends) for ends in pairwise(accumulate(map(len, parts), initial=0))]
 
@@ -86,9 +86,11 @@ def _log_spreads(settings: Sequence[Setting], shapes: Mapping[int, Form]) -> Par
     """Estimated spreads lean on a typical one, so that a small group borrows from the rest."""
     typical = Parameters.of("log_typical_spread", [-1.5], lower=-20, upper=15, prior_sd=3)
     if any(setting is not None for setting in settings):
-        return Parameters.join([typical.held(np.zeros(1)), forms.log_variances(settings, sd=3)])
+        given = forms.log_variances(settings, 3, "log_spread")
+        return Parameters.join([typical.held(np.zeros(1)), given])
     departures = [
-        forms.log_variances([None], 3 if g in shapes else 1) for g in range(len(settings))
+        forms.log_variances([None], 3 if g in shapes else 1, "log_spread")
+        for g in range(len(settings))
     ]
     return Parameters.join([typical, *departures])
 

@@ -35,7 +35,7 @@ class _Warping:
     """Increasing positions from 0 to 1. This one is piecewise linear: a gap per step."""
 
     def __init__(self, size: int, shape: Any) -> None:
-        self.parameters = log_variances(one_each("The shape", shape, size - 1), sd=1.5)
+        self.parameters = log_variances(one_each("The shape", shape, size - 1), name="log_gap")
 
     def __call__(self, theta: Array) -> Array:
         ends = np.cumsum(np.exp(theta))

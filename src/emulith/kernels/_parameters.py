@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TypeGuard
 
@@ -10,10 +10,8 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._errors import InputError
-from emulith._storage import stored
 
 
-@stored("bounds")
 @dataclass(frozen=True)
 class Bounds:
     """Limits for an estimated parameter, in the user's units. A plain number fixes it instead."""
@@ -103,6 +101,16 @@ class Parameters:
 
     def by_name(self, theta: Array) -> dict[str, Array]:
         return {name: theta[self.names == name] for name in dict.fromkeys(self.names)}
+
+    def from_names(self, values: Mapping[str, Array]) -> Array:
+        """The inverse of `by_name`."""
+        theta = self.start.copy()
+        shapes = {name: part.shape for name, part in self.by_name(theta).items()}
+        if shapes != {name: part.shape for name, part in values.items()}:
+            raise ValueError(f"the parameters should have the names and shapes {shapes}")
+        for name, part in values.items():
+            theta[self.names == name] = part
+        return theta
 
     @property
     def free(self) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._solvers import profiles
-from emulith._storage import expect_shape
 from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel
 from emulith.kernels._covariance import Covariance, Facts
@@ -47,7 +46,6 @@ class _Projections(Features):
         self._directions = np.array(ridge.directions, dtype=float)
         self.positions, self.columns = self._warped.positions, self._warped.columns
         self.count, self.warp = len(self._directions), True
-        expect_shape(self._directions, self.count, len(ridge.positions))
         self.parameters = Parameters.of(
             "log_length", np.full(self.count, 0.5), lower=-9, upper=9, prior_sd=1.75
         )

@@ -1,13 +1,13 @@
 """Covariances that depend on the distance between points."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._solvers import pairs, small
+from emulith._solvers import pairs, profiles, small
 from emulith._solvers.pointwise import PROFILES
 from emulith.kernels._covariance import Covariance, Facts, Gram
 from emulith.kernels._features import Features
@@ -19,7 +19,7 @@ Profile = Callable[..., None]
 """`profile(values, slopes, upper, *exponents)`, as in `_solvers.profiles`."""
 
 
-class Factor(NamedTuple):
+class Distance(NamedTuple):
     """Features that share one distance, and where the exponent, if any, is in theta."""
 
     features: slice
@@ -40,12 +40,12 @@ class StationaryCovariance(Covariance):
         spans = [slice(None)] if radial else [slice(i, i + 1) for i in range(features.count)]
         first = len(features.parameters)
         self.factors = [
-            Factor(span, slice(first + i, first + i + 1)) for i, span in enumerate(spans)
+            Distance(span, slice(first + i, first + i + 1)) for i, span in enumerate(spans)
         ]
 
     def fill(
         self,
-        factor: Factor,
+        factor: Distance,
         theta: Array,
         a: Array,
         b: Array,
@@ -108,6 +108,10 @@ class StationaryCovariance(Covariance):
         ]
         return [FlatTerm(1.0, factors)]
 
+    def gaussian_features(self, theta: Array) -> Callable[[Array], Array] | None:
+        affine = self.profile is profiles.gaussian and not self.features.warp
+        return partial(self.features, theta) if affine else None
+
     def facts(self, theta: Array) -> Facts:
         exponents: dict[str, float] = {}
         for factor in self.factors:
@@ -125,7 +129,7 @@ class _StationaryGram(Gram):
         # Pages of the scratch buffer cost nothing until they are written.
         self._matrix, self._slopes, self._scratch = np.zeros((3, *[points.shape[1]] * 2))
 
-    def _fill(self, factor: Factor, out: Array) -> Array:
+    def _fill(self, factor: Distance, out: Array) -> Array:
         here = self._features
         return self._covariance.fill(factor, self._theta, here, here, out, self._slopes, True)
 
@@ -138,7 +142,7 @@ class _StationaryGram(Gram):
             pairs.scale_upper(self._matrix, self._fill(factor, self._scratch))
         return self._matrix
 
-    def _slopes_of(self, factor: Factor) -> Array:
+    def _slopes_of(self, factor: Distance) -> Array:
         """The derivative of the whole matrix with respect to this factor's squared distances."""
         if len(self._covariance.factors) > 1:
             pairs.replace_factor(self._slopes, self._fill(factor, self._scratch), self._matrix)
@@ -190,12 +194,12 @@ class _StationaryLocal(Local):
         factors = [self._factor(factor, sets) for factor in self._covariance.factors]
         return product_of(factors, [slice(None)] * len(factors))
 
-    def _squares(self, factor: Factor, sets: Indices) -> Array:
+    def _squares(self, factor: Distance, sets: Indices) -> Array:
         squares = np.empty(small.packed_shape(sets))
         small.squared_distances(self._features[factor.features], sets, squares)
         return squares
 
-    def _factor(self, factor: Factor, sets: Indices) -> Matrices:
+    def _factor(self, factor: Distance, sets: Indices) -> Matrices:
         covariance, exponent = self._covariance, self._theta[factor.exponent]
         values = self._squares(factor, sets)
         slopes = np.empty_like(values)

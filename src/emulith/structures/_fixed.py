@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from emulith._arrays import Array
-from emulith._storage import stored
 from emulith.structures._model import Model, Part
 
 
-@stored("nothing to model")
 @dataclass(frozen=True)
 class NothingToModel(Model):
     runs: int

@@ -11,7 +11,6 @@ from emulith._errors import InputError
 from emulith._gp.block import Block
 from emulith._gp.task import Theta
 from emulith._parallel import parallel_map
-from emulith._storage import stored
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Structure
 from emulith.structures._problem import Problem
@@ -22,7 +21,6 @@ POOLED_SD = 0.7
 """The prior standard deviation of a pooled log length around the shared one."""
 
 
-@stored("independent")
 @dataclass(frozen=True, kw_only=True)
 class Independent(Structure):
     """Each output has its own kernel parameters and noise.

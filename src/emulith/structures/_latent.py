@@ -8,11 +8,9 @@ import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._gp.block import Block
-from emulith._storage import stored
 from emulith.structures._model import Model, Part
 
 
-@stored("latent model")
 @dataclass(frozen=True, eq=False)
 class LatentModel(Model):
     name: str
@@ -27,10 +25,6 @@ class LatentModel(Model):
     """What the mixing adds to the blocks' log likelihoods. None if no likelihood results."""
     remarks: tuple[str, ...] = ()
 
-    def _check_stored(self) -> None:
-        if not np.array_equal(np.sort(np.concatenate(self.columns)), np.arange(self._latents)):
-            raise ValueError("the blocks do not cover the latent columns")
-
     @property
     def title(self) -> str:
         return self.name
@@ -42,6 +36,9 @@ class LatentModel(Model):
     @cached_property
     def _latents(self) -> int:
         return sum(len(block.variance) for block in self.members)
+
+    def as_latent(self) -> "LatentModel":
+        return self
 
     def _gather(self, function: Callable[[Block], Array]) -> Array:
         """The blocks' results side by side along the last axis."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from emulith._tables.outputs import Outputs
 from emulith.kernels._covariance import Facts
 from emulith.structures._field.calibration import FieldTerms
 from emulith.structures._problem import Problem
+
+if TYPE_CHECKING:
+    from emulith.structures._latent import LatentModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +117,10 @@ class Model(ABC):
     def for_many_points(self) -> "Model":
         """A model with the same moments that is cheaper to use, if there is one."""
         return self
+
+    def as_latent(self) -> "LatentModel | None":
+        """This model, if it is wholly a linear mix of independent blocks."""
+        return None
 
     def notes(self) -> tuple[str, ...]:
         """What else the summary should say, in sentences."""

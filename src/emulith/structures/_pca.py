@@ -11,20 +11,18 @@ from emulith._arrays import Array, in_chunks
 from emulith._errors import InputError
 from emulith._gp.block import Block
 from emulith._gp.noise import Noise
-from emulith._storage import expect_shape, stored
 from emulith.kernels._parameters import is_number
+from emulith.structures._components import Components, principal_components
 from emulith.structures._gaps import fill_gaps, sharpen_gaps
 from emulith.structures._independent import Independent
 from emulith.structures._model import Model, Part, Structure
 from emulith.structures._problem import Problem
 from emulith.structures._shared import Shared, shared_model, shared_parameters
-from emulith.structures._span import Span, principal_components
 
 _NEAR_BEST = 1.02
 """Validation keeps the fewest components whose squared error is within this factor of the best."""
 
 
-@stored("pca")
 @dataclass(frozen=True, kw_only=True)
 class PCA(Structure):
     """Emulate the leading principal components of the standardised outputs.
@@ -83,7 +81,7 @@ class PCA(Structure):
             float(span.shares[:count].sum()),
         )
 
-    def _count(self, problem: Problem, span: Span) -> int:
+    def _count(self, problem: Problem, span: Components) -> int:
         if self.components is None:
             interpolate = problem.noise.absent
             return len(span.scores) if interpolate else _validated_count(problem, span)
@@ -115,7 +113,7 @@ def _say(problem: Problem, filled: Array) -> Array:
     return problem.seen.mean(axis=1) / np.maximum(size, 1)
 
 
-def _validated_count(problem: Problem, span: Span) -> int:
+def _validated_count(problem: Problem, span: Components) -> int:
     """By leave-one-out under one shared kernel, which has too few parameters to flatter."""
     plain = replace(problem, noise=Noise())
     leading = plain.of_latents(
@@ -128,7 +126,7 @@ def _validated_count(problem: Problem, span: Span) -> int:
     return int((totals <= _NEAR_BEST * totals.min()).argmax()) + 1
 
 
-def _discarded(span: Span, count: int) -> Array:
+def _discarded(span: Components, count: int) -> Array:
     """Rows D whose `D'D` is the covariance that the kept components leave in a new run.
 
     The training runs chose those components, so they leave less. Folds measure by how much.
@@ -153,7 +151,6 @@ def _signal_share(discarded: Array, noise: Array | None) -> Array:
     return np.maximum(1 - discarded**2 @ noise / sizes**2, 0.0)
 
 
-@stored("component model")
 @dataclass(frozen=True, eq=False)
 class ComponentModel(Model):
     """`Y = scores @ loadings + E @ discarded`, with E standard normal anew at every point."""
@@ -167,13 +164,6 @@ class ComponentModel(Model):
     gap_sd: Array | None
     """The doubt that estimating its gaps leaves in each output."""
     share: float
-
-    def _check_stored(self) -> None:
-        expect_shape(self.discarded, len(self.signal_share), self.loadings.shape[1])
-        for sd in self._own_sds(True):
-            expect_shape(sd, self.loadings.shape[1])
-        if not np.isfinite(self._rest_variance(True)).all():
-            raise ValueError("the discarded variance is not finite")
 
     @property
     def title(self) -> str:

@@ -8,7 +8,6 @@ from emulith._gp.search import estimate
 from emulith._gp.solvers import condition
 from emulith._gp.task import Theta
 from emulith._parallel import parallel_map
-from emulith._storage import stored
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Structure
 from emulith.structures._problem import Problem
@@ -19,7 +18,6 @@ MOST_COLUMNS = 2500
 """More outputs than these add cost to the estimate of one kernel, but hardly any information."""
 
 
-@stored("shared")
 @dataclass(frozen=True)
 class Shared(Structure):
     """One kernel for all outputs, with a variance for each. Cost is linear in their number."""

@@ -17,7 +17,6 @@ from emulith._emulator.linked.sampling import (
 )
 from emulith._emulator.linked.wiring import Stage, Step, wire
 from emulith._errors import InputError, listing
-from emulith._storage import stored
 from emulith._tables.schema import Inputs
 from emulith.structures._model import Model, Part
 
@@ -28,7 +27,6 @@ _SLOPE_STEP = 1e-4
 _FEW_SAMPLES = 32
 
 
-@stored("linked model")
 @dataclass(frozen=True, eq=False)
 class LinkedModel(Model):
     """Each output stays on the scale of the stage that gives it. The mean is that of the

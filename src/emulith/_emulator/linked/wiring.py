@@ -8,14 +8,12 @@ import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._errors import listing
-from emulith._storage import stored
 from emulith._tables.names import Lookup
 from emulith._tables.outputs import Outputs
 from emulith._tables.schema import Categorical, Inputs
 from emulith.structures._model import Model
 
 
-@stored("linked stage")
 @dataclass(frozen=True, eq=False)
 class Stage:
     """One of the linked emulators, without its runs."""

@@ -17,7 +17,6 @@ from emulith._gp.vecchia.likelihood import determinant_term
 from emulith._parallel import thread_map
 from emulith._solvers import small
 from emulith._solvers.neighbours import nearest, nearest_others, tree_of
-from emulith._storage import expect_shape, stored
 from emulith.kernels._local import Local
 
 if TYPE_CHECKING:
@@ -31,7 +30,6 @@ _REMEMBERED_SPREADS = 1_000_000
 _POINTS_PER_TASK = 256
 
 
-@stored("vecchia block")
 @dataclass(frozen=True, eq=False)
 class VecchiaBlock(Block):
     residuals: Array
@@ -74,17 +72,6 @@ class VecchiaBlock(Block):
         if self.joint:  # One factor keeps the correlations between the outputs.
             needed = self.variance * np.mean(needed / self.variance)
         return replace(self, variance=np.maximum(self.variance, needed))
-
-    def _check_stored(self) -> None:
-        super()._check_stored()
-        expect_shape(self.residuals, self.runs, len(self.variance))
-        expect_shape(self.trend_root, len(self.trend), len(self.trend))
-        counts = (self.neighbours, self.prediction_neighbours)
-        if not all(isinstance(count, int) and 1 <= count <= self.runs for count in counts):
-            raise ValueError("the number of neighbours does not suit the runs")
-        for position, column in self.inputs.categorical.items():
-            if not np.isin(self.points[position], np.arange(len(column.levels))).all():
-                raise ValueError("a run has a level that does not exist")
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

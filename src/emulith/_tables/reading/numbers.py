@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,7 @@ def _plain_columns(body: Body, piece: slice, columns: Array, decimal: str) -> di
     text = "\n".join(rows) + "\n"
     if body.width == 1 or text.count("\n") != len(rows) or "\r" in text or "\x1f" in text:
         return {}
+    precision: dict[str, Any] = {} if _ROUNDS_EXACTLY else {"float_precision": "round_trip"}
     frame = pd.read_csv(
         io.BytesIO(text.replace(SEPARATOR, "\x1f").encode(errors="replace")),
         sep="\x1f",
@@ -54,7 +56,7 @@ def _plain_columns(body: Body, piece: slice, columns: Array, decimal: str) -> di
         keep_default_na=False,
         skip_blank_lines=False,
         low_memory=False,
-        **({} if _ROUNDS_EXACTLY else {"float_precision": "round_trip"}),
+        **precision,
     )
     parsed = (frame[i] for i in columns)
     return {j: column.to_numpy() for j, column in enumerate(parsed) if column.dtype.kind in "fi"}

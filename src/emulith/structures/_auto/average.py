@@ -9,7 +9,6 @@ import numpy as np
 
 from emulith._arrays import Array, chunks
 from emulith._gp.block import Block
-from emulith._storage import expect_shape, stored
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
@@ -103,7 +102,6 @@ def _mixture(
     return np.asarray(mean), np.asarray(total)
 
 
-@stored("average model")
 @dataclass(frozen=True, eq=False)
 class AverageModel(Model):
     """Each cell has the mixture's mean and its inflated variance.
@@ -124,12 +122,6 @@ class AverageModel(Model):
     root_directions: Array
     field: Model | None
     """The member, weighted or not, that can predict at new locations."""
-
-    def _check_stored(self) -> None:
-        expect_shape(self.weights, len(self.members), len(self.inflation))
-        expect_shape(self.root_directions, len(self.root_gains), len(self.inflation))
-        if (self.weights < 0).any():
-            raise ValueError("a member has a negative weight")
 
     @property
     def title(self) -> str:

@@ -12,10 +12,10 @@ from emulith._gp.block import Block
 from emulith._gp.solvers import condition
 from emulith._parallel import parallel_map
 from emulith._progress import track
-from emulith._storage import stored
 from emulith.kernels import Gaussian, Kernel, Matern32, Matern52, Stationary
 from emulith.structures._auto.average import Candidate, average
 from emulith.structures._auto.refinement import carried_over, restyled, with_ridge
+from emulith.structures._components import principal_components
 from emulith.structures._field.structure import OuterProduct
 from emulith.structures._gaps import fill_gaps
 from emulith.structures._independent import (
@@ -29,7 +29,6 @@ from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model, Structure
 from emulith.structures._problem import Problem
 from emulith.structures._shared import shared_model, shared_parameters
-from emulith.structures._span import principal_components
 
 _LEAST_RUNS = 8
 """With fewer runs, their errors cannot tell models apart."""
@@ -49,7 +48,6 @@ _ROUNDS: _Rounds = (
 """Styles of kernel. Those of a round are fitted side by side, from the last round's first."""
 
 
-@stored("auto")
 @dataclass(frozen=True)
 class Auto(Structure):
     """An average of shared, pooled and principal-component fits, and the default.

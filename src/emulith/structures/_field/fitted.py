@@ -1,25 +1,23 @@
 """A field's posterior with the sizes of its errors, which vary from place to place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array
 from emulith._gp.block import LEAST_DOF
-from emulith._storage import expect_shape, stored
 from emulith.kernels._parameters import Parameters
 from emulith.structures._field.posterior import FieldPosterior
 
 
-@stored("field")
 @dataclass(frozen=True, eq=False)
 class Field:
     """A value on the user's transformed scale is `centre + unit * the posterior's`."""
 
     posterior: FieldPosterior
-    limits: tuple[Array, ...]
-    """The fields of `parameters`."""
+    priors: dict[str, tuple[float, ...]]
+    """For each variance parameter: its lower and upper limit, and its prior's mean and sd."""
     centre: Array
     unit: float
     doubt: Array | None
@@ -29,13 +27,14 @@ class Field:
     adaptive: bool
     """False if the user set the variance, which then holds everywhere."""
 
-    def _check_stored(self) -> None:
-        expect_shape(self.centre, len(self.posterior.task.layout))
-
     @property
     def parameters(self) -> Parameters:
         """The box and prior for estimating the posterior's `theta` again."""
-        return Parameters(*[*self.limits, np.full(len(self.limits[0]), "", dtype=object)])
+        own = replace(self.posterior.task.parameters, start=self.posterior.theta)
+        for name, prior in self.priors.items():
+            (i,) = np.flatnonzero(own.names == name)
+            own.lower[i], own.upper[i], own.prior_mean[i], own.prior_sd[i] = prior
+        return own
 
     @property
     def dof(self) -> float:

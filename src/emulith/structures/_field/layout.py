@@ -9,10 +9,9 @@ import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._errors import InputError, listing
-from emulith._storage import expect_shape, stored
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.schema import Continuous, Inputs
-from emulith.kernels import Gaussian, Kernel, Matern52, PowerExponential, Product, Stationary
+from emulith.kernels import Kernel, Matern52, Product
 from emulith.kernels._covariance import Covariance, Facts
 from emulith.kernels._parameters import Parameters
 
@@ -23,7 +22,6 @@ _WHOLE_SIDE, _WHOLE_CELLS = 400, 600_000
 _TILE_SIDE, _TILE_CELLS = 256, 200_000
 
 
-@stored("field factor")
 @dataclass(frozen=True, eq=False)
 class Factor:
     kernel: Kernel
@@ -35,7 +33,6 @@ class Factor:
         return self.points.shape[1]
 
 
-@stored("field layout")
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Every combination of the factors' places is a location, the last factor changing fastest."""
@@ -58,10 +55,6 @@ class Layout:
             places.append(place)
         layout = cls(axes, tuple(factors))
         return layout, np.ravel_multi_index(places, layout.shape)
-
-    def _check_stored(self) -> None:
-        for factor in self.factors:
-            expect_shape(factor.points, len(self.axes), len(factor))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,7 +80,9 @@ class Layout:
 
     @cached_property
     def parameters(self) -> Parameters:
-        return Parameters.join([covariance.parameters for covariance in self.covariances])
+        return Parameters.join(
+            [c.parameters.within(str(i)) for i, c in enumerate(self.covariances)]
+        )
 
     def bound(self, theta: Array) -> list[tuple[Covariance, Array, Array]]:
         """Each factor's covariance, its parameters and its places."""
@@ -170,7 +165,7 @@ def _factor_kernels(
             f"The kernel of OuterProduct is over the axes {listing(axes.names)}, and the one for "
             f"the inputs goes to `fit`. {error}"
         ) from error
-    terms = _product_terms(kernel, axes)
+    terms = kernel._separated(axes)
     within = [[term for term in terms if term._positions(axes) <= set(group)] for group in groups]
     if len(groups) == 1 or not all(within) or sum(map(len, within)) != len(terms):
         return [(kernel, list(range(len(axes))))]
@@ -178,17 +173,3 @@ def _factor_kernels(
         (own[0] if len(own) == 1 else Product(*own), g)
         for own, g in zip(within, groups, strict=True)
     ]
-
-
-def _product_terms(kernel: Kernel, axes: Inputs) -> list[Kernel]:
-    """The kernel as a product of as many terms as it has."""
-    if isinstance(kernel, Product):
-        return [part for term in kernel.terms for part in _product_terms(term, axes)]
-    if isinstance(kernel, Stationary) and (kernel.form == "product" or type(kernel) is Gaussian):
-        options = ["lengths", "exponent"] if isinstance(kernel, PowerExponential) else ["lengths"]
-        settings = {o: kernel._by_position(o, getattr(kernel, o), axes) for o in options}
-        return [
-            kernel._with(columns=(axes.names[i],), **{o: settings[o][i] for o in options})
-            for i in kernel._ordered(axes)
-        ]
-    return [kernel]

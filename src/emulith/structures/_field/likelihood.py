@@ -11,18 +11,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emulith._arrays import Array
+from emulith._gp.noise import Noise
 from emulith._gp.optimiser import Evaluation, Objective
 from emulith._gp.trend import Trend
 from emulith._solvers.dense import rounding_floor
 from emulith._solvers.kronecker import Regressions, Spectrum, eigen, folded
-from emulith._storage import expect_shape, stored
 from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel
 from emulith.kernels._covariance import Covariance
+from emulith.kernels._parameters import Parameters
 from emulith.structures._field.layout import Layout
 
 ABSENT = -600.0
 """The logarithm that stands for a variance of zero."""
+
+VARIANCES = Parameters.join(
+    [
+        Parameters.of("log_roughness", [-6.0], lower=-23, upper=7, prior_sd=5, scatter=2.5),
+        replace(Noise().parameters, names=np.array(["log_nugget"], dtype=object)),
+        replace(Noise().parameters, upper=np.array([3.0])),
+        Parameters.of("log_variance", [0.0], lower=-30, upper=25, prior_sd=6),
+    ]
+)
 
 _MOST_TILES = 8
 
@@ -42,7 +52,6 @@ class Hyperparameters(NamedTuple):
         return (eigenvalues + self.roughness) / (1 + self.roughness)
 
 
-@stored("field task")
 @dataclass(frozen=True, eq=False)
 class FieldTask:
     kernel: Kernel
@@ -53,10 +62,6 @@ class FieldTask:
     values: Array
     """(locations, runs), with no gaps, less each location's centre and in one common unit."""
     method: str
-
-    def _check_stored(self) -> None:
-        expect_shape(self.points, len(self.inputs), self.runs)
-        expect_shape(self.values, len(self.layout), self.runs)
 
     @property
     def runs(self) -> int:
@@ -73,6 +78,12 @@ class FieldTask:
     @cached_property
     def covariance(self) -> Covariance:
         return self.kernel._bind(self.inputs)
+
+    @property
+    def parameters(self) -> Parameters:
+        """With the limits and priors that hold unless the user has set the noise or variance."""
+        kernel, grid = self.covariance.parameters, self.layout.parameters
+        return Parameters.join([kernel.within("kernel"), grid.within("grid"), VARIANCES])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

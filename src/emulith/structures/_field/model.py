@@ -11,7 +11,6 @@ from emulith._arrays import Array, Indices, chunks, in_chunks
 from emulith._errors import InputError, listing, warn
 from emulith._limits import require_memory
 from emulith._solvers.dense import covariance_root
-from emulith._storage import expect_shape, stored
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs, Transforms
@@ -25,7 +24,6 @@ _MARGIN = 0.1
 """How far beyond an axis's range, as a share of it, a location may lie without a warning."""
 
 
-@stored("outer product model")
 @dataclass(frozen=True, eq=False)
 class OuterProductModel(Model):
     field: Field
@@ -37,10 +35,6 @@ class OuterProductModel(Model):
     remarks: tuple[str, ...]
     moved: bool
     """Whether these are other outputs than those that the field was fitted to."""
-
-    def _check_stored(self) -> None:
-        expect_shape(self.scale, len(self.modelled))
-        expect_shape(self.locations.values, len(self.locations), len(self._axes))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -9,7 +9,6 @@ import numpy as np
 from emulith._arrays import Array, chunks
 from emulith._solvers.dense import EPSILON, rounding_floor
 from emulith._solvers.kronecker import Regressions, Spectrum, eigen
-from emulith._storage import expect_shape, stored
 from emulith.structures._field.likelihood import (
     FieldTask,
     Hyperparameters,
@@ -17,7 +16,6 @@ from emulith.structures._field.likelihood import (
 )
 
 
-@stored("field posterior")
 @dataclass(frozen=True, eq=False)
 class FieldPosterior:
     """Modes differ only in their variance and their nugget. Without white noise the nugget is
@@ -25,10 +23,6 @@ class FieldPosterior:
 
     task: FieldTask
     theta: Array
-
-    def _check_stored(self) -> None:
-        kernels = len(self.task.covariance.parameters) + len(self.task.layout.parameters)
-        expect_shape(self.theta, kernels + 4)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"task": self.task, "theta": self.theta}

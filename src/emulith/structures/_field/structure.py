@@ -1,7 +1,7 @@
 """The outer-product emulator: a kernel over locations times a kernel over inputs."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, astuple, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -11,14 +11,13 @@ from emulith._gp.noise import Noise
 from emulith._gp.optimiser import minimise
 from emulith._gp.task import Theta
 from emulith._limits import require_memory
-from emulith._storage import stored
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.frames import Table
 from emulith.kernels._base import Kernel
 from emulith.kernels._parameters import Bounds, Parameters, Setting
 from emulith.structures._field.fitted import Field
 from emulith.structures._field.layout import Layout
-from emulith.structures._field.likelihood import ABSENT, FieldLikelihood, FieldTask
+from emulith.structures._field.likelihood import ABSENT, VARIANCES, FieldLikelihood, FieldTask
 from emulith.structures._field.model import OuterProductModel
 from emulith.structures._field.posterior import FieldPosterior
 from emulith.structures._gaps import fill_gaps
@@ -30,7 +29,6 @@ from emulith.structures._shared import shared_model, shared_parameters
 _NUGGET, _WHITE, _VARIANCE = -3, -2, -1
 
 
-@stored("outer product")
 @dataclass(frozen=True)
 class OuterProduct(Structure):
     """For outputs that are one quantity at many locations or times. It predicts between them too.
@@ -69,7 +67,7 @@ class OuterProduct(Structure):
 
     def _coordinates_of(self, problem: Problem) -> Coordinates:
         if self.coordinates is not None:
-            return self.coordinates.of_outputs(problem.outputs.names)
+            return Coordinates.read(self.coordinates).of_outputs(problem.outputs.names)
         if problem.coordinates is None:
             raise InputError(
                 "The outer product needs to know where each output lies. Give coordinates=, "
@@ -140,11 +138,12 @@ def _unfitted(problem: Problem, layout: Layout, places: Indices) -> Field:
         variances[columns, 0] = block.variance
     start = marginal.members[0].theta, float(laid_out(variances, 2).mean())
     parameters = _parameters(problem, task, start, unit, known)
+    limits = np.c_[parameters.lower, parameters.upper, parameters.prior_mean, parameters.prior_sd]
     centre = np.empty(len(layout))
     centre[places[places >= 0]] = outputs.centre[places >= 0]
     return Field(
         FieldPosterior(task, parameters.start),
-        astuple(parameters)[:-1],
+        {name: tuple(row) for name, row in zip(VARIANCES.names, limits[-4:].tolist(), strict=True)},
         centre,
         unit,
         doubt=None if doubt is None else laid_out(doubt, 2),

@@ -12,7 +12,6 @@ from emulith._arrays import Array, chunks, in_chunks
 from emulith._gp.trend import Trend
 from emulith._limits import require_memory
 from emulith._solvers.dense import EPSILON, Solver, covariance_root, factorise
-from emulith._storage import expect_shape, stored
 from emulith.structures._joint.cokriging_likelihood import Stack
 from emulith.structures._joint.terms import Term
 from emulith.structures._model import Model, Part
@@ -34,7 +33,6 @@ def _factor(terms: Sequence[Term], points: Array, seen: Array, extra: Array) -> 
     return factor, factorise(whole[np.ix_(seen.ravel(), seen.ravel())], extra, factor)
 
 
-@stored("stacked model")
 @dataclass(frozen=True, eq=False)
 class StackedModel(Model):
     """Gaussian, with independent noise for each output. Tables are (outputs, runs)."""
@@ -75,14 +73,6 @@ class StackedModel(Model):
             weights=stack.spread_out(solver.unwhiten(residuals)[0]),
             likelihood=stack.log_likelihood(solver, residuals),
         )
-
-    def _check_stored(self) -> None:
-        for table in (self.seen, self.values, self.noise, self.weights):
-            expect_shape(table, len(self.trends), self.points.shape[1])
-        expect_shape(self.coefficients, sum(map(len, self.trends)))
-        expect_shape(self.points, len(self.terms[0].inputs), self.seen.shape[1])
-        if not np.isfinite(self.variance(self.points[:, :1], True)).all():
-            raise ValueError("the model has no variance")
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

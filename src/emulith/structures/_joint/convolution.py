@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emulith._errors import InputError
-from emulith._storage import stored
 from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel, Product
 from emulith.kernels._continuous import Gaussian, Matern12, Matern32, Matern52
@@ -27,7 +26,6 @@ _CONVOLVABLE = (Gaussian, Matern12, Matern32, Matern52)
 """The closed form is for the Gaussian, and holds for the Materns as scale mixtures of it."""
 
 
-@stored("convolution")
 @dataclass(frozen=True)
 class Convolution(Structure):
     """Correlated outputs, each with its own lengths and noise. For up to 20 outputs and 4,000

@@ -8,8 +8,8 @@ import numpy as np
 from emulith._arrays import Array
 from emulith._gp.block import Block
 from emulith._gp.task import Task
+from emulith.structures._components import Components, principal_components
 from emulith.structures._latent import LatentModel
-from emulith.structures._span import Span, principal_components
 
 _COLLINEAR = 1e-5
 """A joint likelihood heeds all directions alike, so those at the level of a file's rounding must
@@ -17,7 +17,7 @@ stay out of it."""
 
 
 class Directions(NamedTuple):
-    span: Span
+    span: Components
     """Ordered by what the trend leaves of them, largest first."""
     rank: int
     """How many hold more than the trend and rounding."""
@@ -29,7 +29,7 @@ def directions_of(task: Task) -> Directions:
     turn, sizes, _ = np.linalg.svd(scores - scores @ frame @ frame.T, full_matrices=False)
     turn *= np.where(((turn.T @ scores) ** 3).sum(axis=1) < 0, -1.0, 1.0)
     rank = max(1, int((sizes > _COLLINEAR * sizes[0]).sum()))
-    return Directions(Span(turn.T @ scores, turn.T @ directions), rank)
+    return Directions(Components(turn.T @ scores, turn.T @ directions), rank)
 
 
 def most_joint(task: Task) -> int:

@@ -9,8 +9,8 @@ import numpy as np
 from emulith._arrays import Array
 from emulith._discovery import discover, needs_discovery
 from emulith._errors import InputError, require_choice
-from emulith._storage import stored
 from emulith.kernels._base import Kernel
+from emulith.structures._components import representative_task
 from emulith.structures._independent import independent_model
 from emulith.structures._joint.cokriging import (
     Margins,
@@ -30,10 +30,8 @@ from emulith.structures._joint.loadings import ByOutput, Symmetric, root_of
 from emulith.structures._joint.unmixing import FORMS
 from emulith.structures._model import Model, Structure
 from emulith.structures._problem import Problem
-from emulith.structures._span import representative_task
 
 
-@stored("lmc")
 @dataclass(frozen=True, kw_only=True)
 class LMC(Structure):
     """`y(x) = mean + A z(x)`, with up to 20 independent latents z, each with its own kernel.

@@ -8,7 +8,6 @@ from emulith._arrays import Array
 from emulith._gp.block import Block
 from emulith._gp.solvers import condition
 from emulith._gp.task import Task
-from emulith._storage import stored
 from emulith.structures._independent import independent_model
 from emulith.structures._joint.cokriging import (
     Margins,
@@ -43,7 +42,6 @@ _MISLED_NOTE = (
 )
 
 
-@stored("separable")
 @dataclass(frozen=True, kw_only=True)
 class Separable(Structure):
     """`Sigma c(x, x')`: one kernel, and a full covariance matrix between the outputs.

@@ -9,14 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._storage import expect_shape, stored
 from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel
 from emulith.kernels._covariance import Covariance
 from emulith.kernels._parameters import Parameters
 
 
-@stored("joint term")
 @dataclass(frozen=True, eq=False)
 class Term:
     label: str
@@ -29,13 +27,13 @@ class Term:
     table: Array
     """Symmetric, with a row and a column for each of `outputs`."""
 
-    def _check_stored(self) -> None:
-        expect_shape(self.theta, len(self.covariance.parameters))
-        expect_shape(self.table, len(self.outputs), len(self.outputs))
-
     @cached_property
     def covariance(self) -> Covariance:
         return self.kernel._bind(self.inputs)
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.covariance.parameters
 
     def entries(self) -> Iterator[tuple[int, int, float]]:
         """Each pair of outputs with a covariance, and its factor."""

@@ -3,30 +3,29 @@
 import json
 import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
 import numpy as np
 
 from emulith._arrays import Array
+from emulith._emulator.emulator import Fit
 from emulith._errors import InputError
 from emulith._files import FilePath, as_path, atomic_write
+from emulith._format import version1
+from emulith._format.records import UnknownTypeError, built_in_type, record_of, restore
+from emulith._format.values import POOL_TYPES, Packer, Unpacker, map_records
 from emulith._limits import require_memory
-from emulith._storage import POOL_TYPES, Packer, UnknownClassError, Unpacker
 
-T = TypeVar("T")
-FORMAT, FORMAT_VERSION = "emulith", 1
+FORMAT, FORMAT_VERSION = "emulith", 2
 _MANIFEST = "manifest.json"
 _MOST_EXPANSION, _ALWAYS_ALLOWED_BYTES = 100, 50_000_000
 
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
-"""For each earlier format version, the function that takes its manifest to the next one."""
 
-
-def write(root: object, path: FilePath) -> None:
-    packer = Packer()
+def write(root: Fit, path: FilePath) -> None:
+    packer = Packer(record_of)
     manifest = {"format": FORMAT, "version": FORMAT_VERSION, "written_by": version("emulith")}
     manifest |= {"root": packer.pack(root), "objects": packer.objects}
     # Members carry no time stamp, so the same model always gives the same bytes.
@@ -45,13 +44,13 @@ def _write_pool(member: IO[bytes], dtype: np.dtype[Any], arrays: list[Array]) ->
         member.write(np.ascontiguousarray(array, dtype).tobytes())
 
 
-def read(path: FilePath, expected: type[T]) -> T:
+def read(path: FilePath) -> Fit:
     try:
         with as_path(path).open("rb") as file, np.errstate(all="ignore"):
             root = _read_open(file, path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
-    if not isinstance(root, expected):
+    if not isinstance(root, Fit):
         raise InputError(f"{path} does not hold an emulator.")
     return root
 
@@ -61,10 +60,14 @@ def _read_open(file: IO[bytes], path: FilePath) -> object:
         raise InputError(f"{path} is not an emulith model. Make one with `emulith fit` or `save`.")
     with _blaming_the_file(path, InputError), zipfile.ZipFile(file) as archive:
         _refuse_bombs(archive, path)
-        manifest = _current_manifest(archive, path)
+        manifest = _read_manifest(archive, path)
         pools = {name: _read_pool(archive, name) for name in set(POOL_TYPES.values())}
     with _blaming_the_file(path):
-        return Unpacker(manifest["objects"], pools).unpack(manifest["root"])
+        if manifest["version"] == 1:
+            root = version1.read(manifest, pools, built_in_type)
+        else:
+            root = Unpacker(manifest["objects"], pools).unpack(manifest["root"])
+        return map_records(root, restore)
 
 
 @contextmanager
@@ -73,7 +76,7 @@ def _blaming_the_file(path: FilePath, *explained: type[Exception]) -> Iterator[N
         yield
     except explained:
         raise
-    except UnknownClassError as error:
+    except UnknownTypeError as error:
         raise InputError(f"{path} {error}") from None
     except Exception as error:  # A damaged file can go wrong in any way at all.
         raise InputError(
@@ -90,7 +93,7 @@ def _refuse_bombs(archive: zipfile.ZipFile, path: FilePath) -> None:
     require_memory(expanded / 8, f"Loading {path}", "Open it on a larger machine.")
 
 
-def _current_manifest(archive: zipfile.ZipFile, path: FilePath) -> dict[str, Any]:
+def _read_manifest(archive: zipfile.ZipFile, path: FilePath) -> dict[str, Any]:
     manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise InputError(f"{path} is a zip file, but not an emulith model.")
@@ -99,8 +102,8 @@ def _current_manifest(archive: zipfile.ZipFile, path: FilePath) -> dict[str, Any
             f"{path} has format version {manifest['version']}, and this emulith reads up to "
             f"{FORMAT_VERSION}. Upgrade emulith to open this newer file."
         )
-    for earlier in range(manifest["version"], FORMAT_VERSION):
-        manifest = MIGRATIONS[earlier](manifest)
+    if manifest["version"] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError("its version is not one that has existed")
     return manifest
 
 

@@ -11,7 +11,7 @@ from emulith._gp.task import Task
 from emulith.structures._problem import Problem
 
 
-class Span(NamedTuple):
+class Components(NamedTuple):
     """`values = directions' scores`, largest component first."""
 
     scores: Array
@@ -26,12 +26,12 @@ class Span(NamedTuple):
         return squares / squares.sum()
 
 
-def principal_components(values: Array) -> Span:
+def principal_components(values: Array) -> Components:
     """Every component of (outputs, runs) values that is more than rounding error."""
     left, sizes, right = np.linalg.svd(values, full_matrices=False)
     rank = int((sizes > 1e-9 * sizes[0]).sum())
     signs = np.where((right[:rank] ** 3).sum(axis=1) < 0, -1.0, 1.0)[:, None]
-    return Span(signs * sizes[:rank, None] * right[:rank], signs * left.T[:rank])
+    return Components(signs * sizes[:rank, None] * right[:rank], signs * left.T[:rank])
 
 
 def representative_task(problem: Problem, most: int = 4) -> Task:
@@ -43,8 +43,9 @@ def representative_task(problem: Problem, most: int = 4) -> Task:
     task = plain.task(group)
     if len(group) <= most:
         return task
-    span = principal_components(task.values)
-    return replace(task, values=span.scores[:most][span.shares[:most] > 0.01 * span.shares[0]])
+    components = principal_components(task.values)
+    large = components.shares > 0.01 * components.shares[0]
+    return replace(task, values=components.scores[:most][large[:most]])
 
 
 def with_plain_kernel(problem: Problem) -> Problem:

@@ -1,0 +1,359 @@
+"""Format 2: the record types of tables, continuous kernels, blocks, the default and the emulator.
+
+The names here are the file format, and the classes' own names are not. A renamed attribute needs
+only `attribute=`. A new field needs a default, so that earlier files stay valid.
+`schema_families.py` has the other record types.
+"""
+
+import numpy as np
+
+from emulith import kernels, structures
+from emulith._arrays import Array
+from emulith._emulator.emulator import Fit
+from emulith._emulator.recipe import Recipe
+from emulith._emulator.training import Training
+from emulith._format.records import (
+    ANYTHING,
+    COUNT,
+    FINITE,
+    FLAG,
+    FLAGS,
+    GAPPY,
+    INDICES,
+    NUMBER,
+    PARAMETERS,
+    REALS,
+    SIZE,
+    SIZES,
+    TEXT,
+    Entry,
+    instance,
+    list_of,
+    mapping_of,
+    record,
+    require,
+    require_shape,
+    row_of,
+)
+from emulith._gp.block import Block
+from emulith._gp.exact import ExactBlock
+from emulith._gp.noise import Noise
+from emulith._gp.trend import Trend
+from emulith._tables.coordinates import Coordinates
+from emulith._tables.outputs import Outputs
+from emulith._tables.runs import Runs
+from emulith._tables.schema import Categorical, Continuous, Inputs
+from emulith._tables.transforms import Logit, Power
+from emulith.kernels._ridge import Ridge
+from emulith.structures._auto.average import AverageModel
+from emulith.structures._fixed import NothingToModel
+from emulith.structures._latent import LatentModel
+from emulith.structures._model import Model
+
+TEXTS, MODEL, BLOCK = list_of(TEXT), instance(Model, "model"), instance(Block, "block")
+STRUCTURE = instance(structures.Structure, "structure")
+NAMES = TEXTS.where("[distinct text]", lambda names: len(set(names)) == len(names))
+ORDER = list_of(COUNT).where("permutation", lambda order: sorted(order) == [*range(len(order))])
+DOF = NUMBER.where("number > 2", lambda dof: dof > 2)
+
+# Tables
+
+
+def require_levels(inputs: Inputs, points: Array) -> None:
+    for i, column in inputs.categorical.items():
+        valid = np.isin(points[i], range(len(column.levels))).all()
+        require(valid, f"a run has no level of {column.name!r}")
+
+
+def _check_outputs(outputs: Outputs) -> None:
+    require(np.isfinite(outputs.centre[outputs.modelled]).all(), "an output has no centre")
+    for _, columns in outputs.transforms:
+        require((columns < len(outputs)).all(), "a transform is of an output that does not exist")
+
+
+def _check_runs(runs: Runs) -> None:
+    require(np.isfinite(runs.points).all(), "a run is not finite")
+    require_levels(runs.inputs, runs.settings)
+
+
+CONTINUOUS = record(
+    "continuous",
+    Continuous,
+    "A numeric input. Encoded points have its range as 0 to 1.",
+    name=Entry(TEXT, "The column"),
+    low=Entry(FINITE, "The least value in the runs"),
+    high=Entry(FINITE, "The greatest"),
+    check=lambda c: require(0 <= c.high - c.low < np.inf, f"{c.name!r} has no range"),
+)
+CATEGORICAL = record(
+    "categorical",
+    Categorical,
+    "An input with levels. Encoded points have each level's position, which is its code.",
+    name=Entry(TEXT, "The column"),
+    levels=Entry(NAMES["levels"], "Their names"),
+    ordered=Entry(FLAG, "Whether their order has a meaning"),
+    counts=Entry(list_of(COUNT)["levels"], "The runs at each level"),
+    neutral_order=Entry(ORDER["levels"], "The codes in the order that parameters follow"),
+)
+INPUTS = record(
+    "inputs",
+    Inputs,
+    "The input columns.",
+    columns=Entry(list_of(CONTINUOUS | CATEGORICAL)["inputs"], "In the order of the table"),
+    neutral_order=Entry(ORDER["inputs"], "Their positions in the order that parameters follow"),
+    check=lambda inputs: require(len(set(inputs.names)) == len(inputs), "inputs share a name"),
+)
+POWER = record(
+    "power transform",
+    Power,
+    "A Box-Cox transform.",
+    power=Entry(SIZE, "The exponent, or 0 for the logarithm"),
+)
+LOGIT = record(
+    "logit transform",
+    Logit,
+    "The logit of a value's place between two limits.",
+    low=Entry(FINITE, "The lower limit"),
+    high=Entry(FINITE, "The upper limit"),
+    check=lambda logit: require(0 < logit.high - logit.low < np.inf, "a logit has no range"),
+)
+OUTPUTS = record(
+    "outputs",
+    Outputs,
+    "The output columns. A model sees `(transformed value - centre) / scale`.",
+    names=Entry(TEXTS["outputs"], "The columns"),
+    centre=Entry(GAPPY["outputs"], "NaN for an output with too few values"),
+    scale=Entry(SIZES["outputs"], "0 for an output that is not modelled"),
+    transforms=Entry(list_of(row_of(POWER | LOGIT, INDICES)), "Each with its outputs", ()),
+    check=_check_outputs,
+)
+COORDINATES = record(
+    "coordinates",
+    Coordinates,
+    "Where outputs lie.",
+    axes=Entry(TEXTS["axes"], "Their names"),
+    values=Entry(REALS["locations, axes"], "In the user's units"),
+    labels=Entry(TEXTS["locations"] | None, "A name for each location", None),
+)
+RUNS = record(
+    "runs",
+    Runs,
+    "The training table, in the user's units.",
+    inputs=Entry(INPUTS["inputs"], "Its input columns"),
+    output_names=Entry(TEXTS["outputs"], "Its output columns"),
+    settings=Entry(REALS["inputs, runs"], "With codes for levels"),
+    values=Entry(GAPPY["runs, outputs"], "NaN is a gap"),
+    noise_sd=Entry(GAPPY["runs, outputs"] | None, "Known noise"),
+    labels=Entry(TEXTS["runs"], "What messages call each run"),
+    check=_check_runs,
+)
+
+# Kernels
+
+BOUNDS = record(
+    "bounds",
+    kernels.Bounds,
+    "Limits for a parameter. A *setting* is these, a number that fixes it, or null.",
+    low=Entry(NUMBER, "The lower limit"),
+    high=Entry(NUMBER, "The upper limit"),
+    check=lambda bounds: bounds.__post_init__(),
+)
+SETTING = instance(int | float | kernels.Bounds | None, "setting")
+PER_INPUT = SETTING | list_of(SETTING) | mapping_of(SETTING)
+KERNEL = record("kernel", kernels.Kernel, "Only as the parent of a user's kernel.")
+STATIONARY_FIELDS = {
+    "columns": Entry(TEXTS, "Empty for all numeric inputs"),
+    "form": Entry(TEXT, '"radial" or "product"'),
+    "lengths": Entry(PER_INPUT, "In the inputs' units"),
+    "warp": Entry(FLAG, "Whether the inputs are warped"),
+}
+for _name in ("Stationary", "Matern12", "Matern32", "Matern52", "Gaussian"):
+    record(
+        f"kernel {_name}",
+        getattr(kernels, _name),
+        "A kernel of distance, with the arguments of its class.",
+        STATIONARY_FIELDS,
+    )
+record(
+    "kernel PowerExponential",
+    kernels.PowerExponential,
+    "A kernel of distance with an exponent.",
+    STATIONARY_FIELDS,
+    exponent=Entry(PER_INPUT, "Up to 2"),
+)
+for _name in ("Product", "Sum", "ANOVA"):
+    record(
+        f"kernel {_name}",
+        getattr(kernels, _name),
+        "A combination of kernels.",
+        terms=Entry(list_of(KERNEL)["terms"], "The kernels"),
+        weights=Entry(list_of(SETTING)["terms"] | None, "Their relative variances"),
+    )
+record(
+    "kernel Ridge",
+    Ridge,
+    "Matérn 5/2 along fixed directions through the warped inputs.",
+    positions=Entry(list_of(COUNT)["inputs"], "The inputs that it reads"),
+    warps=Entry(list_of(FINITE)["inputs"], "The warp of each", attribute="bends"),
+    directions=Entry(list_of(list_of(FINITE)["inputs"]), "A row for each direction"),
+)
+
+# Blocks
+
+TREND = record(
+    "trend",
+    Trend,
+    "The terms of a mean function, in this order.",
+    intercept=Entry(FLAG, "Whether it has a constant"),
+    slopes=Entry(list_of(COUNT), "Positions of numeric inputs"),
+    offsets=Entry(list_of(row_of(COUNT, COUNT)), "Positions of inputs, each with a level's code"),
+)
+NOISE = record(
+    "noise",
+    Noise,
+    "Errors that are independent between runs, relative to the process.",
+    sd=Entry(SIZE, "Of the part that all runs have in common"),
+    known=Entry(SIZES["runs"] | None, "Each run's further variance", None),
+)
+BLOCK_FIELDS = {
+    "label": Entry(TEXT, "What the summary calls it"),
+    "kernel": Entry(KERNEL, "Between runs"),
+    "inputs": Entry(INPUTS["inputs"], "The columns that the kernel refers to"),
+    "trend": Entry(TREND["terms"], "The mean function"),
+    "points": Entry(REALS["inputs, runs"], "Encoded"),
+    "parameters": Entry(PARAMETERS, "`kernel.*`, `log_noise`, `log_variance`", attribute="theta"),
+    "noise": Entry(NOISE, "As fitted"),
+    "jitter": Entry(SIZE, "Added to the diagonal so that it factorises"),
+    "coefficients": Entry(REALS["columns, terms"], "Of the trend"),
+    "variance": Entry(SIZES["columns"], "Of the process"),
+    "dof": Entry(DOF, "Of Student's t. Infinite for a Gaussian"),
+    "joint": Entry(FLAG, "Whether the columns' covariance is inverse-Wishart"),
+    "log_likelihood": Entry(NUMBER, "At the estimate"),
+}
+
+
+def check_block(block: Block) -> None:
+    require_shape(block.nugget, block.runs)
+    require_levels(block.inputs, block.points)
+
+
+record(
+    "exact block",
+    ExactBlock,
+    "A Gaussian process for the columns of values that share a kernel.",
+    BLOCK_FIELDS,
+    weights=Entry(REALS["columns, runs"], "`K^-1 (y - H beta)`"),
+    check=check_block,
+)
+
+# Structures and their models
+
+
+def _check_latent(model: LatentModel) -> None:
+    sizes, columns = [len(b.variance) for b in model.members], np.concatenate(model.columns)
+    covered = sorted(columns) == [*range(sum(sizes))] and [*map(len, model.columns)] == sizes
+    require(covered, "the blocks do not cover the latent columns")
+
+
+record("auto", structures.Auto, "The default structure.")
+record("shared", structures.Shared, "The structure with one kernel for all outputs.")
+record(
+    "independent",
+    structures.Independent,
+    "The structure with a kernel for each output.",
+    pooled=Entry(FLAG, "Whether their priors are centred on a shared fit", False),
+)
+record(
+    "constant model",
+    NothingToModel,
+    "The model of a table in which no output varies.",
+    runs=Entry(COUNT, "Their number"),
+)
+record(
+    "latent model",
+    LatentModel,
+    "Outputs as a linear mix of independent latent columns.",
+    name=Entry(TEXT, "Of the structure"),
+    blocks=Entry(list_of(BLOCK)["blocks"], "The processes", attribute="members"),
+    columns=Entry(list_of(INDICES)["blocks"], "The latent columns of each block"),
+    loadings=Entry(REALS["latents, outputs"] | None, "Null if the latents are the outputs", None),
+    observed=Entry(FLAGS["blocks, runs"] | None, "Each block's runs. Null for all", None, "seen"),
+    log_jacobian=Entry(NUMBER | None, "Of the mixing. Null if there is no likelihood", 0.0),
+    notes=Entry(TEXTS, "For the summary", (), "remarks"),
+    check=_check_latent,
+)
+record(
+    "average model",
+    AverageModel,
+    "A mixture of models, with errors correlated between outputs by a symmetric root.",
+    names=Entry(TEXTS["members"], "Of the members"),
+    members=Entry(list_of(MODEL)["members"], "The first gives the correlation between points"),
+    weights=Entry(SIZES["members, outputs"], "Of the mixture"),
+    inflation=Entry(SIZES["outputs"], "Widens the mixture"),
+    tail_dof=Entry(DOF, "Of Student's t. Infinite for a Gaussian"),
+    root_floor=Entry(FINITE, "The root's multiple of the identity"),
+    root_gains=Entry(REALS["directions"], "What it adds along each direction"),
+    root_directions=Entry(REALS["directions, outputs"], "Orthonormal rows"),
+    field=Entry(MODEL | None, "The member that predicts at new locations", None),
+)
+
+# The emulator
+
+
+def _check_training(training: Training) -> None:
+    require((training.rows < len(training.runs)).all(), "the model has runs that the table lacks")
+    Trend.of(training.recipe.mean, training.runs.inputs)
+
+
+def _check_emulator(fit: Fit) -> None:
+    """Predict once, so that parts that do not fit together fail now and not later."""
+    mean = fit.model.mean(np.zeros((len(fit.inputs), 1)))
+    valid = mean.shape == (1, len(fit.outputs.modelled)) and np.isfinite(mean).all()
+    require(valid and all(fit.model.dof > 2), "the model does not predict its outputs")
+    fit.outputs.unscale(mean)
+    if fit.training is not None:
+        runs = fit.training.runs
+        same = (runs.inputs.names, runs.output_names) == (fit.inputs.names, fit.outputs.names)
+        require(same, "the runs have other columns than the model")
+
+
+RECIPE = record(
+    "recipe",
+    Recipe,
+    "The arguments of `fit`, kept for `validate` and `update`.",
+    structure=Entry(STRUCTURE, "Between outputs"),
+    kernel=Entry(KERNEL | None, "Null if it was left to be chosen"),
+    mean=Entry(TEXT | TEXTS, "A form, or the inputs that have terms"),
+    noise=Entry(SETTING, "Of the standard deviation. Known noise is in the runs"),
+    variance=Entry(SETTING, "Of the process"),
+    transform=Entry(SETTING | TEXT | mapping_of(ANYTHING), "For all outputs, or by name"),
+    estimation=Entry(TEXT, '"posterior", "reml" or "ml"'),
+    restarts=Entry(COUNT | None, "Of the search"),
+    solver=Entry(TEXT, '"auto", "exact" or "vecchia"'),
+    neighbours=Entry(COUNT, "For the Vecchia solver"),
+    coordinates=Entry(COORDINATES | None, "Of the outputs"),
+    seed=Entry(COUNT, "Of the search"),
+    check=lambda recipe: recipe.__post_init__(),
+)
+TRAINING = record(
+    "training",
+    Training,
+    "What an emulator was made from.",
+    runs=Entry(RUNS, "As they were given"),
+    recipe=Entry(RECIPE, "The options"),
+    rows=Entry(INDICES["used"], "The runs that the model has, in its order"),
+    log_jacobian=Entry(NUMBER, "Of standardising the outputs"),
+    notes=Entry(TEXTS, "For the summary", ()),
+    warnings=Entry(TEXTS, "Those that the fit gave", ()),
+    check=_check_training,
+)
+record(
+    "emulator",
+    Fit,
+    "The root of a file.",
+    inputs=Entry(INPUTS, "Names, ranges and levels"),
+    outputs=Entry(OUTPUTS, "Names, centres, scales and transforms"),
+    model=Entry(MODEL, "Of the standardised outputs"),
+    training=Entry(TRAINING | None, "Null for a link, or a field at new locations"),
+    check=_check_emulator,
+)
