@@ -8,6 +8,7 @@ import pytest
 SOURCE = Path(__file__).parent.parent / "src" / "emulith"
 FOUNDATION = ["_errors", "_files", "_arrays", "_limits", "_progress", "_parallel"]
 LAYERS = [
+    "_caching",
     *FOUNDATION,
     *["_tables", "_solvers", "kernels", "_gp", "_discovery", "structures", "_emulator"],
     *["_format", "_analysis", "plot", "_report", "sklearn", "_cli", "__main__", "__init__"],

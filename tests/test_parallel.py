@@ -2,14 +2,27 @@ import os
 import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
 import pytest
+import threadpoolctl
 
 import emulith as em
 from emulith import _parallel
-from emulith._parallel import cores, on_cluster, parallel_map, stack_pieces, thread_map, using_cores
+from emulith._caching import cached_property
+from emulith._parallel import (
+    cores,
+    on_cluster,
+    one_blas_thread,
+    parallel_map,
+    stack_pieces,
+    thread_map,
+    using_cores,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
 
@@ -42,6 +55,110 @@ def test_pieces_are_stacked_in_order():
     with using_cores(2):
         stacked = stack_pieces(np.transpose, points, pieces, np.empty(points.T.shape))
         np.testing.assert_array_equal(stacked, points.T)
+
+
+def blas_threads():
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+
+@pytest.fixture
+def two_blas_threads():
+    """Set from a thread that then ends, so that no thread has control of OpenBLAS."""
+
+    def limit(count):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(threadpoolctl.threadpool_limits, count, "blas").result()
+
+    with one_blas_thread():  # Loads SciPy's library.
+        pass
+    before = max(blas_threads())
+    limit(2)
+    if blas_threads() != {2}:
+        pytest.skip("This BLAS has no limit for the whole process.")
+    yield limit
+    limit(before)
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_overlapping_work_holds_blas_until_the_last_ends(two_blas_threads, order):
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        users = [(first, ExitStack()), (second, ExitStack())]
+        for thread, stack in users:
+            thread.submit(stack.enter_context, one_blas_thread()).result()
+        for i in order:
+            assert blas_threads() == {1}
+            users[i][0].submit(users[i][1].close).result()
+        assert blas_threads() == {2}
+
+
+def test_after_a_fit_another_thread_can_limit_blas(two_blas_threads):
+    fitted(10, 1, structure="independent")
+    assert blas_threads() == {2}
+    two_blas_threads(1)
+    assert blas_threads() == {1}
+
+
+def test_a_limit_of_the_caller_comes_back(two_blas_threads):
+    with threadpoolctl.threadpool_limits(3, "blas"):
+        assert spread(lambda *_: blas_threads(), None, [0, 1], n_jobs=2, runs=1000) == [{1}, {1}]
+        assert blas_threads() == {3}
+
+
+def test_a_limit_for_each_thread_is_restored_in_each(monkeypatch):
+    class Limit(threading.local):
+        num_threads = 4
+
+    class Library:
+        internal_api, limit = "mkl", Limit()
+        num_threads = property(lambda self: self.limit.num_threads)
+
+        def set_num_threads(self, count):
+            self.limit.num_threads = count
+
+    library, controller = Library(), threadpoolctl.ThreadpoolController().select(user_api=[])
+    blas = SimpleNamespace(lib_controllers=[library], limit=controller.limit)
+    monkeypatch.setattr(_parallel, "_blas", lambda: blas)
+
+    def during_and_after():
+        with one_blas_thread():
+            during = library.num_threads
+        return during, library.num_threads
+
+    with one_blas_thread(), ThreadPoolExecutor(1) as other:
+        assert other.submit(during_and_after).result() == (1, 4)
+        assert library.num_threads == 1
+    assert library.num_threads == 4
+
+
+def test_threads_compute_the_properties_of_different_objects_at_once():
+    both = threading.Barrier(2, timeout=10)
+
+    class Lazy:
+        @cached_property
+        def place(self):
+            return both.wait()
+
+    objects = [Lazy(), Lazy()]
+    with ThreadPoolExecutor(2) as pool:
+        places = list(pool.map(lambda one: one.place, objects))
+    assert [one.place for one in objects] == places
+    assert sorted(places) == [0, 1]
+
+
+class WithoutGenerators(joblib.parallel.ThreadingBackend):
+    supports_return_generator = False
+
+
+@pytest.mark.parametrize(
+    ("backend", "elsewhere"),
+    [("multiprocessing", True), ("sequential", False), (WithoutGenerators(nesting_level=0), False)],
+)
+def test_any_backend_of_joblib_runs_the_jobs(backend, elsewhere):
+    with joblib.parallel_config(backend=backend):
+        results = spread(lambda shared, i: (shared + i, os.getpid()), 5, range(4), 2, runs=1000)
+    assert [total for total, _ in results] == [5, 6, 7, 8]
+    assert {pid != os.getpid() for _, pid in results} == {elsewhere}
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from emulith._arrays import Array, chunks
 from emulith._errors import InputError
@@ -25,7 +25,7 @@ _WORTH_THREADS = 150
 """Below this many runs a job is mostly Python, which threads cannot share."""
 
 _WORTH_PROCESSES = 600
-"""So many small jobs repay starting worker processes."""
+"""From this many small jobs on, worker processes save more than they cost to start."""
 
 _MOST_CLUSTER_TASKS = 256
 """More jobs than this travel in batches."""
@@ -116,10 +116,13 @@ def _results(
     chosen = not getattr(backend, "uses_threads", False)
     if n_jobs == 1 or (small and len(items) < _WORTH_PROCESSES and not chosen):
         return map(job, items)
-    pool = joblib.Parallel(
-        n_jobs, prefer="processes" if small else "threads", return_as="generator"
-    )
-    return pool(joblib.delayed(_run_job)(job, item) for item in items)
+    options = {"prefer": "processes" if small else "threads", "return_as": "generator"}
+    if type(backend).__name__ == "MultiprocessingBackend":
+        options["backend"] = "loky"  # Also local processes, but it can send closures.
+    elif not backend.supports_return_generator:
+        options["return_as"] = "list"
+    pool = joblib.Parallel(n_jobs, **options)
+    return iter(pool(joblib.delayed(_run_job)(job, item) for item in items))
 
 
 def _run_job(job: Callable[[Item], Result], item: Item) -> Result:
@@ -199,17 +202,47 @@ def _blas() -> ThreadpoolController:
 
 
 _limit_lock = threading.Lock()
-_limits: list[Any] = []
+_limiting_threads: set[int] = set()
+_process_limits: dict[LibController, int] = {}
+"""The earlier limit of each library that has one pool for the whole process."""
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread, so that rounding, and with it a fit, never depends on the cores."""
-    with _limit_lock:
-        _limits.append(None if _limits else _blas().limit(limits=1))
+    """Hold BLAS to one thread, so that rounding, and with it a fit, never depends on the cores.
+
+    Calls may overlap in any order. A limit on the whole process is lifted by the last to end.
+    """
+    if (thread := threading.get_ident()) in _limiting_threads:
+        yield
+        return
+    thread_limits: dict[LibController, int] = {}
     try:
+        with _limit_lock:
+            _limiting_threads.add(thread)
+            earlier = {lib: n for lib in _blas().lib_controllers if (n := lib.num_threads) != 1}
+            for library, count in earlier.items():
+                (thread_limits if _limits_per_thread(library) else _process_limits)[library] = count
+            _set_limits(dict.fromkeys(earlier, 1))
         yield
     finally:
         with _limit_lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+            _limiting_threads.discard(thread)
+            _set_limits(thread_limits)
+            if not _limiting_threads:
+                _set_limits(_process_limits)
+                _process_limits.clear()
+
+
+def _limits_per_thread(library: LibController) -> bool:
+    kind = library.internal_api
+    return kind == "mkl" or (kind == "openblas" and library.threading_layer == "openmp")
+
+
+def _set_limits(limits: dict[LibController, int]) -> None:
+    for library, count in limits.items():
+        library.set_num_threads(count)
+    if limits:
+        # threadpoolctl now ignores every other thread, until this one leaves a `with` block.
+        with _blas().limit(limits=None):
+            pass
