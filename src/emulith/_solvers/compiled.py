@@ -1,7 +1,10 @@
 """How loops are compiled, and an `exp` and a `log` that LLVM can vectorise inside them."""
 
+import hashlib
 import math
 from collections.abc import Callable
+from functools import cache, partial
+from importlib import resources
 from typing import Any
 
 import numba
@@ -9,12 +12,27 @@ import numpy as np
 from numba.extending import intrinsic
 
 
+@cache
+def _sources_digest() -> str:
+    """A hash of this package's sources, where all compiled functions and their constants live."""
+    files = sorted(resources.files("emulith._solvers").iterdir(), key=lambda file: file.name)
+    sources = (file.read_bytes() for file in files if file.name.endswith((".py", ".pyc")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+
+
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
+        # Cached code includes the functions that it calls, but Numba checks only its own file for
+        # changes. It names the cache after the function, so the hash goes into that name.
+        name = function.__qualname__
+        function.__qualname__ = f"{name}_{_sources_digest()}"
+        jit = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
         try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+            dispatcher = jit(cache=True)
         except RuntimeError:  # Nowhere to write a cache: compile on every run.
-            return numba.njit(nogil=True, error_model="numpy", **options)(function)
+            dispatcher = jit()
+        function.__qualname__ = dispatcher.__qualname__ = name
+        return dispatcher
 
     return decorate
 

@@ -22,9 +22,20 @@ def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
+@cache
+def _integer_type() -> type[ctypes.c_int32] | type[ctypes.c_int64]:
+    """LAPACK's integers have 32 or 64 bits, by how SciPy was built. See how many it writes."""
+    version = np.full((3, 2), -1, dtype=np.int32)
+    _routine("lapack", "ilaver", 3)(*(part.ctypes.data for part in version))
+    return ctypes.c_int32 if version[0, 1] == -1 else ctypes.c_int64
+
+
 @lru_cache(256)
 def _integer(value: int) -> object:
-    return ctypes.byref(ctypes.c_int(value))
+    integer = _integer_type()(value)
+    if integer.value != value:
+        raise OverflowError(f"a dimension of {value:,} is too large for this LAPACK's integers")
+    return ctypes.byref(integer)
 
 
 def _pointer(value: _Argument) -> object:
@@ -44,7 +55,7 @@ def _blas(name: str, *arguments: _Argument) -> None:
 
 
 def _lapack(name: str, matrix: Array) -> bool:
-    size, info = _pointer(len(matrix)), ctypes.c_int()
+    size, info = _pointer(len(matrix)), _integer_type()()
     _routine("lapack", name, 5)(b"L", size, _pointer(matrix), size, ctypes.byref(info))
     return info.value == 0
 
