@@ -1,8 +1,10 @@
 """Writing a file so that an interruption leaves the earlier one whole."""
 
+import io
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +13,7 @@ from typing import BinaryIO
 from emulith._errors import InputError
 
 FilePath = str | os.PathLike[str]
+_MOST_LINKS = 40
 
 
 def as_path(path: FilePath) -> Path:
@@ -19,12 +22,28 @@ def as_path(path: FilePath) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111  (it leaves `~draft.emu` alone)
 
 
+def descriptor_named(path: FilePath) -> int | None:
+    """The open file descriptor that a name such as /dev/stdout or /dev/fd/3 stands for."""
+    link = as_path(path)
+    folders = {os.path.realpath(f) for f in ("/dev/fd", "/proc/self/fd", "/proc/thread-self/fd")}
+    for _ in range(_MOST_LINKS):
+        if link.name.isdecimal() and os.path.realpath(link.parent) in folders:
+            return int(link.name)
+        if not link.is_symlink():
+            break
+        link = link.parent / link.readlink()
+    return None
+
+
 @contextmanager
 def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
     """Open a scratch file that replaces `path` only once it is wholly on disk."""
     target = as_path(path)
     try:
-        if target.exists() and not target.is_file():  # A pipe or device: no renaming.
+        if (descriptor := descriptor_named(target)) is not None:
+            with _continuing(descriptor) as file:
+                yield file
+        elif target.exists() and not target.is_file():  # A pipe or device: no renaming.
             with target.open("wb") as file:
                 yield file
         else:
@@ -32,6 +51,17 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
                 yield file
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def _continuing(descriptor: int) -> Iterator[BinaryIO]:
+    """Write on from where an open file stands. Opening it by name would lose what it holds."""
+    content = io.BytesIO()  # Archives seek back as they are written, which appending forbids.
+    yield content
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        stream.flush()
+    with os.fdopen(descriptor, "wb", closefd=False) as file:
+        file.write(content.getbuffer())
 
 
 @contextmanager

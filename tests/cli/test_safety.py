@@ -151,6 +151,29 @@ class TestAsAProcess:
         assert done.returncode == 2
         assert done.stderr == b"Error: Cannot write standard output: No space left on device.\n"
 
+    def test_a_file_sent_to_standard_output_is_appended_without_the_summary(self, folder, run):
+        run("show model.emu -o table.csv")
+        Path("log").write_text("earlier\n")
+        with Path("log").open("ab") as log:
+            command = [*EMULITH, "show", "model.emu", "-o", "/dev/stdout"]
+            done = subprocess.run(command, stdout=log, stderr=subprocess.PIPE, check=True)
+        assert Path("log").read_text() == "earlier\n" + Path("table.csv").read_text()
+        assert done.stderr.decode() == run("show model.emu").out
+
+    @pytest.mark.parametrize("name", ["/dev/fd/{}", "/proc/self/fd/{}", "link"])
+    def test_an_open_file_keeps_what_it_held(self, model, name):
+        Path("log").write_bytes(b"earlier\n")
+        with Path("log").open("ab") as log:
+            Path("link").symlink_to(f"/dev/fd/{log.fileno()}")
+            model.save(name.format(log.fileno()))
+            log.write(b"later\n")
+        model.save("again.emu")
+        assert Path("log").read_bytes() == b"earlier\n%blater\n" % Path("again.emu").read_bytes()
+
+    def test_a_file_that_is_open_for_reading_is_refused(self, refusal):
+        with Path("test.csv").open("rb") as held:
+            assert "Cannot write" in refusal(f"show model.emu -o /dev/fd/{held.fileno()}")
+
     def test_a_signal_during_a_fit_leaves_the_earlier_model(self, folder):
         Path("slow.toml").write_text("restarts = 5000")
         before = contents()

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,13 +17,16 @@ from emulith._errors import EmulithWarning, InputError
 OUT_OF_MEMORY, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
+stdout_taken = threading.Event()
+"""Set when a command writes a file to /dev/stdout, which its summary would then spoil."""
+
 
 class Result(Protocol):
     def to_dict(self) -> dict[str, Any]: ...
 
 
 def say(text: object) -> None:
-    print(_printable(text), flush=True)
+    print(_printable(text), file=sys.stderr if stdout_taken.is_set() else sys.stdout, flush=True)
 
 
 def remark(text: object) -> None:
@@ -51,6 +55,7 @@ def _printable(text: object) -> str:
 @contextmanager
 def reporting() -> Iterator[None]:
     """Show a command's warnings as they come, and end it without a traceback if it must end."""
+    stdout_taken.clear()
     try:
         with _plain_warnings():
             yield

@@ -14,10 +14,10 @@ import pandas as pd
 
 import emulith as em
 from emulith._cli.config.document import Entry, read_toml
-from emulith._cli.console import remark
+from emulith._cli.console import remark, stdout_taken
 from emulith._cli.options import Reading, numbers_by_name, split_names
 from emulith._errors import InputError, listing
-from emulith._files import atomic_write
+from emulith._files import atomic_write, descriptor_named
 from emulith._tables.names import Lookup
 from emulith._tables.reading import read_tables
 from emulith._tables.writing import require_format
@@ -128,6 +128,8 @@ class Files:
                 self._claimed.add(Path(path).resolve())
                 _require_kind(kind, path)
                 _require_writable(path)
+                if descriptor_named(path) == 1:
+                    stdout_taken.set()
 
 
 def levels_of(emulator: "em.Emulator") -> list[str]:
@@ -189,6 +191,9 @@ def _require_kind(kind: str, path: str) -> None:
 def _require_writable(path: str) -> None:
     target = Path(path)
     if path == "-":
+        return
+    if (descriptor := descriptor_named(path)) is not None:
+        os.write(descriptor, b"")  # Fails unless it is open for writing.
         return
     if target.is_dir() or path.endswith(("/", os.sep)):
         raise InputError(f"Cannot write {path}: it is a folder. Add a file's name.")
