@@ -1,22 +1,52 @@
 """Arguments that several analyses share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from emulith._arrays import Array
 from emulith._errors import InputError, suggestion
 from emulith.kernels._parameters import is_number
 
+_METHODS = {name: name for name in ("cdf", "pdf", "logpdf", "mean", "median")}
+_METHODS |= {"ppf": "icdf", "isf": "iccdf", "sf": "ccdf", "std": "standard_deviation"}
+"""The name that a random variable has for each method of a frozen distribution."""
+
+
+class RandomVariable:
+    """One of SciPy's random variables, such as `stats.Normal()`, used as a frozen distribution."""
+
+    def __init__(self, variable: Any) -> None:
+        from scipy import stats
+
+        # SciPy does not export the base class of its discrete variables.
+        discrete = any(base.__name__ == "DiscreteDistribution" for base in type(variable).__mro__)
+        family = stats.rv_discrete if discrete else stats.rv_continuous
+        self.dist = family(name=" ".join(str(variable).split()))
+        self.support = variable.support
+        for frozen_name, name in _METHODS.items():
+            setattr(self, frozen_name, partial(_quietly, getattr(variable, name)))
+
+
+def _quietly(method: Callable[..., Array], *values: Array) -> Array:
+    """Outside their support, transformed variables warn of NaNs that they then replace."""
+    with np.errstate(all="ignore"):
+        return method(*values)
+
 
 def as_distribution(given: Any, owner: str) -> Any:
-    """A frozen `scipy.stats` distribution, from one or its description. None for anything else.
+    """A frozen `scipy.stats` distribution, or None for what is no distribution.
 
+    It may be given as such, as a random variable like `stats.Normal()`, or as a description.
     A description is plain data such as `{"dist": "norm", "loc": 0, "scale": 1}`. The `owner`
     starts a message: "The prior of 'a'".
     """
     if isinstance(given, Mapping):
         given = _described(given, owner)
+    elif hasattr(given, "iccdf") and not isinstance(given, type):
+        given = RandomVariable(given)
     if not (hasattr(given, "ppf") and hasattr(given, "dist")):
         return None
     with np.errstate(all="ignore"):

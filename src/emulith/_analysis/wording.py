@@ -22,6 +22,8 @@ def percent(share: float) -> str:
 
 def distribution_text(frozen: Any) -> str:
     """A distribution of scipy.stats as it would be written."""
+    if not hasattr(frozen, "args"):  # A random variable, whose name has its parameters.
+        return frozen.dist.name
     given = [f"{value:.4g}" for value in frozen.args]
     given += [f"{key}={value:.4g}" for key, value in frozen.kwds.items()]
     return f"{frozen.dist.name}({', '.join(given)})"
