@@ -33,23 +33,21 @@ def link(*emulators: Emulator, keep: Sequence[str] = (), seed: int = 0) -> Emula
     """
     if len(emulators) < 2:
         raise InputError(f"link needs at least 2 emulators, and was given {len(emulators)}.")
-    for emulator in emulators:
-        fit_of(emulator, "link")
+    fits = [fit_of(emulator, "link") for emulator in emulators]
     require_count("seed", seed, least=0)
-    stages = _in_order(_stages(emulators))
+    stages = _in_order(_stages(fits))
     inputs, names = _outside_inputs(stages), _output_names(stages, keep)
     model = LinkedModel(tuple(stages), inputs, names, seed, _SAMPLES)
     _warn_if_fed_outside(model)
     return Emulator(Fit(inputs, gather_outputs(stages, names), model, None))
 
 
-def _stages(emulators: Sequence[Emulator]) -> list[Stage]:
-    """With links taken apart, so that a stage which two of them share is drawn only once."""
+def _stages(fits: Sequence[Fit]) -> list[Stage]:
+    """The stages of all the emulators. One that two links share is listed, and sampled, once."""
     found: dict[int, Stage] = {}
-    for emulator in emulators:
-        model = fit_of(emulator).model
-        alone = (Stage(fit_of(emulator).inputs, fit_of(emulator).outputs, model),)
-        for stage in model.stages if isinstance(model, LinkedModel) else alone:
+    for fit in fits:
+        alone = (Stage(fit.inputs, fit.outputs, fit.model),)
+        for stage in fit.model.stages if isinstance(fit.model, LinkedModel) else alone:
             found.setdefault(id(stage.model), stage)
     counts = Counter(name for stage in found.values() for name in stage.outputs.names)
     if twice := [name for name, count in counts.items() if count > 1]:

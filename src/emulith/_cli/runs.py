@@ -67,7 +67,7 @@ class Job:
         return (
             f"{gaps.sum():,} of {counted(gaps.size, 'value')}, in "
             f"{counted(int(gaps.any(axis=1).sum()), 'row')}, of "
-            f"{_names(self.Y.columns[gaps.any(axis=0)])}"
+            f"{_names(self.Y.columns[np.flatnonzero(gaps.any(axis=0))])}"
         )
 
 

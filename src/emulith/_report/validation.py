@@ -22,7 +22,7 @@ _PANELS, _OPEN_ROWS, _MOST_ROWS, _MOST_LEVEL_PLOTS = 6, 12, 200, 8
 
 
 def write_report(validation: Validation, path: FilePath) -> None:
-    """Each output has a picture of its own, so that the page can flow them to any width."""
+    """Write the page. Each output has a picture of its own, so that they wrap at any width."""
     shown, emulator = shown_outputs(validation, _PANELS), validation.emulator
     checked, many = jointly_checked(validation)[:_PANELS], len(emulator.outputs) > _PANELS
     rows = worst_first(validation)[:_MOST_ROWS] if many else shown

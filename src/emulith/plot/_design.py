@@ -31,8 +31,7 @@ def design(runs: Table, emulator: Emulator | None = None) -> Figure:
     if emulator is None:
         inputs, layers = infer_inputs(frame, {}), [("runs", BLUE, frame)]
     else:
-        fit_of(emulator, "This plot")
-        inputs = fit_of(emulator).inputs
+        inputs = fit_of(emulator, "This plot").inputs
         new = select_columns(runs, inputs.names, "runs", "x")
         layers = [("runs so far", MUTED, emulator.runs[0]), ("new runs", ORANGE, new)]
     pairs = list(combinations(range(min(len(inputs), _MOST_INPUTS)), 2)) or [(0, -1)]

@@ -20,10 +20,10 @@ _LONGEST = 1e3
 
 def lengths(emulator: Emulator) -> Figure:
     """Each kernel's correlation lengths over the inputs' ranges. The shortest matter most."""
-    fitted = _checked(emulator).lengths
+    columns, fitted = fit_of(emulator, "This plot").inputs.continuous, emulator.lengths
     if not np.isfinite(fitted.to_numpy()).any():
         raise InputError("This emulator has no correlation lengths to plot.")
-    spans = [column.span for column in fit_of(emulator).inputs.continuous.values()]
+    spans = [column.span for column in columns.values()]
     relative = (fitted / spans).clip(upper=_LONGEST)
     shown = relative[relative.median().sort_values(kind="stable").index[:_MOST_INPUTS]]
     kernels, inputs = shown.shape
@@ -128,12 +128,6 @@ def warpings(emulator: Emulator) -> ByColumn:
         for name, found in level_facts(emulator).items()
     }
     return {name: found for name, found in ordinal.items() if found}
-
-
-def _checked(emulator: Emulator) -> Emulator:
-    if not isinstance(emulator, Emulator):
-        raise InputError(f"This plot takes an emulator, not {type(emulator).__name__}.")
-    return emulator
 
 
 def _chosen(

@@ -58,7 +58,8 @@ def show(
 def _facts(emulator: "em.Emulator") -> dict[str, Any]:
     from emulith._emulator.emulator import fit_of
 
-    inputs, training = fit_of(emulator).inputs, fit_of(emulator).training
+    fit = fit_of(emulator)
+    inputs, training = fit.inputs, fit.training
     columns: dict[str, Any] = dict.fromkeys(inputs.names)
     columns |= {c.name: {"low": c.low, "high": c.high} for c in inputs.continuous.values()}
     columns |= {
