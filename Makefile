@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Without cached bytecode, each new process spends seconds compiling NumPy, pandas and SciPy.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test install-check
 
 demo: .venv/base
@@ -10,16 +13,19 @@ test: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile
 
 install-check: .venv/dev
-	.ci/install-check $(BIN)/python
+	.ci/install-check $(BIN)
 
-.venv/base: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
+
+.venv/base: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q --no-compile -e .
 	touch $@
 
-.venv/dev: .venv/base
-	$(BIN)/pip install -q --no-compile -e '.[dev]'
-	touch $@
+.venv/dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q uv
+	$(BIN)/uv pip install -q --python $(BIN)/python -e '.[dev]'
+	touch $@ .venv/base
