@@ -1,5 +1,6 @@
 """Arguments that several analyses share."""
 
+import copyreg
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -25,9 +26,18 @@ class RandomVariable:
         discrete = any(base.__name__ == "DiscreteDistribution" for base in type(variable).__mro__)
         family = stats.rv_discrete if discrete else stats.rv_continuous
         self.dist = family(name=" ".join(str(variable).split()))
-        self.support = variable.support
+        self._variable, self.support = variable, variable.support
         for frozen_name, name in _METHODS.items():
             setattr(self, frozen_name, partial(_quietly, getattr(variable, name)))
+        # SciPy's Normal unpickles as a standard normal, so a worker would get the wrong one.
+        copyreg.pickle(stats.Normal, lambda normal: (_blank, (type(normal),), vars(normal)))
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return RandomVariable, (self._variable,)
+
+
+def _blank(kind: type) -> object:
+    return object.__new__(kind)
 
 
 def _quietly(method: Callable[..., Array], *values: Array) -> Array:

@@ -31,7 +31,7 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             dispatcher = jit(cache=True)
         except RuntimeError:  # Nowhere to write a cache: compile on every run.
             dispatcher = jit()
-        function.__qualname__ = dispatcher.__qualname__ = name
+        function.__qualname__ = name
         return dispatcher
 
     return decorate
