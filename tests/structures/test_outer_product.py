@@ -16,9 +16,7 @@ import emulith as em
 from emulith import kernels as k
 from emulith.structures._field import sites
 from emulith.structures._field.likelihood import ABSENT, FieldLikelihood
-from emulith.structures._field.posterior import FieldPosterior
 from emulith.structures._field.structure import OuterProduct
-from emulith.structures._field.view import View
 
 close = {"rtol": 1e-8, "atol": 1e-8}
 
@@ -72,12 +70,11 @@ class Dense:
             self.x, y, self.at, mean=mean, estimation=estimation, kernel=k.Matern52()
         )
         field = self.emulator._fit.model.field
-        self.task, self.white = field.posterior.task, white
+        self.task, self.white = field.task, white
         numbers = [*np.log([0.02, 0.01]), np.log(white) if white else ABSENT, np.log(1.7)]
         self.theta = np.r_[np.log([0.6, 0.6, 0.5, 0.8]), numbers]
-        posterior = FieldPosterior(self.task, self.theta)
-        self.field = replace(field, posterior=posterior, adaptive=False, given_noise=None)
-        self.places, self.runs = self.task.layout.points.T, self.task.points.T
+        self.field = replace(field, theta=self.theta, adaptive=False, known_sd=None)
+        self.places, self.runs = self.task.grid.points.T, self.task.points.T
         self.K = self.between(self.places, self.runs, self.places, self.runs)
         self.H = np.kron(np.eye(len(self.at)), self.task.trend.basis(self.task.points).T)
         self.y = self.task.values.ravel()
@@ -99,6 +96,10 @@ class Dense:
         information = self.H.T @ weighted
         return np.linalg.solve(information, weighted.T @ self.y), np.linalg.inv(information)
 
+    def with_chosen_field(self):
+        fit = self.emulator._fit
+        return em.Emulator(replace(fit, model=replace(fit.model, field=self.field)))
+
     def terms(self, at):
         terms = self.emulator._fit.model.field_terms(at, self.emulator._fit.outputs)
         return replace(terms, field=self.field)
@@ -117,7 +118,7 @@ def test_restricted_likelihood_is_the_density_of_the_contrasts(kind, white):
     expected = multivariate_normal(cov=contrasts.T @ d.K @ contrasts).logpdf(contrasts.T @ d.y)
     expected -= np.linalg.slogdet(d.H.T @ d.H)[1] / 2
     assert_allclose(-FieldLikelihood(d.task)(d.theta).value, expected, **close)
-    assert_allclose(d.field.posterior.log_likelihood, expected, **close)
+    assert_allclose(d.field.log_likelihood, expected, **close)
 
 
 @pytest.mark.parametrize("kind", ["grid", "scattered"])
@@ -153,13 +154,13 @@ def test_leave_one_out_drops_a_whole_run(kind, white):
     precision = np.linalg.inv(d.K) - weighted @ d.coefficients()[1] @ weighted.T
     run = np.arange(len(d.at)) * len(d.runs) + 2
     covariance = np.linalg.inv(precision[np.ix_(run, run)])
-    errors, variances = d.field.posterior.leave_one_out()
+    errors, variances = d.field.leave_one_out()
     assert_allclose(errors[:, 2], covariance @ (precision @ d.y)[run], **close)
     assert_allclose(variances[:, 2], covariance.diagonal(), **close)
 
 
 @every_dense
-def test_joint_likelihood_and_blocks_match_the_dense_matrix(kind, white):
+def test_joint_likelihood_matches_the_dense_matrix(kind, white):
     d, rng = dense(kind, white, "zero"), np.random.default_rng(0)
     at, point = np.vstack([SITES[:4], d.at[[5, 1]], SITES[:1]]), np.array([[0.4, 0.7]])
     extra = 0.1 * np.exp(-cdist(at, at)) + 0.01 * np.eye(7)
@@ -167,26 +168,16 @@ def test_joint_likelihood_and_blocks_match_the_dense_matrix(kind, white):
     cross = d.between(at, point, d.places, d.runs)
     sigma = unit**2 * np.block([[d.between(at, point, at, point), cross], [cross.T, d.K]])
     sigma[:7, :7] += extra
-    data, inverse = np.r_[measured, unit * d.y], np.linalg.inv(sigma)
+    data = np.r_[measured, unit * d.y]
     joint = d.terms(at).joint(measured, point[0], extra)
-    assert_allclose(joint.log_determinant, np.linalg.slogdet(sigma)[1], **close)
-    assert_allclose(joint.quadratic_form, data @ inverse @ data, **close)
     assert_allclose(joint.log_likelihood, multivariate_normal(cov=sigma).logpdf(data), **close)
-    firsts, seconds = np.eye(7), np.eye(len(d.y)).reshape(-1, *d.task.values.shape)
-    blocks = [
-        [[joint.inverse_11(v) for v in firsts], [joint.inverse_21(v).ravel() for v in firsts]],
-        [[joint.inverse_12(v) for v in seconds], [joint.inverse_22(v).ravel() for v in seconds]],
-    ]
-    assert_allclose(np.block([[np.array(b) for b in row] for row in blocks]), inverse, **close)
-    alone = multivariate_normal(cov=unit**2 * d.K).logpdf(unit * d.y)
-    assert_allclose(d.terms(at).runs_log_likelihood, alone, **close)
 
 
 @every_dense
 def test_field_terms_are_the_emulator_at_those_locations(kind, white):
     d, points = dense(kind, white), uniform(30, 5)
     at = np.vstack([SITES[:6], d.at[:3]])
-    moved = replace(d.emulator, _model=replace(d.emulator._fit.model, field=d.field)).at(at)
+    moved = d.with_chosen_field().at(at)
     terms, p = d.terms(at), moved.predict(points)
     assert_allclose(terms.mean(points.T), p.mean, **close)
     covariance = terms.fixed + terms.spread(points.T)[:, None, None] * terms.scaled
@@ -209,11 +200,11 @@ def test_refit_reaches_a_maximum_of_the_joint_likelihood():
     again = terms.refit(measured, point, extra)
     before, after = (t.joint(measured, point, extra).log_likelihood for t in (terms, again))
     assert after > before + 1
-    assert again.runs_log_likelihood < terms.runs_log_likelihood
+    assert again.field.log_likelihood < terms.field.log_likelihood
     field = again.field
     for step in 0.2 * np.vstack([np.eye(8), -np.eye(8)]):
-        theta = field.parameters.clip(field.posterior.theta + step)
-        near = replace(field, posterior=FieldPosterior(field.posterior.task, theta))
+        theta = field.parameters.clip(field.theta + step)
+        near = replace(field, theta=theta)
         assert replace(again, field=near).joint(measured, point, extra).log_likelihood < after + 0.2
 
 
@@ -248,7 +239,7 @@ def test_at_the_own_locations_nothing_changes_and_nearby_little():
 @pytest.mark.parametrize("white", [0.0, 0.03])
 def test_samples_at_new_locations_have_the_covariance(white):
     d = dense("grid", white)
-    emu = replace(d.emulator, _model=replace(d.emulator._fit.model, field=d.field))
+    emu = d.with_chosen_field()
     moved, points = emu.at(np.vstack([SITES[:2], d.at[4]])), X_NEW[:2]
     joint = moved._fit.posterior.covariance(points.T, 2, np.eye(3), True).reshape(6, 6)
     sd = moved.predict(points).sd.ravel()
@@ -259,12 +250,12 @@ def test_samples_at_new_locations_have_the_covariance(white):
 
 def test_many_sites_are_taken_in_pieces(monkeypatch):
     field = emulator()._fit.model.field
-    whole = View(field, SITES, np.ones(25))
-    expected = whole.weights, whole.leftover
+    whole = sites.Sites(field, SITES)
+    expected = whole.weights, whole.kriging_covariance
     monkeypatch.setattr(sites, "_KEPT_CELLS", 1000)
-    pieces = View(field, SITES, np.ones(25))
+    pieces = sites.Sites(field, SITES)
     assert_allclose(pieces.weights, expected[0], rtol=1e-7, atol=1e-7)
-    assert_allclose(pieces.leftover, expected[1], atol=1e-10)
+    assert_allclose(pieces.kriging_covariance, expected[1], atol=1e-10)
 
 
 def test_a_moved_emulator_saves_and_moves_again(tmp_path):
@@ -298,7 +289,7 @@ def test_the_order_of_a_grid_does_not_matter():
 )
 def test_a_kernel_factors_where_it_is_a_product(over, shape):
     emu = fit(X, wave(X, GRID), GRID, over=over)
-    assert emu._fit.model.field.posterior.task.layout.shape == shape
+    assert emu._fit.model.field.task.grid.shape == shape
     assert rmse(emu.at(SITES).predict(X_NEW).mean, wave(X_NEW, SITES)) < 0.03
 
 
@@ -310,7 +301,7 @@ def test_scattered_places_crossed_with_times_factor_in_two():
 def test_a_large_field_is_estimated_on_tiles_that_cover_it():
     at = np.vstack([grid(2, 2), uniform(446, 8)])
     emu = fit(X[:15], wave(X[:15], at), at)
-    tiles = [places for _, places in emu._fit.model.field.posterior.task.layout.tiles(15)]
+    tiles = [places for _, places in emu._fit.model.field.task.grid.tiles(15)]
     assert len(tiles) == 2
     assert_array_equal(np.sort(np.concatenate(tiles)), np.arange(450))
     assert rmse(emu.at(SITES).predict(X[:15]).mean, wave(X[:15], SITES)) < 1e-3

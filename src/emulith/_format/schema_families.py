@@ -1,7 +1,5 @@
 """Format 2, continued: categorical kernels, Vecchia, PCA, joint models, fields and links."""
 
-from typing import Any
-
 import numpy as np
 
 from emulith import kernels, structures
@@ -43,8 +41,7 @@ from emulith._format.schema import (
     require_levels,
 )
 from emulith._gp.vecchia.block import VecchiaBlock
-from emulith.structures._field.fitted import Field
-from emulith.structures._field.layout import Factor, Layout
+from emulith.structures._field.grid import GridFactor, LocationGrid
 from emulith.structures._field.likelihood import VARIANCES, FieldTask
 from emulith.structures._field.model import OuterProductModel
 from emulith.structures._field.posterior import FieldPosterior
@@ -206,12 +203,12 @@ record(
 
 def _check_field_task(task: FieldTask) -> None:
     require_levels(task.inputs, task.points)
-    for factor in task.layout.factors:
-        require_shape(factor.points, len(task.layout.axes), len(factor))
+    for factor in task.grid.factors:
+        require_shape(factor.points, len(task.grid.axes), len(factor))
 
 
-def _check_field(field: Field) -> None:
-    require_shape(field.centre, len(field.posterior.task.layout))
+def _check_field(field: FieldPosterior) -> None:
+    require_shape(field.centre, len(field.grid))
     require(field.priors.keys() == set(VARIANCES.names), "a prior is missing")
 
 
@@ -224,7 +221,7 @@ record(
 )
 FACTOR = record(
     "grid factor",
-    Factor,
+    GridFactor,
     "One axis of a grid, or a set of scattered places.",
     kernel=Entry(KERNEL, "Between its places"),
     axes=Entry(INDICES["own"], "The axes that it covers"),
@@ -232,7 +229,7 @@ FACTOR = record(
 )
 GRID = record(
     "grid",
-    Layout,
+    LocationGrid,
     "Every combination of the factors' places is a location. The last factor changes fastest.",
     axes=Entry(INPUTS, "Their names and ranges"),
     factors=Entry(list_of(FACTOR), "Of the Kronecker product"),
@@ -245,26 +242,22 @@ FIELD_RUNS = record(
     inputs=Entry(INPUTS["inputs"], "The columns that the kernel refers to"),
     trend=Entry(TREND, "The mean function of each location"),
     points=Entry(REALS["inputs, runs"], "Encoded"),
-    grid=Entry(GRID["locations"], "The locations", attribute="layout"),
+    grid=Entry(GRID["locations"], "The locations"),
     values=Entry(REALS["locations, runs"], "Centred, in one unit, and with gaps filled"),
     estimation=Entry(TEXT, '"posterior", "reml" or "ml"', attribute="method"),
     check=_check_field_task,
 )
 
 
-def _field(runs: FieldTask, parameters: dict[str, Any], **rest: Any) -> Field:
-    return Field(FieldPosterior(runs, runs.parameters.from_names(parameters)), *rest.values())
-
-
 FIELD = record(
     "field",
-    Field,
+    FieldPosterior,
     "A fitted field. A transformed output is `centre + unit * value`.",
-    runs=Entry(FIELD_RUNS, "What it is conditioned on", attribute="posterior.task"),
+    runs=Entry(FIELD_RUNS, "What it is conditioned on", attribute="task"),
     parameters=Entry(
         PARAMETERS,
         "`kernel.*`, `grid.FACTOR.*`, `log_roughness`, `log_nugget`, `log_noise`, `log_variance`",
-        attribute="posterior.theta",
+        attribute="theta",
     ),
     priors=Entry(
         mapping_of(row_of(FINITE, FINITE, FINITE, SIZE)),
@@ -272,10 +265,9 @@ FIELD = record(
     ),
     centre=Entry(REALS["locations"], "Of the runs"),
     unit=Entry(SIZE, "Common to all locations"),
-    gap_variance=Entry(SIZES["locations, runs"] | None, "Of each filled gap", None, "doubt"),
-    known_sd=Entry(SIZES["locations"] | None, "Known noise", None, "given_noise"),
+    gap_variance=Entry(SIZES["locations, runs"] | None, "Of each filled gap", None),
+    known_sd=Entry(SIZES["locations"] | None, "Known noise", None),
     adaptive=Entry(FLAG, "Whether each location's variance follows its leave-one-out errors"),
-    build=_field,
     check=_check_field,
 )
 record(

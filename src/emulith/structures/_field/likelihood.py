@@ -1,6 +1,6 @@
 """The likelihood of a field's runs, with its gradient.
 
-The covariance is `variance * (Kx + a I) / (1 + a) (x) (Kt + b I) + white * I`, for a roughness `a`
+The covariance is `variance * (Kx + a I) / (1 + a) (x) (Kt + b I) + noise * I`, for a roughness `a`
 between locations and a nugget `b` between runs. Each location has its own trend coefficients.
 """
 
@@ -20,9 +20,9 @@ from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel
 from emulith.kernels._covariance import Covariance
 from emulith.kernels._parameters import Parameters
-from emulith.structures._field.layout import Layout
+from emulith.structures._field.grid import LocationGrid
 
-ABSENT = -600.0
+ABSENT = float(Noise(sd=0).parameters.start[0])
 """The logarithm that stands for a variance of zero."""
 
 VARIANCES = Parameters.join(
@@ -33,6 +33,7 @@ VARIANCES = Parameters.join(
         Parameters.of("log_variance", [0.0], lower=-30, upper=25, prior_sd=6),
     ]
 )
+"""The parameters beside those of the two kernels."""
 
 _MOST_TILES = 8
 
@@ -44,7 +45,7 @@ class Hyperparameters(NamedTuple):
     locations: Array
     roughness: float
     nugget: float
-    white: float
+    noise: float
     variance: float
 
     def shares(self, eigenvalues: Array) -> Array:
@@ -54,11 +55,13 @@ class Hyperparameters(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FieldTask:
+    """The runs of a field and the form of its model: all that its likelihood depends on."""
+
     kernel: Kernel
     inputs: Inputs
     trend: Trend
     points: Array
-    layout: Layout
+    grid: LocationGrid
     values: Array
     """(locations, runs), with no gaps, less each location's centre and in one common unit."""
     method: str
@@ -82,7 +85,7 @@ class FieldTask:
     @property
     def parameters(self) -> Parameters:
         """With the limits and priors that hold unless the user has set the noise or variance."""
-        kernel, grid = self.covariance.parameters, self.layout.parameters
+        kernel, grid = self.covariance.parameters, self.grid.parameters
         return Parameters.join([kernel.within("kernel"), grid.within("grid"), VARIANCES])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,14 +97,16 @@ class FieldTask:
         return Hyperparameters(theta[:first], theta[first:-4], *numbers.tolist())
 
     def tiled_likelihood(self) -> Objective:
-        """The sum over some compact tiles, from the quietest to the liveliest. For a small field
-        this is the likelihood itself."""
-        tiles = self.layout.tiles(self.runs)
+        """A composite likelihood: the sum over a few compact tiles of the grid.
+
+        The tiles are spread evenly over the ranks of their variance. A small field is one tile.
+        """
+        tiles = self.grid.tiles(self.runs)
         energy = np.einsum("ij,ij->i", self.values, self.values)
         tiles.sort(key=lambda tile: -energy[tile[1]].sum())
         chosen = np.unique(np.linspace(0, len(tiles) - 1, _MOST_TILES).round().astype(int))
         parts = [
-            FieldLikelihood(replace(self, layout=tiles[i][0], values=self.values[tiles[i][1]]))
+            FieldLikelihood(replace(self, grid=tiles[i][0], values=self.values[tiles[i][1]]))
             for i in chosen
         ]
 
@@ -112,10 +117,10 @@ class FieldTask:
         return total
 
 
-def negative_log_likelihood(task: FieldTask, regressions: Regressions, white: Array) -> float:
+def negative_log_likelihood(task: FieldTask, regressions: Regressions, whitened: Array) -> float:
     basis = regressions.basis_log_determinant if task.restricted else 0.0
-    constant = len(white) * task.dof * np.log(2 * np.pi)
-    return 0.5 * float(constant + regressions.log_determinant + basis + np.vdot(white, white))
+    constant = len(whitened) * task.dof * np.log(2 * np.pi)
+    return 0.5 * float(constant + regressions.log_determinant + basis + np.vdot(whitened, whitened))
 
 
 class FieldLikelihood:
@@ -124,39 +129,39 @@ class FieldLikelihood:
     def __init__(self, task: FieldTask) -> None:
         self._task, self._basis = task, task.trend.basis(task.points)
         self._gram = task.covariance.gram(task.points)
-        factors = zip(task.layout.covariances, task.layout.factors, strict=True)
+        factors = zip(task.grid.covariances, task.grid.factors, strict=True)
         self._grams = [covariance.gram(factor.points) for covariance, factor in factors]
 
     def __call__(self, theta: Array) -> Evaluation:
-        task, at = self._task, self._task.unpack(theta)
-        factors = zip(self._grams, task.layout.bound(at.locations), strict=True)
+        task, hyper = self._task, self._task.unpack(theta)
+        factors = zip(self._grams, task.grid.bound(hyper.locations), strict=True)
         space = Spectrum.of([gram.build(own) for gram, (_, own, _) in factors])
-        by_run, vectors = eigen(self._gram.build(at.inputs))
-        by_run += at.nugget + rounding_floor(task.runs)
-        by_mode = at.variance * at.shares(space.values)
-        regressions = Regressions(np.outer(by_mode, by_run) + at.white, self._basis @ vectors)
-        white = regressions.regress(space.to_modes(task.values) @ vectors)[1]
+        by_run, vectors = eigen(self._gram.build(hyper.inputs))
+        by_run += hyper.nugget + rounding_floor(task.runs)
+        by_mode = hyper.variance * hyper.shares(space.values)
+        regressions = Regressions(np.outer(by_mode, by_run) + hyper.noise, self._basis @ vectors)
+        whitened = regressions.regress(space.to_modes(task.values) @ vectors)[1]
 
-        # The gradient is `sum(W * dK) / 2`, with W = precision - pulls pulls'.
-        pulls, precision = white * regressions.root, regressions.root**2
-        weighted = pulls * np.sqrt(by_mode)[:, None]
+        # The gradient is `sum(W * dK) / 2`, with W = precision - a a' and a = K^-1 (y - H beta).
+        solved, precision = whitened * regressions.root, regressions.root**2
+        weighted = solved * np.sqrt(by_mode)[:, None]
         on_runs = np.diag(by_mode @ precision) - weighted.T @ weighted
         if task.restricted:
             for correction in regressions.corrections.transpose(2, 0, 1):
                 weighted = correction * np.sqrt(by_mode)[:, None]
                 on_runs -= weighted.T @ weighted
                 precision -= correction**2
-        on_factors = space.factor_weights(precision @ by_run, pulls * np.sqrt(by_run))
-        diagonal = precision - pulls**2
-        on_modes, smooth = diagonal @ by_run, at.variance / (1 + at.roughness)
+        on_factors = space.factor_weights(precision @ by_run, solved * np.sqrt(by_run))
+        diagonal = precision - solved**2
+        on_modes, smooth = diagonal @ by_run, hyper.variance / (1 + hyper.roughness)
         gradient = [
             self._gram.pullback(folded(vectors, on_runs)),
             *(smooth * g.pullback(w) for g, w in zip(self._grams, on_factors, strict=True)),
-            smooth * at.roughness / (1 + at.roughness) * (on_modes @ (1 - space.values)),
-            at.nugget * on_runs.trace(),
-            at.white * diagonal.sum(),
+            smooth * hyper.roughness / (1 + hyper.roughness) * (on_modes @ (1 - space.values)),
+            hyper.nugget * on_runs.trace(),
+            hyper.noise * diagonal.sum(),
             by_mode @ on_modes,
         ]
         return Evaluation(
-            negative_log_likelihood(task, regressions, white), np.hstack(gradient) / 2
+            negative_log_likelihood(task, regressions, whitened), np.hstack(gradient) / 2
         )

@@ -16,8 +16,8 @@ from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs, Transforms
 from emulith.kernels._covariance import Facts
 from emulith.structures._field.calibration import FieldTerms
-from emulith.structures._field.fitted import Field
-from emulith.structures._field.view import View
+from emulith.structures._field.posterior import FieldPosterior
+from emulith.structures._field.sites import Sites
 from emulith.structures._model import Model, Part
 
 _MARGIN = 0.1
@@ -26,7 +26,7 @@ _MARGIN = 0.1
 
 @dataclass(frozen=True, eq=False)
 class OuterProductModel(Model):
-    field: Field
+    field: FieldPosterior
     locations: Coordinates
     """Of all the emulator's outputs."""
     modelled: Indices
@@ -49,11 +49,11 @@ class OuterProductModel(Model):
 
     @property
     def _axes(self) -> tuple[str, ...]:
-        return self.field.posterior.task.layout.axes.names
+        return self.field.grid.axes.names
 
     @cached_property
-    def _view(self) -> View:
-        return View(self.field, self.locations.values[self.modelled], self.scale)
+    def _sites(self) -> Sites:
+        return Sites(self.field, self.locations.values[self.modelled], self.scale)
 
     @property
     def dof(self) -> Array:
@@ -61,128 +61,129 @@ class OuterProductModel(Model):
 
     @property
     def log_likelihood(self) -> float | None:
-        task = self.field.posterior.task
-        if self.moved or self.field.doubt is not None or len(self.modelled) < len(task.layout):
+        task = self.field.task
+        if self.moved or self.field.gap_variance is not None or len(self.modelled) < len(task.grid):
             return None
         jacobian = task.dof * float(np.log(self.scale / self.field.unit).sum())
-        return self.field.posterior.log_likelihood + jacobian
+        return self.field.log_likelihood + jacobian
 
     def mean(self, points: Array) -> Array:
-        features, weights = self.field.posterior.features, self._view.weights
+        features, weights = self.field.features, self._sites.weights
         return in_chunks(lambda piece: features(piece) @ weights.T, points, weights.shape[1])
 
     def slope(self, points: Array, column: int) -> Array:
-        slopes, weights = self.field.posterior.feature_slopes, self._view.weights
+        slopes, weights = self.field.feature_slopes, self._sites.weights
         return in_chunks(lambda piece: slopes(piece, column) @ weights.T, points, weights.shape[1])
 
     def variance(self, points: Array, noise: bool) -> Array:
-        posterior, view = self.field.posterior, self._view
+        field, sites = self.field, self._sites
 
         def part(piece: Array) -> Array:
-            spread = posterior.spread(piece, posterior.regressions) + posterior.at.nugget * noise
-            return view.marginal(spread).T + view.leftover_variance + view.noise**2 * noise
+            spread = field.spread(piece, field.regressions) + field.hyper.nugget * noise
+            return sites.marginal(spread).T + sites.kriging_variance + sites.noise_sd**2 * noise
 
-        return in_chunks(part, points, len(posterior.own_nuggets) + posterior.task.runs)
+        return in_chunks(part, points, len(field.own_nuggets) + field.task.runs)
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
-        posterior, view, k = self.field.posterior, self._view, weights.shape[1]
-        prior, loadings = posterior.prior_in_groups(points, group), view.loadings(weights)
+        field, sites, k = self.field, self._sites, weights.shape[1]
+        prior, loadings = field.prior_in_groups(points, group), sites.loadings(weights)
         total = np.zeros((prior.size, k, k))
         for modes, spread in self._spreads(points, prior, noise):
             _add_products(total, spread.reshape(len(spread), -1), loadings[modes])
         joint = total.reshape(*prior.shape, k, k)
-        if len(new := view.sites.new):
+        if len(new := sites.new):
             joint += np.multiply.outer(
-                _correlation(prior), weights[new].T @ view.leftover @ weights[new]
+                _correlation(prior), weights[new].T @ sites.kriging_covariance @ weights[new]
             )
-        if noise and view.noise.any():
-            joint[:, range(group), range(group)] += (weights.T * view.noise**2) @ weights
+        if noise and sites.noise_sd.any():
+            joint[:, range(group), range(group)] += (weights.T * sites.noise_sd**2) @ weights
         return joint.transpose(0, 1, 3, 2, 4)
 
     def _spreads(self, points: Array, prior: Array, noise: bool) -> Iterator[tuple[slice, Array]]:
         """Some modes at a time with their joint spreads, of which there may be one for all."""
-        posterior = self.field.posterior
-        nugget = posterior.at.nugget * noise * np.eye(prior.shape[1])
-        size = prior.size + points.shape[1] * posterior.task.runs
-        for modes in [slice(None)] if posterior.separable else chunks(len(posterior.shares), size):
-            yield modes, posterior.joint_spread(points, prior, modes) + nugget
+        field = self.field
+        nugget = field.hyper.nugget * noise * np.eye(prior.shape[1])
+        size = prior.size + points.shape[1] * field.task.runs
+        for modes in [slice(None)] if field.separable else chunks(len(field.shares), size):
+            yield modes, field.joint_spread(points, prior, modes) + nugget
 
     def deviations(
         self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
     ) -> Array:
-        posterior, view, size = self.field.posterior, self._view, points.shape[1]
-        numbers = 4 * size**2 + 3 * count * size * len(posterior.shares)
+        field, sites, size = self.field, self._sites, points.shape[1]
+        numbers = 4 * size**2 + 3 * count * size * len(field.shares)
         require_memory(numbers, "That sample of a field", "Ask for fewer draws or points.")
-        prior = posterior.prior_in_groups(points, size)
-        modal = rng.standard_normal((len(posterior.shares), count, size))
+        prior = field.prior_in_groups(points, size)
+        modal = rng.standard_normal((len(field.shares), count, size))
         for modes, spread in self._spreads(points, prior, noise):
             values, vectors = np.linalg.eigh(spread[:, 0])
             modal[modes] = modal[modes] @ (vectors * np.sqrt(np.maximum(values, 0))[:, None]).mT
-        draws = view.combine(modal.reshape(len(modal), -1)).reshape(-1, count, size)
-        if len(view.sites.new):
-            across, along = map(covariance_root, (view.leftover, _correlation(prior)[0]))
+        draws = sites.combine(modal.reshape(len(modal), -1)).reshape(-1, count, size)
+        if len(sites.new):
+            across, along = map(covariance_root, (sites.kriging_covariance, _correlation(prior)[0]))
             normal = rng.standard_normal((across.shape[1], count, along.shape[1]))
-            draws[view.sites.new] += np.tensordot(across, normal @ along.T, 1)
-        if noise and view.noise.any():
-            draws += view.noise[:, None, None] * rng.standard_normal(draws.shape)
+            draws[sites.new] += np.tensordot(across, normal @ along.T, 1)
+        if noise and sites.noise_sd.any():
+            draws += sites.noise_sd[:, None, None] * rng.standard_normal(draws.shape)
         if tails and np.isfinite(dof := self.field.dof):
             draws *= np.sqrt((dof - 2) / rng.chisquare(dof, (count, 1)))
         return draws.transpose(1, 2, 0)
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        posterior, view = self.field.posterior, self._view
-        errors, variances = posterior.leave_one_out()
-        mean = view.sites.interpolate(posterior.task.values - errors) * view.gain[:, None]
-        signal = np.maximum(variances[view.sites.nearest] - posterior.at.white, 0)
-        return mean.T, signal.T * view.width**2 + view.noise**2 + view.leftover_variance
+        field, sites = self.field, self._sites
+        errors, variances = field.leave_one_out()
+        mean = sites.interpolate(field.task.values - errors) * sites.gain[:, None]
+        signal = np.maximum(variances[sites.nearest] - field.hyper.noise, 0)
+        return mean.T, signal.T * sites.width**2 + sites.noise_sd**2 + sites.kriging_variance
 
     def output_covariance(self) -> Array:
-        view = self._view
-        loadings = view.loadings(np.eye(len(self.modelled)))
+        sites = self._sites
+        loadings = sites.loadings(np.eye(len(self.modelled)))
         covariance = loadings.T @ loadings
-        covariance[np.ix_(view.sites.new, view.sites.new)] += view.leftover
+        covariance[np.ix_(sites.new, sites.new)] += sites.kriging_covariance
         return covariance
 
     def operations(self, power: int) -> int:
-        runs = self.field.posterior.task.runs
+        runs = self.field.task.runs
         return runs**power + runs * len(self.modelled)
 
     def parts(self) -> list[Part]:
-        posterior, view = self.field.posterior, self._view
-        task, at = posterior.task, posterior.at
-        space = task.layout.facts(at.locations)
+        field, sites = self.field, self._sites
+        task, hyper = field.task, field.hyper
+        space = task.grid.facts(hyper.locations)
         others = {f"length along {axis}": length for axis, length in space.lengths.items()}
         others |= {f"{label} (locations)": value for label, value in space.others.items()}
-        others["share of variance that neighbours do not have"] = at.roughness / (1 + at.roughness)
-        variance = at.variance * view.width**2
+        local = hyper.roughness / (1 + hyper.roughness)
+        others["share of variance that neighbours do not have"] = local
+        variance = hyper.variance * sites.width**2
         return [
             Part(
                 "all locations",
                 repr(task.kernel),
-                task.covariance.facts(at.inputs) | Facts(others=others),
+                task.covariance.facts(hyper.inputs) | Facts(others=others),
                 np.arange(len(self.modelled)),
                 sd=np.sqrt(variance),
-                noise_sd=np.sqrt(variance * at.nugget + view.noise**2),
+                noise_sd=np.sqrt(variance * hyper.nugget + sites.noise_sd**2),
                 solver="Kronecker",
             )
         ]
 
     def notes(self) -> tuple[str, ...]:
-        layout = self.field.posterior.task.layout
-        sizes = " by ".join(f"{size:,}" for size in layout.shape)
-        where = f"a grid of {sizes}" if len(layout.shape) > 1 else sizes
-        kernel = " * ".join(repr(factor.kernel) for factor in layout.factors)
+        grid = self.field.grid
+        sizes = " by ".join(f"{size:,}" for size in grid.shape)
+        where = f"a grid of {sizes}" if len(grid.shape) > 1 else sizes
+        kernel = " * ".join(repr(factor.kernel) for factor in grid.factors)
         return (f"The field was fitted at {where} locations, with {kernel}.", *self.remarks)
 
     def at(self, coordinates: Table, outputs: Outputs) -> tuple[Model, Outputs]:
         locations = Coordinates.read(coordinates, self._axes)
         _warn_if_outside(self.field, locations.values)
-        view = View(self.field, locations.values, np.ones(len(locations)))
+        sites = Sites(self.field, locations.values)
         constant = np.zeros(len(locations), bool)
-        constant[view.sites.known] = ~self.field.varies[view.sites.nearest[view.sites.known]]
+        constant[sites.known] = ~self.field.varies[sites.nearest[sites.known]]
         names = locations.labels or tuple(f"at{i}" for i in range(len(locations)))
         scale = np.where(constant, 0.0, self.field.unit)
-        moved = Outputs(names, view.centre, scale, _common_transform(outputs, len(names)))
+        moved = Outputs(names, sites.centre, scale, _common_transform(outputs, len(names)))
         model = OuterProductModel(
             self.field, locations, moved.modelled, scale[moved.modelled], self.remarks, True
         )
@@ -225,12 +226,12 @@ def _common_transform(outputs: Outputs, count: int) -> Transforms:
     return ((transform, np.arange(count)),)
 
 
-def _warn_if_outside(field: Field, locations: Array) -> None:
-    layout = field.posterior.task.layout
-    beyond = np.abs(layout.encode(locations) - 0.5) > 0.5 + _MARGIN
-    beyond |= np.array([[axis.constant] for axis in layout.axes]) & (layout.encode(locations) != 0)
+def _warn_if_outside(field: FieldPosterior, locations: Array) -> None:
+    grid = field.grid
+    beyond = np.abs(grid.encode(locations) - 0.5) > 0.5 + _MARGIN
+    beyond |= np.array([[axis.constant] for axis in grid.axes]) & (grid.encode(locations) != 0)
     if beyond.any():
-        axes = listing(np.array(layout.axes.names)[beyond.any(axis=1)].tolist())
+        axes = listing(np.array(grid.axes.names)[beyond.any(axis=1)].tolist())
         warn(
             f"Of {len(locations):,} locations, {beyond.any(axis=0).sum():,} lie well outside the "
             f"field in {axes}. Predictions there are extrapolations."

@@ -7,16 +7,14 @@ import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._errors import InputError
-from emulith._gp.noise import Noise
 from emulith._gp.optimiser import minimise
 from emulith._gp.task import Theta
 from emulith._limits import require_memory
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.frames import Table
 from emulith.kernels._base import Kernel
-from emulith.kernels._parameters import Bounds, Parameters, Setting
-from emulith.structures._field.fitted import Field
-from emulith.structures._field.layout import Layout
+from emulith.kernels._parameters import Parameters, Setting
+from emulith.structures._field.grid import LocationGrid
 from emulith.structures._field.likelihood import ABSENT, VARIANCES, FieldLikelihood, FieldTask
 from emulith.structures._field.model import OuterProductModel
 from emulith.structures._field.posterior import FieldPosterior
@@ -25,8 +23,6 @@ from emulith.structures._latent import LatentModel
 from emulith.structures._model import Structure
 from emulith.structures._problem import Problem
 from emulith.structures._shared import shared_model, shared_parameters
-
-_NUGGET, _WHITE, _VARIANCE = -3, -2, -1
 
 
 @dataclass(frozen=True)
@@ -55,8 +51,8 @@ class OuterProduct(Structure):
 
     def _fit(self, problem: Problem) -> OuterProductModel:
         coordinates = self._coordinates_of(problem)
-        layout, places = _lay_out(problem, coordinates, self.kernel)
-        fields = _estimates(problem, _unfitted(problem, layout, places))
+        grid, places = _lay_out(problem, coordinates, self.kernel)
+        fields = _estimates(problem, _unfitted(problem, grid, places))
         best = next(fields)
         for field in fields:
             if field.beats(best):
@@ -78,26 +74,26 @@ class OuterProduct(Structure):
 
 def _lay_out(
     problem: Problem, coordinates: Coordinates, kernel: Kernel | None
-) -> tuple[Layout, Indices]:
-    """The layout of the outputs that have values, constants included, and each one's place."""
+) -> tuple[LocationGrid, Indices]:
+    """The grid of the outputs that have values, constants included, and each one's place."""
     outputs = problem.outputs
     usable = np.flatnonzero(~np.isnan(outputs.centre))
-    layout, found = Layout.of(Coordinates(coordinates.axes, coordinates.values[usable]), kernel)
-    if len(layout) < len(usable):
+    grid, found = LocationGrid.of(Coordinates(coordinates.axes, coordinates.values[usable]), kernel)
+    if len(grid) < len(usable):
         twins = usable[found == np.bincount(found).argmax()]
         raise InputError(
             f"The outputs {outputs.names[twins[0]]!r} and {outputs.names[twins[1]]!r} have the "
             "same coordinates. Add an axis that tells them apart, or fit them separately."
         )
     require_memory(
-        6 * max(layout.shape) ** 2 + 6 * problem.runs**2,
-        f"An outer product of {problem.runs:,} runs and {max(layout.shape):,} locations that do "
+        6 * max(grid.shape) ** 2 + 6 * problem.runs**2,
+        f"An outer product of {problem.runs:,} runs and {max(grid.shape):,} locations that do "
         "not factor into a grid",
         "Use a complete grid with a product kernel, fewer locations, or structure='pca'.",
     )
     places = np.full(len(outputs), -1)
     places[usable] = found
-    return layout, places
+    return grid, places
 
 
 def _marginal_model(problem: Problem) -> LatentModel:
@@ -106,113 +102,101 @@ def _marginal_model(problem: Problem) -> LatentModel:
     return shared_model(plain, shared_parameters(plain))
 
 
-def _unfitted(problem: Problem, layout: Layout, places: Indices) -> Field:
+def _unfitted(problem: Problem, grid: LocationGrid, places: Indices) -> FieldPosterior:
     """The field at its starting parameters."""
     outputs, scale = problem.outputs, problem.outputs.scale[problem.outputs.modelled]
-    unit = float(scale.max() * np.sqrt(np.sum((scale / scale.max()) ** 2) / len(layout)))
+    unit = float(scale.max() * np.sqrt(np.sum((scale / scale.max()) ** 2) / len(grid)))
 
     def laid_out(rows: Array, power: int) -> Array:
-        result = np.zeros((len(layout), rows.shape[1]))
+        result = np.zeros((len(grid), rows.shape[1]))
         result[places[outputs.modelled]] = rows * (scale[:, None] / unit) ** power
         return result
 
     marginal = _marginal_model(problem)
-    values, doubt = (problem.values, None) if problem.complete else fill_gaps(problem, marginal)
+    values, errors = (problem.values, None) if problem.complete else fill_gaps(problem, marginal)
     trend = problem.trend.supported(problem.points)
+    values = laid_out(values, 1)
     task = FieldTask(
-        problem.kernel,
-        problem.inputs,
-        trend,
-        problem.points,
-        layout,
-        laid_out(values, 1),
-        problem.method,
+        problem.kernel, problem.inputs, trend, problem.points, grid, values, problem.method
     )
     known = None
     if problem.noise.known is not None:
-        known = laid_out(
-            np.mean(problem.noise.known, axis=1, where=problem.seen, keepdims=True), 2
-        )[:, 0]
+        by_output = np.mean(problem.noise.known, axis=1, where=problem.seen, keepdims=True)
+        known = laid_out(by_output, 2)[:, 0]
     variances = np.empty((len(scale), 1))
     for block, columns in zip(marginal.members, marginal.columns, strict=True):
         variances[columns, 0] = block.variance
-    start = marginal.members[0].theta, float(laid_out(variances, 2).mean())
-    parameters = _parameters(problem, task, start, unit, known)
-    limits = np.c_[parameters.lower, parameters.upper, parameters.prior_mean, parameters.prior_sd]
-    centre = np.empty(len(layout))
+    first, noise = Theta.of(marginal.members[0].theta), problem.noise.sd
+    if known is not None:
+        noise = unit * float(np.sqrt(known[task.values.any(axis=1)].mean()))
+    log_variance = np.log(max(laid_out(variances, 2).mean(), 1e-12))
+    own = _variance_parameters(first.log_noise, log_variance, noise, problem.variance, unit)
+    limits = np.c_[own.lower, own.upper, own.prior_mean, own.prior_sd]
+    centre = np.empty(len(grid))
     centre[places[places >= 0]] = outputs.centre[places >= 0]
-    return Field(
-        FieldPosterior(task, parameters.start),
-        {name: tuple(row) for name, row in zip(VARIANCES.names, limits[-4:].tolist(), strict=True)},
+    return FieldPosterior(
+        task,
+        np.r_[first.kernel, grid.parameters.start, own.start],
+        {name: tuple(row) for name, row in zip(own.names, limits.tolist(), strict=True)},
         centre,
         unit,
-        doubt=None if doubt is None else laid_out(doubt, 2),
-        given_noise=None if known is None else np.sqrt(known),
+        gap_variance=None if errors is None else laid_out(errors, 2),
+        known_sd=None if known is None else np.sqrt(known),
         adaptive=problem.variance is None,
     )
 
 
-def _parameters(
-    problem: Problem, task: FieldTask, start: tuple[Array, float], unit: float, known: Array | None
+def _variance_parameters(
+    log_nugget: float, log_variance: float, sd: Setting, variance: Setting, unit: float
 ) -> Parameters:
-    """`start` holds the marginal model's parameters and its mean variance."""
-    theta, log_variance = start[0], np.log(max(start[1], 1e-12))
-    absent = Parameters.of("absent", [ABSENT], lower=ABSENT, upper=ABSENT, prior_sd=1)
-    roughness = Parameters.of("log_roughness", [-6.0], lower=-23, upper=7, prior_sd=5, scatter=2.5)
-    nugget = replace(Noise().parameters, start=np.array([Theta.of(theta).log_noise]))
-    white = Parameters.of(
-        "log_noise",
-        [max(Theta.of(theta).log_noise + log_variance - 2, -16)],
-        lower=-32,
-        upper=3,
-        prior_mean=-9,
-        prior_sd=5,
-        scatter=2.5,
-    )
-    variance = Parameters.of("log_variance", [log_variance], lower=-30, upper=25, prior_sd=6)
-    noise: Setting = problem.noise.sd
-    if known is not None:
-        noise = unit * float(np.sqrt(known[task.values.any(axis=1)].mean()))
-    if isinstance(noise, Bounds):
-        noise = Bounds(max(noise.low, 0.0), noise.high)
+    """`VARIANCES`, started at the marginal model's estimates and limited by the user's settings.
+
+    A nugget is noise that is smooth over the locations, so a given noise `sd` rules it out.
+    """
+    log_noise = max(log_nugget + log_variance - 2, -16)
+    starts = {"log_nugget": log_nugget, "log_noise": log_noise, "log_variance": log_variance}
+    free = replace(VARIANCES, start=VARIANCES.start.copy())
+    for name, start in starts.items():
+        free.start[free.names == name] = start
+    nugget, noise, process = map(free.named, starts)
+    process, none = replace(process, prior_mean=process.start), np.array([ABSENT])
     return Parameters.join(
         [
-            replace(task.covariance.parameters, start=Theta.of(theta).kernel),
-            task.layout.parameters,
-            roughness,
-            nugget if noise is None else absent,
-            absent if noise == 0 else white.restricted(noise, lambda sd: 2 * np.log(sd / unit)),
-            variance.restricted(problem.variance, lambda v: np.log(v) - 2 * np.log(unit)),
+            free.named("log_roughness"),
+            nugget if sd is None else nugget.held(none),
+            noise.held(none) if sd == 0 else noise.restricted(sd, lambda s: 2 * np.log(s / unit)),
+            process.restricted(variance, lambda v: np.log(v) - 2 * np.log(unit)),
         ]
     )
 
 
-def _estimates(problem: Problem, field: Field) -> Iterator[Field]:
+def _estimates(problem: Problem, field: FieldPosterior) -> Iterator[FieldPosterior]:
     """The staged estimate and the joint one, or for plain likelihood only the joint one.
 
     The joint likelihood weighs every spatial mode alike, so the many fine ones decide the kernel
     of the inputs. Real fields are seldom so separable that this suits the coarse ones too.
     """
-    task, parameters, prior = field.posterior.task, field.parameters, problem.method == "posterior"
+    task, prior = field.task, problem.method == "posterior"
+    parameters = replace(field.parameters, start=field.theta)
     likelihood = task.tiled_likelihood()
     tolerance = max(0.01, 2e-5 * min(task.values.size, 1e6)) if prior else 1e-4
-    staged = _staged(problem, task, parameters)
+    staged = _staged(problem, parameters)
     theta = minimise(likelihood, staged, staged.start, prior=prior, tolerance=tolerance).theta
     if prior:
-        yield replace(field, posterior=FieldPosterior(task, theta))
+        yield replace(field, theta=theta)
     start = np.where(staged.free, theta, parameters.start)
     theta = minimise(likelihood, parameters, start, prior=prior, tolerance=tolerance).theta
-    if not prior and len(task.layout.tiles(task.runs)) > 1:
+    if not prior and len(task.grid.tiles(task.runs)) > 1:
         theta = minimise(FieldLikelihood(task), parameters, theta, prior=False, tolerance=0.1).theta
-    yield replace(field, posterior=FieldPosterior(task, theta))
+    yield replace(field, theta=theta)
 
 
-def _staged(problem: Problem, task: FieldTask, parameters: Parameters) -> Parameters:
+def _staged(problem: Problem, parameters: Parameters) -> Parameters:
     """With all that the marginal model could estimate held, which leaves the locations' kernel."""
-    start, held = parameters.clip(parameters.start), np.zeros(len(parameters), bool)
-    held[: len(task.covariance.parameters)] = held[[_NUGGET, _VARIANCE]] = True
+    start, names = parameters.clip(parameters.start), parameters.names
+    held = np.array([n.startswith("kernel.") or n in ("log_nugget", "log_variance") for n in names])
     if problem.noise.sd is None:
-        start[_WHITE], held[_WHITE] = ABSENT, True
+        start[names == "log_noise"], held[names == "log_noise"] = ABSENT, True
     lower, upper = (np.where(held, start, edge) for edge in (parameters.lower, parameters.upper))
     return replace(parameters, start=start, lower=lower, upper=upper)
 

@@ -23,7 +23,9 @@ _TILE_SIDE, _TILE_CELLS = 256, 200_000
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class GridFactor:
+    """One axis of a grid, or a set of places that are scattered over several axes."""
+
     kernel: Kernel
     axes: Indices
     points: Array
@@ -34,15 +36,15 @@ class Factor:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class LocationGrid:
     """Every combination of the factors' places is a location, the last factor changing fastest."""
 
     axes: Inputs
-    factors: tuple[Factor, ...]
+    factors: tuple[GridFactor, ...]
 
     @classmethod
-    def of(cls, coordinates: Coordinates, kernel: Kernel | None) -> tuple["Layout", Indices]:
-        """The layout, and each row's position in it. Equal rows get the same position."""
+    def of(cls, coordinates: Coordinates, kernel: Kernel | None) -> tuple["LocationGrid", Indices]:
+        """The grid, and each row's position in it. Equal rows get the same position."""
         low, high = coordinates.values.min(axis=0).tolist(), coordinates.values.max(axis=0).tolist()
         axes = Inputs(tuple(map(Continuous, coordinates.axes, low, high)), tuple(range(len(low))))
         points = cls(axes, ()).encode(coordinates.values)
@@ -51,10 +53,10 @@ class Layout:
         for part, group in _factor_kernels(kernel, axes, groups):
             first, place = distinct(points[group])
             own = points[:, first] * np.isin(np.arange(len(axes)), group)[:, None]
-            factors.append(Factor(part, np.array(group), own))
+            factors.append(GridFactor(part, np.array(group), own))
             places.append(place)
-        layout = cls(axes, tuple(factors))
-        return layout, np.ravel_multi_index(places, layout.shape)
+        grid = cls(axes, tuple(factors))
+        return grid, np.ravel_multi_index(places, grid.shape)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,7 +98,7 @@ class Layout:
             facts |= covariance.facts(own)
         return facts
 
-    def tiles(self, runs: int) -> list[tuple["Layout", Indices]]:
+    def tiles(self, runs: int) -> list[tuple["LocationGrid", Indices]]:
         """Compact pieces with the positions of their locations. Just one, if the whole is small."""
         pieces = [[np.arange(size)] for size in self.shape]
         if max(self.shape) > _WHOLE_SIDE or len(self) * runs > _WHOLE_CELLS:
@@ -106,12 +108,14 @@ class Layout:
                 pieces[k] = [half for piece in pieces[k] for half in _halves(points, piece)]
         return [self._tile(choice) for choice in itertools.product(*pieces)]
 
-    def _tile(self, places: tuple[Indices, ...]) -> tuple["Layout", Indices]:
+    def _tile(self, places: tuple[Indices, ...]) -> tuple["LocationGrid", Indices]:
         factors = tuple(
             replace(factor, points=np.ascontiguousarray(factor.points[:, own]))
             for factor, own in zip(self.factors, places, strict=True)
         )
-        return Layout(self.axes, factors), np.ravel_multi_index(np.ix_(*places), self.shape).ravel()
+        return LocationGrid(self.axes, factors), np.ravel_multi_index(
+            np.ix_(*places), self.shape
+        ).ravel()
 
 
 def distinct(points: Array) -> tuple[Indices, Indices]:
