@@ -20,8 +20,7 @@ from emulith._gp.likelihood import Likelihood
 from emulith._gp.task import Task, Theta
 from emulith._gp.trend import Trend
 from emulith._tables.runs import Runs
-from emulith.structures._joint.coregional import CoregionalLikelihood
-from emulith.structures._joint.unmixing import FORMS
+from emulith.structures._joint.coregional import FORMS, CoregionalLikelihood
 
 INPUTS = 8
 

@@ -9,7 +9,7 @@ from simulators.functions import example_1
 
 import emulith as em
 from emulith import kernels as k
-from emulith._discovery.moves import Board
+from emulith._discovery.moves import LevelMoves
 
 X = em.design(example_1.inputs, 39, method="sliced", seed=0)
 Y = example_1.simulate(X)
@@ -155,8 +155,8 @@ def test_moves_by_updates_end_where_moves_by_dense_algebra_do():
         squares = values @ np.linalg.solve(matrix, values)
         return -16 * np.log(squares) - np.linalg.slogdet(matrix)[1] / 2
 
-    slots, board = np.arange(8) // 3, Board(rest, factor, np.eye(8), u, values[None])
-    ends, scores = board.settle(slots[None], between[None], spreads[None], np.arange(8), crowding=0)
+    slots, moves = np.arange(8) // 3, LevelMoves(rest, factor, np.eye(8), u, values[None])
+    ends, scores = moves.settle(slots[None], between[None], spreads[None], np.arange(8), crowding=0)
     for level in np.tile(np.arange(8), 4):
         slots = max((np.where(np.arange(8) == level, slot, slots) for slot in range(3)), key=dense)
     assert ends[0].tolist() == slots.tolist() != (np.arange(8) // 3).tolist()

@@ -13,8 +13,8 @@ import emulith as em
 from emulith import kernels as k
 from emulith.kernels._parameters import Parameters
 from emulith.structures._joint.cokriging_model import _between
-from emulith.structures._joint.families import Convolved
-from emulith.structures._joint.loadings import ByOutput
+from emulith.structures._joint.convolution import Convolved
+from emulith.structures._joint.terms import ByOutput
 
 X, Y = (table.to_numpy() for table in smooth_table(16, noise=0.05))
 NEW = 0.3 + 0.4 * np.random.default_rng(1).random((4, 2))
@@ -33,7 +33,7 @@ def closed_form(phi, psi, a, b):
 def fully_correlated(kernel, lengths, points):
     """The library's covariance of two outputs with these lengths in one input, and one source."""
     inputs = em.fit([0.0, 0.5, 1.0], [0.0, 1.0, 0.0], structure="independent")._fit.inputs
-    variances = Parameters.of([0, 0], lower=-9, upper=9, prior_sd=1)
+    variances = Parameters.of("log_variance", [0, 0], lower=-9, upper=9, prior_sd=1)
     loadings, starts = ByOutput("free", np.ones((1, 2)), variances), np.log(lengths)[:, None]
     family = Convolved(inputs, "ab", kernel, np.array([True]), starts, loadings)
     terms = [moving.term for moving in family.terms(family.parameters.start)]

@@ -1,15 +1,15 @@
 """Settling the open parts of a user's kernel, or choosing a whole one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import cast
 
 import numpy as np
 
 from emulith._discovery.groups import find_groups
 from emulith._discovery.orders import find_order
-from emulith._discovery.trial import Trial, best_of, independent_share, swapped
-from emulith._errors import listing
+from emulith._discovery.trial import KernelFit, best_of, independent_share, swapped
 from emulith._gp.search import Search
 from emulith._gp.task import Task
 from emulith._tables.schema import Categorical, Inputs
@@ -101,17 +101,13 @@ def _sample(task: Task) -> Task:
 
 
 def _open_leaves(kernel: Kernel) -> list[Group | Ordinal]:
-    leaves = [
-        leaf
-        for leaf in kernel._leaves()
-        if (isinstance(leaf, Group) and leaf.groups == "auto")
-        or (isinstance(leaf, Ordinal) and leaf.order == "auto")
-    ]
-    return [leaf for i, leaf in enumerate(leaves) if leaf not in leaves[:i]]
+    leaves = [leaf for leaf in kernel._leaves() if leaf._undecided()]
+    distinct = [leaf for i, leaf in enumerate(leaves) if leaf not in leaves[:i]]
+    return cast("list[Group | Ordinal]", distinct)
 
 
 def _settle(task: Task, search: Search) -> Discovery:
-    """Each open leaf in turn. Those that wait stand in the trials as they bind: one group."""
+    """Find the groups or order of each open leaf in turn. Later ones wait at their defaults."""
     kernel = task.kernel
     notes: list[str] = []
     for leaf in _open_leaves(kernel):
@@ -124,20 +120,22 @@ def _settle(task: Task, search: Search) -> Discovery:
         searchable = len(np.unique(task.points[position])) > 2
         found: Group | Ordinal
         if isinstance(leaf, Group):
-            grouped = searchable and find_groups(Trial.of(start, search), alike, leaf.between).leaf
+            grouped = (
+                searchable and find_groups(KernelFit.of(start, search), alike, leaf.between).leaf
+            )
             found = leaf._with(groups=grouped.groups if isinstance(grouped, Group) else (names,))
         elif searchable:
-            found = find_order(Trial.of(start, search), alike, leaf).leaf
+            found = find_order(KernelFit.of(start, search), alike, leaf).leaf
         else:
             found = leaf._with(order=names if len(names) > 1 else column.levels)
         kernel = swapped(kernel, leaf, _tidied(found, task.inputs))
-        notes += _findings(_tidied(found, task.inputs))
+        notes += _tidied(found, task.inputs)._findings()
     return Discovery(kernel, tuple(notes))
 
 
 def _choose(task: Task, search: Search, most_alternatives: int) -> Discovery:
     """A richer table for one column after another, and then effects that add."""
-    plain = richest = Trial.of(task, search)
+    plain = richest = KernelFit.of(task, search)
     tables = []
     nominal = [column for column in _columns(task.inputs) if not column.ordered]
     for column in sorted(nominal, key=_used, reverse=True)[:_MOST_FOR_TABLES]:
@@ -156,17 +154,14 @@ def _choose(task: Task, search: Search, most_alternatives: int) -> Discovery:
         trial.kernel._map_leaves(lambda leaf: _tidied(leaf, task.inputs))
         for trial in [best, *_likeliest_first(near)[:most_alternatives]]
     )
-    notes = [note for leaf in kernel._leaves() for note in _findings(leaf)]
-    if isinstance(kernel, Sum):
-        notes.append("The runs support effects of single inputs, added to their interactions.")
-    return Discovery(kernel, tuple(notes), tuple(alternatives))
+    return Discovery(kernel, tuple(kernel._findings()), tuple(alternatives))
 
 
-def _likeliest_first(trials: list[Trial]) -> list[Trial]:
+def _likeliest_first(trials: list[KernelFit]) -> list[KernelFit]:
     return sorted(trials, key=lambda trial: -round(trial.evidence, 3))
 
 
-def _richer_tables(trial: Trial, column: Categorical) -> Iterator[Trial]:
+def _richer_tables(trial: KernelFit, column: Categorical) -> Iterator[KernelFit]:
     name, alike = column.name, CompoundSymmetry(column.name)
     used = len(np.unique(trial.task.points[trial.task.inputs.position(name)]))
     if used < 3 or trial.task.runs < 2 * used:
@@ -188,7 +183,7 @@ def _offsets(inputs: Inputs) -> list[Kernel]:
     ]
 
 
-def _sums(plain: Trial) -> Iterator[Kernel]:
+def _sums(plain: KernelFit) -> Iterator[Kernel]:
     """In a product, an input's own effect is as rough as its interactions and of a size tied to
     theirs. Terms of their own set it free."""
     offsets = _offsets(plain.task.inputs)
@@ -209,21 +204,3 @@ def _tidied(leaf: Kernel, inputs: Inputs) -> Kernel:
     code = inputs.categorical[inputs.position(leaf.column)].code
     groups = [tuple(sorted(group, key=code)) for group in leaf.groups]
     return leaf._with(groups=tuple(sorted(groups, key=lambda group: code(group[0]))))
-
-
-def _findings(leaf: Kernel) -> Sequence[str]:
-    match leaf:
-        case Group(column=name, groups=[_]):
-            return [f"No groups were found among the levels of {name!r}, so they form one."]
-        case Group(column=name, groups=groups):
-            shown = "; ".join(listing(group, most=10) for group in groups)
-            return [f"Found {len(groups)} groups of {name!r}: {shown}."]
-        case Ordinal(column=name, order=tuple(order)) if len(order) > 2:
-            return [
-                f"Found an order of {name!r}, which may be read either way: {listing(order, 20)}."
-            ]
-        case LowRank(column=name, rank=rank):
-            return [f"The runs support {rank} latent functions behind the levels of {name!r}."]
-        case CompoundSymmetry(column=name, variances="separate"):
-            return [f"The runs support a variance for each level of {name!r}."]
-    return []

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from emulith._arrays import Array, Indices
-from emulith._discovery.moves import Board, levels_with_runs
-from emulith._discovery.trial import Trial, best_of
+from emulith._discovery.moves import LevelMoves, levels_with_runs
+from emulith._discovery.trial import KernelFit, best_of
 from emulith.kernels import Group
 from emulith.kernels._categorical import LevelKernel
 
@@ -23,12 +23,12 @@ _EXPLAINED = (0.9, 0.5)
 
 
 class Grouping(NamedTuple):
-    trial: Trial
+    trial: KernelFit
     leaf: LevelKernel
     labels: Indices
 
 
-def find_groups(trial: Trial, leaf: LevelKernel, between: str = "general") -> Grouping:
+def find_groups(trial: KernelFit, leaf: LevelKernel, between: str = "general") -> Grouping:
     """The best grouping for a leaf of the trial that has all levels alike. It may be that leaf."""
     search = _GroupSearch(trial, leaf, between)
     best = latest = Grouping(trial, leaf, np.zeros(len(search.codes), dtype=np.intp))
@@ -83,7 +83,7 @@ def _with_twin(between: Array, spreads: Array, group: int, share: float) -> tupl
 
 
 class _GroupSearch:
-    def __init__(self, trial: Trial, leaf: LevelKernel, between: str) -> None:
+    def __init__(self, trial: KernelFit, leaf: LevelKernel, between: str) -> None:
         self.codes, self._names, self._elsewhere = levels_with_runs(trial, leaf.column)
         self._column, self._between = leaf.column, between
         self._rng = np.random.default_rng(trial.search.seed)
@@ -107,7 +107,7 @@ class _GroupSearch:
 
     def merge(self, current: Grouping) -> Grouping:
         """With the two groups joined whose means differ least, for their spreads."""
-        between, spreads = _moments(self._board(current).table, current.labels)
+        between, spreads = _moments(self._moves(current).table, current.labels)
         if len(spreads) < 3:
             return current
 
@@ -119,23 +119,23 @@ class _GroupSearch:
         g, h = min(combinations(range(len(spreads)), 2), key=distance)
         return self._polish(self._fit(current, np.where(current.labels == h, g, current.labels)))
 
-    def _board(self, grouping: Grouping) -> Board:
-        return Board.of(grouping.trial, grouping.leaf, self.codes)
+    def _moves(self, grouping: Grouping) -> LevelMoves:
+        return LevelMoves.of(grouping.trial, grouping.leaf, self.codes)
 
     def _splits(self, current: Grouping) -> Iterator[tuple[float, Indices]]:
-        board = self._board(current)
-        between, spreads = _moments(board.table, current.labels)
+        moves = self._moves(current)
+        between, spreads = _moments(moves.table, current.labels)
         count = len(spreads)
         for group in np.flatnonzero(np.bincount(current.labels) > 1).tolist():
             members = np.flatnonzero(current.labels == group)
-            guided = np.tile(board.leading_contrast(members) > 0, (len(_EXPLAINED), 1))
-            random = self._rng.random((board.affordable_starts, len(members))) < 0.5
+            guided = np.tile(moves.leading_contrast(members) > 0, (len(_EXPLAINED), 1))
+            random = self._rng.random((moves.affordable_starts, len(members))) < 0.5
             slots = np.tile(current.labels, (len(guided) + len(random), 1))
             slots[:, members] = np.where(np.vstack([guided, random]), count, group)
             shares = np.resize(_EXPLAINED, len(slots))
             twins = zip(*(_with_twin(between, spreads, group, s) for s in shares), strict=True)
             betweens, withins = map(np.array, twins)
-            ends, scores = board.settle(slots, betweens, withins, members, crowding=0)
+            ends, scores = moves.settle(slots, betweens, withins, members, crowding=0)
             for labels, score in zip(ends, scores, strict=True):
                 changed = not np.array_equal(_renumbered(labels), current.labels)
                 yield (score + _log_prior(labels) if changed else -np.inf), labels
@@ -143,9 +143,9 @@ class _GroupSearch:
     def _polish(self, current: Grouping) -> Grouping:
         """Moves and refits in turn, for as long as they gain."""
         while current.labels.any():
-            board, everyone = self._board(current), np.arange(len(self.codes))
-            between, spreads = _moments(board.table, current.labels)
-            (labels,), _ = board.settle(
+            moves, everyone = self._moves(current), np.arange(len(self.codes))
+            between, spreads = _moments(moves.table, current.labels)
+            (labels,), _ = moves.settle(
                 current.labels[None], between[None], spreads[None], everyone, crowding=1
             )
             if (better := _better(current, self._fit(current, labels))) is current:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._discovery.trial import Trial
+from emulith._discovery.trial import KernelFit
 from emulith._gp.task import Theta
 from emulith.kernels import Kernel
 from emulith.kernels._levels import LevelCovariance
@@ -22,8 +22,8 @@ _MOST_SWEEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Board:
-    """A fit with one table of levels taken out: the covariance is `rest + factor * table`.
+class LevelMoves:
+    """Searches over the slots of levels. The covariance of the runs is `rest + factor * table`.
 
     Levels are those with runs here, numbered in their neutral order.
     """
@@ -37,7 +37,7 @@ class Board:
     values: Array
 
     @classmethod
-    def of(cls, trial: Trial, leaf: Kernel, codes: Indices) -> "Board":
+    def of(cls, trial: KernelFit, leaf: Kernel, codes: Indices) -> "LevelMoves":
         task, theta = trial.task, trial.theta
         part, own = _bound_leaf(trial, leaf)
         rest, factor = task.covariance.linear_in(part, Theta.of(theta).kernel, task.points)
@@ -60,8 +60,8 @@ class Board:
     def _profiles(self) -> Array:
         """What each level's own runs add to the fitted function at every run, (levels, cells)."""
         covariance = self.rest + self.factor * self.table[np.ix_(self.levels, self.levels)]
-        pulls = np.linalg.solve(covariance, self.values.T)
-        return np.array([(self.factor[:, runs] @ pulls[runs]).ravel() for runs in self.runs_of])
+        solved = np.linalg.solve(covariance, self.values.T)
+        return np.array([(self.factor[:, runs] @ solved[runs]).ravel() for runs in self.runs_of])
 
     def leading_contrast(self, members: Indices) -> Array:
         """Scores of some levels along the direction in which their functions differ most."""
@@ -145,7 +145,7 @@ def _whitened(covariance: Array, rows: Array, least: float) -> tuple[Array, Arra
     return axes.mT @ rows / np.sqrt(variances)[..., None], np.log(variances).sum(axis=-1)
 
 
-def levels_with_runs(trial: Trial, column: str) -> tuple[Indices, list[str], list[str]]:
+def levels_with_runs(trial: KernelFit, column: str) -> tuple[Indices, list[str], list[str]]:
     """The codes and names of the levels in this trial's runs, in neutral order, and the names
     of any that only other outputs have runs for."""
     position = trial.task.inputs.position(column)
@@ -155,7 +155,7 @@ def levels_with_runs(trial: Trial, column: str) -> tuple[Indices, list[str], lis
     return np.array(codes), [found.levels[c] for c in codes], [found.levels[c] for c in others]
 
 
-def _bound_leaf(trial: Trial, leaf: Kernel) -> tuple[LevelCovariance, slice]:
+def _bound_leaf(trial: KernelFit, leaf: Kernel) -> tuple[LevelCovariance, slice]:
     """Where a leaf first stands in the bound covariance, which keeps the order of the leaves."""
     inputs = trial.task.inputs
     (position,) = leaf._positions(inputs)

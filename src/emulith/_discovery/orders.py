@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._discovery.moves import Board, levels_with_runs
-from emulith._discovery.trial import Trial, best_of
+from emulith._discovery.moves import LevelMoves, levels_with_runs
+from emulith._discovery.trial import KernelFit, best_of
 from emulith.kernels import CompoundSymmetry, Ordinal
 
 _MOST_SLOTS = 16
@@ -19,12 +19,12 @@ _SPREAD = 0.01
 
 
 class Ordering(NamedTuple):
-    trial: Trial
+    trial: KernelFit
     leaf: Ordinal
     order: Indices
 
 
-def find_order(trial: Trial, alike: CompoundSymmetry, wanted: Ordinal) -> Ordering:
+def find_order(trial: KernelFit, alike: CompoundSymmetry, wanted: Ordinal) -> Ordering:
     """The best order for `wanted`, which is to take the place of `alike` in the trial."""
     search = _OrderSearch(trial, alike, wanted)
     best = search.first()
@@ -41,7 +41,7 @@ def _best(orderings: list[Ordering]) -> Ordering:
 
 
 class _OrderSearch:
-    def __init__(self, trial: Trial, alike: CompoundSymmetry, wanted: Ordinal) -> None:
+    def __init__(self, trial: KernelFit, alike: CompoundSymmetry, wanted: Ordinal) -> None:
         self._codes, self._names, self._elsewhere = levels_with_runs(trial, alike.column)
         self._start, self._alike, self._wanted = trial, alike, wanted
         self._everyone = np.arange(len(self._codes))
@@ -55,26 +55,26 @@ class _OrderSearch:
         between = np.cos(np.pi * gaps) if self._wanted.kernel == "cosine" else np.exp(-2 * gaps**2)
         orders = []
         for trial in (self._start, self._start.afresh()):
-            board = Board.of(trial, self._alike, self._codes)
-            guided = np.argsort(board.leading_contrast(self._everyone), kind="stable")
-            starts = [guided, *(rng.permutation(count) for _ in range(board.affordable_starts))]
-            orders += [guided, self._moved(board, np.array(starts), between)]
+            moves = LevelMoves.of(trial, self._alike, self._codes)
+            guided = np.argsort(moves.leading_contrast(self._everyone), kind="stable")
+            starts = [guided, *(rng.permutation(count) for _ in range(moves.affordable_starts))]
+            orders += [guided, self._moved(moves, np.array(starts), between)]
         return _best([self._fit(order) for order in orders])
 
     def neighbours(self, current: Ordering) -> Iterator[Ordering]:
-        board, count = Board.of(current.trial, current.leaf, self._codes), len(current.order)
+        moves, count = LevelMoves.of(current.trial, current.leaf, self._codes), len(current.order)
         anchors = current.order[np.linspace(0, count - 1, min(count, _MOST_SLOTS)).astype(int)]
-        between = board.table[np.ix_(anchors, anchors)]
-        yield self._fit(self._moved(board, current.order[None], between), current)
+        between = moves.table[np.ix_(anchors, anchors)]
+        yield self._fit(self._moved(moves, current.order[None], between), current)
         for i in range(count - 1 if count <= _MOST_FOR_SWAPS else 0):
             order = current.order.copy()
             order[[i, i + 1]] = order[[i + 1, i]]
             yield self._fit(order, current)
 
-    def _moved(self, board: Board, orders: Indices, between: Array) -> Indices:
+    def _moved(self, moves: LevelMoves, orders: Indices, between: Array) -> Indices:
         """The likeliest order that moves reach from any of these. Ties keep their order."""
         ranks, size = np.argsort(orders, axis=1), len(between)
-        ends, scores = board.settle(
+        ends, scores = moves.settle(
             ranks * size // ranks.shape[1],
             np.tile(between, (len(orders), 1, 1)),
             np.full((len(orders), size), _SPREAD * (1 - between.min())),

@@ -17,7 +17,7 @@ _PRICE_OF_A_PARAMETER = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class KernelFit:
     """A task at the mode of its posterior."""
 
     task: Task
@@ -29,7 +29,7 @@ class Trial:
     """Of the discrete choices that led to this kernel."""
 
     @classmethod
-    def of(cls, task: Task, search: Search) -> "Trial":
+    def of(cls, task: Task, search: Search) -> "KernelFit":
         search = replace(search, tolerance=_TOLERANCE)
         return cls(task, search, *estimate([task], replace(search, restarts=1)))
 
@@ -37,7 +37,7 @@ class Trial:
     def kernel(self) -> Kernel:
         return self.task.kernel
 
-    def refit(self, kernel: Kernel, log_prior: float = 0.0) -> "Trial":
+    def refit(self, kernel: Kernel, log_prior: float = 0.0) -> "KernelFit":
         """Another kernel, started from what it has in common with this one."""
         task = replace(self.task, kernel=kernel)
         known = {part.role: self.theta[own] for part, own in self.task.covariance.leaves()[::-1]}
@@ -47,12 +47,12 @@ class Trial:
         for part, own in task.covariance.leaves():
             start[own] = known.get(part.role, start[own])
         best = estimate([task], self.search, start=start)
-        return Trial(task, self.search, best.theta, best.value, self.log_prior + log_prior)
+        return KernelFit(task, self.search, best.theta, best.value, self.log_prior + log_prior)
 
-    def replacing(self, old: Kernel, new: Kernel, log_prior: float = 0.0) -> "Trial":
+    def replacing(self, old: Kernel, new: Kernel, log_prior: float = 0.0) -> "KernelFit":
         return self.refit(swapped(self.kernel, old, new), log_prior)
 
-    def afresh(self) -> "Trial":
+    def afresh(self) -> "KernelFit":
         """At the first guess, for when a kernel was too poor to learn even the lengths."""
         return replace(self, theta=self.task.parameters.start)
 
@@ -78,7 +78,7 @@ class Trial:
         return fit - 0.5 * float(np.sum(np.log1p(learnt) + learnt / (1 + learnt)))
 
 
-def best_of(*trials: Trial) -> Trial:
+def best_of(*trials: KernelFit) -> KernelFit:
     """Near ties go to the earlier, so that rounding does not pick the winner."""
     most = max(trial.evidence for trial in trials)
     return next(trial for trial in trials if trial.evidence >= most - 1e-3)

@@ -45,9 +45,9 @@ from emulith.structures._field.grid import GridFactor, LocationGrid
 from emulith.structures._field.likelihood import VARIANCES, FieldTask
 from emulith.structures._field.model import OuterProductModel
 from emulith.structures._field.posterior import FieldPosterior
-from emulith.structures._joint.cokriging_model import StackedModel
+from emulith.structures._joint.cokriging_model import CokrigingModel
+from emulith.structures._joint.directions import White
 from emulith.structures._joint.terms import Term
-from emulith.structures._joint.white import White
 from emulith.structures._pca import ComponentModel
 
 # Kernels of one categorical input. Each checks its options when it is bound to a column.
@@ -142,7 +142,7 @@ record(
 # Joint models
 
 
-def _check_cokriging(model: StackedModel) -> None:
+def _check_cokriging(model: CokrigingModel) -> None:
     require_shape(model.coefficients, sum(map(len, model.trends)))
     for term in model.terms:
         require_shape(model.points, len(term.inputs), model.seen.shape[1])
@@ -182,7 +182,7 @@ TERM = record(
 )
 record(
     "cokriging model",
-    StackedModel,
+    CokrigingModel,
     "One Gaussian process over all observed cells.",
     name=Entry(TEXT, "Of the structure"),
     terms=Entry(list_of(TERM), "The covariance is their sum"),

@@ -10,7 +10,7 @@ from emulith._arrays import Array, Indices
 from emulith.kernels._parameters import NO_PARAMETERS, Parameters, Setting
 
 
-class Table(NamedTuple):
+class FormMatrix(NamedTuple):
     """A form's matrix T at some parameters, with the one derivative that gives all others."""
 
     matrix: Array
@@ -34,7 +34,7 @@ class Form(ABC):
     parameters: Parameters
 
     @abstractmethod
-    def at(self, theta: Array) -> Table: ...
+    def at(self, theta: Array) -> FormMatrix: ...
 
 
 class Fixed(Form):
@@ -43,8 +43,8 @@ class Fixed(Form):
     def __init__(self, matrix: Array) -> None:
         self._matrix = matrix
 
-    def at(self, theta: Array) -> Table:
-        return Table(self._matrix, lambda rows, vectors: np.empty((0, len(rows))))
+    def at(self, theta: Array) -> FormMatrix:
+        return FormMatrix(self._matrix, lambda rows, vectors: np.empty((0, len(rows))))
 
 
 def log_variances(
@@ -68,16 +68,16 @@ class Exchangeable(Form):
     def __init__(self, size: int, correlation: Setting = None) -> None:
         self._size, self.parameters = size, _common_correlation(size, correlation)
 
-    def at(self, theta: Array) -> Table:
-        span = self._size / (self._size - 1)
-        matrix = np.full((self._size, self._size), 1 - span / (1 + np.exp(theta[0])))
+    def at(self, theta: Array) -> FormMatrix:
+        width = self._size / (self._size - 1)
+        matrix = np.full((self._size, self._size), 1 - width / (1 + np.exp(theta[0])))
         np.fill_diagonal(matrix, 1.0)
 
         def push(rows: Indices, vectors: Array) -> Array:
             others = vectors.sum(axis=1) - vectors[np.arange(len(rows)), rows]
-            return (span / (2 + 2 * np.cosh(theta)))[:, None] * others
+            return (width / (2 + 2 * np.cosh(theta)))[:, None] * others
 
-        return Table(matrix, push)
+        return FormMatrix(matrix, push)
 
 
 class CommonCovariance(Form):
@@ -90,7 +90,7 @@ class CommonCovariance(Form):
         first = _common_correlation(len(variances), correlation)
         self.parameters = Parameters.join([first, log_variances(variances)])
 
-    def at(self, theta: Array) -> Table:
+    def at(self, theta: Array) -> FormMatrix:
         own = np.exp(theta[1:])
         limit, odds = 1 / np.sum(1 / own), (len(own) - 1) * np.exp(theta[0])
         common = limit * (odds - 1)
@@ -101,13 +101,13 @@ class CommonCovariance(Form):
             pushed[1 + rows, each] += own[rows] * vectors[each, rows]
             return pushed
 
-        return Table(np.diag(own) + common, push)
+        return FormMatrix(np.diag(own) + common, push)
 
 
 def _push_factor(
     factor: Array, owners: Indices, tangents: Array, rows: Indices, vectors: Array
 ) -> Array:
-    """`Table.push` for `F F'`, where parameter t moves row `owners[t]` of F by `tangents[t]`."""
+    """`push` for `F F'`, where parameter t moves row `owners[t]` of F by `tangents[t]`."""
     moved = tangents @ factor.T
     return (owners[:, None] == rows) * (moved @ vectors.T) + vectors.T[owners] * moved[:, rows]
 
@@ -128,20 +128,20 @@ class Spherical(Form):
         )
         self.parameters = free.restricted(partial, np.arctanh)
 
-    def at(self, theta: Array) -> Table:
+    def at(self, theta: Array) -> FormMatrix:
         owners, depth = self._below
         cosines, sines = np.eye(self._size), np.ones((self._size, self._size))
         cosines[owners, depth], sines[owners, depth + 1] = np.tanh(theta), 1 / np.cosh(theta)
-        left = np.cumprod(sines, axis=1)
-        factor = cosines * left
+        products = np.cumprod(sines, axis=1)
+        factor = cosines * products
 
         def push(rows: Indices, vectors: Array) -> Array:
             later = np.arange(self._size) > depth[:, None]
             tangents = -np.tanh(theta)[:, None] * later * factor[owners]
-            tangents[np.arange(len(theta)), depth] = left[owners, depth] / np.cosh(theta) ** 2
+            tangents[np.arange(len(theta)), depth] = products[owners, depth] / np.cosh(theta) ** 2
             return _push_factor(factor, owners, tangents, rows, vectors)
 
-        return Table(factor @ factor.T, push)
+        return FormMatrix(factor @ factor.T, push)
 
 
 class Cholesky(Form):
@@ -159,7 +159,7 @@ class Cholesky(Form):
         floor = Parameters.of("log_floor", [-2.0], lower=-20, upper=10, prior_mean=-3, prior_sd=2)
         self.parameters = Parameters.join([entries, floor])
 
-    def at(self, theta: Array) -> Table:
+    def at(self, theta: Array) -> FormMatrix:
         factor, floor, unit = np.zeros((self._size,) * 2), np.exp(theta[-1]), np.eye(self._size)
         owners, axes = self._entries
         factor[owners, axes] = theta[:-1]
@@ -168,7 +168,7 @@ class Cholesky(Form):
             by_entry = _push_factor(factor, owners, unit[axes], rows, vectors)
             return np.vstack([by_entry, floor * vectors[np.arange(len(rows)), rows]])
 
-        return Table(factor @ factor.T + floor * unit, push)
+        return FormMatrix(factor @ factor.T + floor * unit, push)
 
 
 class Factors(Form):
@@ -187,7 +187,7 @@ class Factors(Form):
             [free.restricted(loadings, float), own.restricted(spread, np.log)]
         )
 
-    def at(self, theta: Array) -> Table:
+    def at(self, theta: Array) -> FormMatrix:
         size, rank = self._shape
         factor, own = theta[:-1].reshape(size, rank), np.exp(theta[-1])
 
@@ -197,10 +197,10 @@ class Factors(Form):
             by_loading += vectors.T[owners] * factor[rows].T[axes]
             return np.vstack([by_loading, own * vectors[np.arange(len(rows)), rows]])
 
-        return Table(factor @ factor.T + own * np.eye(size), push)
+        return FormMatrix(factor @ factor.T + own * np.eye(size), push)
 
 
-def _rescaled(inner: Table, sd: Array, log_slopes: Callable[[], Array]) -> Table:
+def _rescaled(inner: FormMatrix, sd: Array, log_slopes: Callable[[], Array]) -> FormMatrix:
     """`D T D`, given the derivatives of log D by the inner parameters and then any others."""
     matrix = inner.matrix * sd * sd[:, None]
 
@@ -211,7 +211,7 @@ def _rescaled(inner: Table, sd: Array, log_slopes: Callable[[], Array]) -> Table
         pushed[: len(through)] += through
         return pushed
 
-    return Table(matrix, push)
+    return FormMatrix(matrix, push)
 
 
 class Scaled(Form):
@@ -221,7 +221,7 @@ class Scaled(Form):
         self._inner, self._count = correlations, len(correlations.parameters)
         self.parameters = Parameters.join([correlations.parameters, variances])
 
-    def at(self, theta: Array) -> Table:
+    def at(self, theta: Array) -> FormMatrix:
         sd = np.exp(theta[self._count :] / 2)
         inner = self._inner.at(theta[: self._count])
         return _rescaled(inner, sd, lambda: np.eye(len(theta), len(sd), -self._count) / 2)
@@ -233,7 +233,7 @@ class UnitDiagonal(Form):
     def __init__(self, inner: Form) -> None:
         self._inner, self.parameters = inner, inner.parameters
 
-    def at(self, theta: Array) -> Table:
+    def at(self, theta: Array) -> FormMatrix:
         inner = self._inner.at(theta)
         variances = inner.matrix.diagonal()
         return _rescaled(inner, variances**-0.5, lambda: inner.diagonal_slopes() / (-2 * variances))
@@ -245,7 +245,7 @@ class UnitAverage(Form):
     def __init__(self, inner: Form) -> None:
         self._inner, self.parameters = inner, inner.parameters
 
-    def at(self, theta: Array) -> Table:
+    def at(self, theta: Array) -> FormMatrix:
         inner = self._inner.at(theta)
         size, trace = len(inner.matrix), inner.matrix.trace()
         growth: list[Array] = []  # Worked out on first use, since prediction never needs it.
@@ -256,4 +256,4 @@ class UnitAverage(Form):
             pushed = inner.push(rows, vectors) - growth[0] * inner.apply(rows, vectors)
             return pushed * (size / trace)
 
-        return Table(inner.matrix * (size / trace), push)
+        return FormMatrix(inner.matrix * (size / trace), push)

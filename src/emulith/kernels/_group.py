@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._errors import InputError, require_choice
+from emulith._errors import InputError, listing, require_choice
 from emulith._tables.schema import Categorical
 from emulith.kernels import _forms as forms
 from emulith.kernels._blocks import contrasts
@@ -24,7 +24,7 @@ from emulith.kernels._categorical import (
     one_each,
 )
 from emulith.kernels._covariance import Covariance
-from emulith.kernels._forms import Form, Table
+from emulith.kernels._forms import Form, FormMatrix
 from emulith.kernels._levels import LevelCovariance
 from emulith.kernels._parameters import Parameters, Setting, check_setting
 
@@ -54,7 +54,7 @@ class _Hierarchy(Form):
         self.parameters = Parameters.join(parts)
         self._slices = [slice(*ends) for ends in pairwise(accumulate(map(len, parts), initial=0))]
 
-    def at(self, theta: Array) -> Table:
+    def at(self, theta: Array) -> FormMatrix:
         top, logs, *own = (theta[piece] for piece in self._slices)
         between, spreads = self._between.at(top), np.exp(logs[0] + logs[1:])
         shapes = {g: shape.at(t) for (g, shape), t in zip(self._shapes.items(), own, strict=True)}
@@ -70,9 +70,9 @@ class _Hierarchy(Form):
             parts += [spreads[g] * self._push_shape(g, s, rows, vectors) for g, s in shapes.items()]
             return np.concatenate(parts)
 
-        return Table(between.matrix[self._group].take(self._group, axis=1) + within, push)
+        return FormMatrix(between.matrix[self._group].take(self._group, axis=1) + within, push)
 
-    def _push_shape(self, group: int, shape: Table, rows: Indices, vectors: Array) -> Array:
+    def _push_shape(self, group: int, shape: FormMatrix, rows: Indices, vectors: Array) -> Array:
         own, basis = self._rows[group], self._bases[group]
         asked, width = np.flatnonzero(self._group[rows] == group), basis.shape[1]
         weights, projected = basis[rows[asked] - own.start], vectors[asked, own] @ basis
@@ -172,6 +172,15 @@ class Group(LevelKernel):
         check_levels(f"The groups of {self.column!r}", self._named_levels())
         for name, option in lists.items():
             one_each(name, option, len(self.groups))
+
+    def _undecided(self) -> bool:
+        return self.groups == "auto"
+
+    def _findings(self) -> list[str]:
+        if len(self.groups) == 1:
+            return [f"No groups were found among the levels of {self.column!r}, so they form one."]
+        shown = "; ".join(listing(group, most=10) for group in self.groups)
+        return [f"Found {len(self.groups)} groups of {self.column!r}: {shown}."]
 
     def _named_levels(self) -> tuple[object, ...]:
         return () if self.groups == "auto" else tuple(x for group in self.groups for x in group)

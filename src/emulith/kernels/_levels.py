@@ -11,7 +11,7 @@ from emulith._solvers.pointwise import LEVELS
 from emulith._tables.schema import Categorical
 from emulith.kernels._covariance import Covariance, Facts, Gram, LevelFacts
 from emulith.kernels._flat import FlatFactor, FlatTerm
-from emulith.kernels._forms import Form, Table, UnitAverage
+from emulith.kernels._forms import Form, FormMatrix, UnitAverage
 from emulith.kernels._local import Local, Matrices
 
 _MOST_LEVEL_AXES = 16
@@ -126,7 +126,7 @@ class _WithNewcomers(Form):
                 sample = peers if len(peers) > 1 else everyone
                 self._deviations.append((_sample_variance(sample, len(layout)), pattern))
 
-    def at(self, theta: Array) -> Table:
+    def at(self, theta: Array) -> FormMatrix:
         inner = self._inner.at(theta)
         matrix = self._means @ inner.matrix @ self._means.T
         for weights, pattern in self._deviations:
@@ -141,7 +141,7 @@ class _WithNewcomers(Form):
                 pushed += np.outer(inner.pullback(weights), np.vecdot(pattern[rows], vectors))
             return pushed
 
-        return Table(matrix, push)
+        return FormMatrix(matrix, push)
 
 
 def _sample_variance(rows: Sequence[int], size: int) -> Array:

@@ -71,6 +71,10 @@ class CompoundSymmetry(LevelKernel):
         check_setting(f"The correlation of {self.column!r}", self.correlation, -1.0, 1.0)
         _check_variances(self.variances)
 
+    def _findings(self) -> list[str]:
+        found = f"The runs support a variance for each level of {self.column!r}."
+        return [found] if self.variances == "separate" else []
+
     def _on(self, position: int, column: Categorical) -> Covariance:
         layout = column.neutral_order
         what = f"The correlation of the levels of {column.name!r}"
@@ -175,6 +179,10 @@ class LowRank(LevelKernel):
         require_choice("variances", self.variances, _VARIANCES)
         check_setting("A loading", self.loadings, -1e6, 1e6)
         check_setting("The spread", self.spread)
+
+    def _findings(self) -> list[str]:
+        levels = f"the levels of {self.column!r}"
+        return [f"The runs support {self.rank} latent functions behind {levels}."]
 
     def _on(self, position: int, column: Categorical) -> Covariance:
         size = len(column.levels)

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import betainc, ndtr
 
-from emulith._arrays import Array, Indices
-from emulith._errors import InputError, require_choice
+from emulith._arrays import Array, Indices, central_differences
+from emulith._errors import InputError, listing, require_choice
 from emulith._tables.schema import Categorical, Continuous, Inputs
 from emulith.kernels._categorical import (
     LevelKernel,
@@ -19,16 +19,14 @@ from emulith.kernels._categorical import (
 )
 from emulith.kernels._continuous import Matern52, Stationary
 from emulith.kernels._covariance import Covariance, Facts
-from emulith.kernels._forms import Form, Table, log_variances
+from emulith.kernels._forms import Form, FormMatrix, log_variances
 from emulith.kernels._levels import LevelCovariance
 from emulith.kernels._parameters import Parameters, Setting, check_setting
 
 
 def _differences(function: Callable[[Array], Array], theta: Array) -> Array:
-    """Central differences, good to ten digits: for the few parameters with no handy derivative."""
-    step = 1e-5
-    nudges = step * np.eye(len(theta))
-    return np.array([function(theta + h) - function(theta - h) for h in nudges]) / (2 * step)
+    """For the few parameters with no handy derivative, (parameters, ...)."""
+    return np.array(list(central_differences(function, theta)))
 
 
 class _Warping:
@@ -106,7 +104,7 @@ class _Warped(Form):
         self.warping, self.line, self.count = warping, line, len(warping.parameters)
         self.parameters = Parameters.join([warping.parameters, line.parameters])
 
-    def at(self, theta: Array) -> Table:
+    def at(self, theta: Array) -> FormMatrix:
         bends, own = theta[: self.count], theta[self.count :]
         places = self.warping(bends)[None]
 
@@ -117,7 +115,7 @@ class _Warped(Form):
             slopes = _differences(lambda t: self.line.matrix(t, places, places), own)
             return np.vstack([by_warping, np.vecdot(slopes[:, rows], vectors)])
 
-        return Table(self.line.matrix(own, places, places), push)
+        return FormMatrix(self.line.matrix(own, places, places), push)
 
 
 class _OrdinalCovariance(LevelCovariance):
@@ -197,6 +195,15 @@ class Ordinal(LevelKernel):
             check_setting("The standard deviation of a Normal warping", width)
         else:
             check_each("The shape of a warping", self.shape)
+
+    def _undecided(self) -> bool:
+        return self.order == "auto"
+
+    def _findings(self) -> list[str]:
+        if len(order := self._named_levels()) < 3:
+            return []
+        found = f"Found an order of {self.column!r}, which may be read either way"
+        return [f"{found}: {listing(order, 20)}."]
 
     def _named_levels(self) -> tuple[object, ...]:
         return self.order if isinstance(self.order, tuple) else ()

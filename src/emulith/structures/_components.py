@@ -28,10 +28,10 @@ class Components(NamedTuple):
 
 def principal_components(values: Array) -> Components:
     """Every component of (outputs, runs) values that is more than rounding error."""
-    left, sizes, right = np.linalg.svd(values, full_matrices=False)
+    vectors, sizes, right = np.linalg.svd(values, full_matrices=False)
     rank = int((sizes > 1e-9 * sizes[0]).sum())
     signs = np.where((right[:rank] ** 3).sum(axis=1) < 0, -1.0, 1.0)[:, None]
-    return Components(signs * sizes[:rank, None] * right[:rank], signs * left.T[:rank])
+    return Components(signs * sizes[:rank, None] * right[:rank], signs * vectors.T[:rank])
 
 
 def representative_task(problem: Problem, most: int = 4) -> Task:

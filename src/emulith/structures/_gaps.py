@@ -19,7 +19,7 @@ def fill_gaps(problem: Problem, marginal: Model) -> tuple[Array, Array]:
     held_out, held_out_variance = marginal.leave_one_out()
     errors = np.where(seen, (problem.values.T - held_out) / np.sqrt(held_out_variance), 0.0)
     loadings, unique = _factor_model(errors, seen)
-    filled, unsure = problem.values.T.copy(), np.zeros(seen.shape)
+    filled, gap_variance = problem.values.T.copy(), np.zeros(seen.shape)
     gappy = np.flatnonzero(~seen.all(axis=1))
     means, variances = marginal.moments(problem.points[:, gappy], True)
     for run, mean, variance in zip(gappy, means, variances, strict=True):
@@ -27,15 +27,13 @@ def fill_gaps(problem: Problem, marginal: Model) -> tuple[Array, Array]:
         weighted = loadings[:, here] / unique[here]
         posterior = np.linalg.inv(np.eye(len(loadings)) + weighted @ loadings[:, here].T)
         shift = (posterior @ weighted @ errors[run, here]) @ loadings[:, gaps]
-        left = (
-            np.einsum("ij,ij->j", loadings[:, gaps], posterior @ loadings[:, gaps]) + unique[gaps]
-        )
+        common = np.einsum("ij,ij->j", loadings[:, gaps], posterior @ loadings[:, gaps])
         filled[run, gaps] = mean[gaps] + np.sqrt(variance[gaps]) * shift
-        unsure[run, gaps] = variance[gaps] * left
-    return filled.T, unsure.T
+        gap_variance[run, gaps] = variance[gaps] * (common + unique[gaps])
+    return filled.T, gap_variance.T
 
 
-def sharpen_gaps(problem: Problem, filled: Array, unsure: Array) -> tuple[Array, Array]:
+def sharpen_gaps(problem: Problem, filled: Array, gap_variance: Array) -> tuple[Array, Array]:
     """Weigh in a second estimate: each output regressed on the leading components of its run.
 
     Among many outputs, that mends the gaps which lie far from an output's other runs.
@@ -43,7 +41,7 @@ def sharpen_gaps(problem: Problem, filled: Array, unsure: Array) -> tuple[Array,
     seen, runs = problem.seen, problem.seen.sum(axis=1, keepdims=True)
     count = min(_MOST_REGRESSORS, len(filled) // 5, int(np.median(runs)) // 4)
     if not count:
-        return filled, unsure
+        return filled, gap_variance
     weighted = filled * runs / np.maximum(np.linalg.norm(filled, axis=1, keepdims=True), 1e-150)
     loadings, _, scores = np.linalg.svd(weighted, full_matrices=False)
     # A component that is mostly one output would only hand that output's errors back to it.
@@ -56,8 +54,9 @@ def sharpen_gaps(problem: Problem, filled: Array, unsure: Array) -> tuple[Array,
     spare = runs - len(basis)
     residual = np.sum((filled - fitted) ** 2, axis=1, where=seen, keepdims=True)
     variance = residual / np.maximum(spare, 1) * (1 + inverse.reshape(len(filled), -1) @ pairs)
-    trust = np.where(spare > 2, unsure / (unsure + variance + 1e-300), 0.0)
-    return filled + trust * (fitted - filled), unsure * (1 - trust) + trust * (1 - trust) * variance
+    trust = np.where(spare > 2, gap_variance / (gap_variance + variance + 1e-300), 0.0)
+    combined = gap_variance * (1 - trust) + trust * (1 - trust) * variance
+    return filled + trust * (fitted - filled), combined
 
 
 def _factor_model(errors: Array, seen: Array) -> tuple[Array, Array]:

@@ -56,20 +56,18 @@ class PCA(Structure):
                 "Principal components have no units, so 'pca' cannot take a variance or Bounds on "
                 "the noise. Use 'independent' or 'shared'."
             )
-        noise = (
-            None
-            if problem.noise.known is None
-            else problem.noise.known.mean(axis=1, where=problem.seen)
-        )
+        given = problem.noise.known
+        noise = None if given is None else given.mean(axis=1, where=problem.seen)
         values, known, gap_sd = _whole_values(problem, noise)
-        say = _say(problem, values)
-        span = principal_components(values if problem.complete else values * say[:, None])
-        count = self._count(problem, span)
-        mixed_noise = None if known is None else (span.directions[:count] * say) ** 2 @ known
-        latents = problem.of_latents(span.scores[:count], "component", mixed_noise)
-        span.directions[:] /= say
-        loadings = span.directions[:count].copy()
-        discarded = _discarded(span, count)
+        weight = _output_weights(problem, values)
+        principal = principal_components(values if problem.complete else values * weight[:, None])
+        count = self._count(problem, principal)
+        to_scores = principal.directions[:count] * weight
+        mixed_noise = None if known is None else to_scores**2 @ known
+        latents = problem.of_latents(principal.scores[:count], "component", mixed_noise)
+        principal.directions[:] /= weight
+        loadings = principal.directions[:count].copy()
+        discarded = _discarded(principal, count)
         assert isinstance(self.scores, Structure)
         return ComponentModel(
             self.scores._fit(latents),
@@ -78,69 +76,72 @@ class PCA(Structure):
             _signal_share(discarded, noise),
             None if noise is None else np.sqrt(noise),
             gap_sd,
-            float(span.shares[:count].sum()),
+            float(principal.shares[:count].sum()),
         )
 
-    def _count(self, problem: Problem, span: Components) -> int:
+    def _count(self, problem: Problem, principal: Components) -> int:
         if self.components is None:
             interpolate = problem.noise.absent
-            return len(span.scores) if interpolate else _validated_count(problem, span)
+            return len(principal.scores) if interpolate else _validated_count(problem, principal)
         if self.components > 1 or isinstance(self.components, numbers.Integral):
-            return min(int(self.components), len(span.scores))
-        left_out = span.shares[::-1].cumsum()  # From the small end, where rounding loses nothing.
+            return min(int(self.components), len(principal.scores))
+        # Summed from the small end, where rounding loses nothing.
+        left_out = principal.shares[::-1].cumsum()
         return max(1, int((left_out > 1 - self.components).sum()))
 
 
 def _whole_values(
     problem: Problem, noise: Array | None
 ) -> tuple[Array, Array | None, Array | None]:
-    """Values and known noise with no gaps, and the doubt that filling them leaves in each output.
+    """Values and known noise with no gaps, and the error sd from filling them in each output.
 
-    As noise in the scores, one sparse output's doubt would blur all the others.
+    As noise in the scores, one sparse output's errors would blur all the others.
     """
     if problem.complete:
         return problem.values, problem.noise.known, None
-    values, unsure = sharpen_gaps(problem, *fill_gaps(problem, Shared()._fit(problem)))
+    values, gap_variance = sharpen_gaps(problem, *fill_gaps(problem, Shared()._fit(problem)))
     if problem.noise.known is None or noise is None:
-        return values, None, np.sqrt(unsure.mean(axis=1))
+        return values, None, np.sqrt(gap_variance.mean(axis=1))
     known = np.where(problem.seen, problem.noise.known, noise[:, None])
-    return values, known, np.sqrt(np.maximum(unsure - known, 0).mean(axis=1))
+    return values, known, np.sqrt(np.maximum(gap_variance - known, 0).mean(axis=1))
 
 
-def _say(problem: Problem, filled: Array) -> Array:
-    """Each output's weight in the components: less, the more of it is only an estimate."""
+def _output_weights(problem: Problem, filled: Array) -> Array:
+    """Each output's weight in the components, which falls with its share of gaps, (outputs,)."""
     size = np.sqrt(np.einsum("ij,ij->i", filled, filled) / problem.runs)
     return problem.seen.mean(axis=1) / np.maximum(size, 1)
 
 
-def _validated_count(problem: Problem, span: Components) -> int:
-    """By leave-one-out under one shared kernel, which has too few parameters to flatter."""
+def _validated_count(problem: Problem, principal: Components) -> int:
+    """By leave-one-out under one shared kernel, which has too few parameters to overfit."""
     plain = replace(problem, noise=Noise())
     leading = plain.of_latents(
-        span.scores[: max(1, int((span.shares > 1e-3).sum()))][:8], "component"
+        principal.scores[: max(1, int((principal.shares > 1e-3).sum()))][:8], "component"
     )
-    every = plain.of_latents(span.scores, "component")
-    errors = span.scores - shared_model(every, shared_parameters(leading)).leave_one_out()[0].T
-    missed, whole = (errors**2).sum(axis=1), (span.scores**2).sum(axis=1)
+    every = plain.of_latents(principal.scores, "component")
+    errors = principal.scores - shared_model(every, shared_parameters(leading)).leave_one_out()[0].T
+    missed, whole = (errors**2).sum(axis=1), (principal.scores**2).sum(axis=1)
     totals = missed.cumsum() + np.r_[whole[::-1].cumsum()[::-1][1:], 0.0]
     return int((totals <= _NEAR_BEST * totals.min()).argmax()) + 1
 
 
-def _discarded(span: Components, count: int) -> Array:
+def _discarded(principal: Components, count: int) -> Array:
     """Rows D whose `D'D` is the covariance that the kept components leave in a new run.
 
-    The training runs chose those components, so they leave less. Folds measure by how much.
+    The components were fitted to the runs, whose residuals are therefore too small.
+    Cross-validation measures by how much.
     """
-    scores, runs = span.scores, span.scores.shape[1]
+    scores, runs = principal.scores, principal.scores.shape[1]
     rest = (scores[count:] ** 2).sum(axis=1)
     if not len(rest):
-        return np.empty((0, span.directions.shape[1]))
-    folds, left = min(runs, 10), 0.0
+        return np.empty((0, principal.directions.shape[1]))
+    folds, residual = min(runs, 10), 0.0
     for fold in range(folds):
         held = np.arange(runs) % folds == fold
         basis = np.linalg.eigh(scores[:, ~held] @ scores[:, ~held].T)[1][:, :-count]
-        left += float(((basis.T @ scores[:, held]) ** 2).sum())
-    return np.sqrt(rest * max(left / rest.sum(), 1.0) / runs)[:, None] * span.directions[count:]
+        residual += float(((basis.T @ scores[:, held]) ** 2).sum())
+    sd = np.sqrt(rest * max(residual / rest.sum(), 1.0) / runs)
+    return sd[:, None] * principal.directions[count:]
 
 
 def _signal_share(discarded: Array, noise: Array | None) -> Array:
@@ -162,7 +163,7 @@ class ComponentModel(Model):
     known_sd: Array | None
     """Each output's known noise. It replaces that of the scores, which mixes the outputs'."""
     gap_sd: Array | None
-    """The doubt that estimating its gaps leaves in each output."""
+    """The standard deviation of the error from estimating the gaps, (outputs,)."""
     share: float
 
     @property

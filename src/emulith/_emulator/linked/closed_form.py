@@ -5,7 +5,7 @@ After Kyzyurova, Berger and Wolpert (2018), here with correlated inputs. They ar
 A prediction is linear in its terms: the correlations with the runs, then the trend's basis.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -13,11 +13,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from emulith._arrays import Array, chunks
+from emulith._gp.block import Block
 from emulith._gp.exact import ExactBlock
 from emulith._solvers.dense import EPSILON
-from emulith.kernels import Gaussian, Kernel, Product
 from emulith.kernels._covariance import Covariance
-from emulith.kernels._stationary import StationaryCovariance
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model
 
@@ -29,15 +28,15 @@ is linear in the kernels."""
 @dataclass(frozen=True, eq=False)
 class _Terms:
     """A block's terms at some points. Run i's correlation is proportional to
-    `exp(pull[i] @ z - z @ curve @ z / 2)`."""
+    `exp(tilt[i] @ z - z @ precision @ z / 2)`."""
 
     factor: Array
     """From the kernels that no linked input enters, (points, runs)."""
     log_mean: Array
     """Of the Gaussian kernels' product, (points, runs)."""
-    pull: Array
+    tilt: Array
     """(points, runs, linked)."""
-    curve: Array
+    precision: Array
     """(points, linked, linked)."""
     basis: Array
     """At the centre, (points, terms)."""
@@ -51,17 +50,17 @@ class _Terms:
     @cached_property
     def shift(self) -> Array:
         """The mean of z when weighted by each run's correlation."""
-        return self.pull @ _shrinkage(self.curve)
+        return self.tilt @ _shrinkage(self.precision)
 
     def covariance(self, other: "_Terms") -> Array:
         """(points, terms, the other's terms). It is built from the small logarithm of
         `E[ab] / (E[a] E[b])`, since subtracting the two would lose most digits."""
-        both = _shrinkage(self.curve + other.curve)
-        constant = _log_size(self.curve) + _log_size(other.curve)
-        constant -= _log_size(self.curve + other.curve)
-        rows = constant[:, None] - np.vecdot(self.pull @ both @ other.curve, self.shift)
-        columns = -np.vecdot(other.pull @ both @ self.curve, other.shift)
-        ratio = self.pull @ both @ other.pull.mT + (rows[:, :, None] + columns[:, None]) / 2
+        both = _shrinkage(self.precision + other.precision)
+        constant = _log_size(self.precision) + _log_size(other.precision)
+        constant -= _log_size(self.precision + other.precision)
+        rows = constant[:, None] - np.vecdot(self.tilt @ both @ other.precision, self.shift)
+        columns = -np.vecdot(other.tilt @ both @ self.precision, other.shift)
+        ratio = self.tilt @ both @ other.tilt.mT + (rows[:, :, None] + columns[:, None]) / 2
         size = np.exp(self.log_mean[:, :, None] + other.log_mean[:, None] + np.maximum(ratio, 0))
         runs = np.copysign(np.expm1(-np.abs(ratio)), ratio) * size
         runs *= self.factor[:, :, None] * other.factor[:, None]
@@ -71,42 +70,43 @@ class _Terms:
 
     def _with_scores(self) -> Array:
         """The covariance of each run's correlation with z."""
-        return self.mean[:, : self.pull.shape[1], None] * self.shift
+        return self.mean[:, : self.tilt.shape[1], None] * self.shift
 
 
-def _shrinkage(curve: Array) -> Array:
-    return np.linalg.inv(np.eye(curve.shape[-1]) + curve)
+def _shrinkage(precision: Array) -> Array:
+    return np.linalg.inv(np.eye(precision.shape[-1]) + precision)
 
 
-def _log_size(curve: Array) -> Array:
-    """`log |I + curve|`, accurate for a tiny curve too."""
-    return np.log1p(np.maximum(np.linalg.eigvalsh(curve), 0)).sum(axis=-1)
+def _log_size(precision: Array) -> Array:
+    """`log |I + precision|`, accurate for a tiny precision too."""
+    return np.log1p(np.maximum(np.linalg.eigvalsh(precision), 0)).sum(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class _GaussianBlock:
     block: ExactBlock
     linked: Sequence[int]
-    gaussians: list[tuple[StationaryCovariance, Array]]
+    gaussians: list[Callable[[Array], Array]]
+    """The features of each Gaussian kernel that a linked input enters."""
     others: list[tuple[Covariance, Array]]
 
     def _features(self, points: Array) -> Array:
         """(points, features), linear in the inputs."""
-        rows = [covariance.features(theta, points) for covariance, theta in self.gaussians]
+        rows = [features(points) for features in self.gaussians]
         return np.concatenate([np.empty((0, points.shape[1])), *rows]).T
 
     def terms(self, centre: Array, root: Array) -> _Terms:
         block, steps = self.block, np.eye(len(centre))[:, self.linked]
         moves = (self._features(steps) - self._features(0 * steps)).T @ root
         gaps = self._features(block.points) - self._features(centre)[:, None]
-        pull, curve = gaps @ moves, moves.mT @ moves
-        log_mean = np.vecdot(pull @ _shrinkage(curve), pull) - np.vecdot(gaps, gaps)
-        log_mean = (log_mean - _log_size(curve)[:, None]) / 2
+        tilt, precision = gaps @ moves, moves.mT @ moves
+        log_mean = np.vecdot(tilt @ _shrinkage(precision), tilt) - np.vecdot(gaps, gaps)
+        log_mean = (log_mean - _log_size(precision)[:, None]) / 2
         factor = np.ones(log_mean.shape)
         for covariance, theta in self.others:
             factor *= covariance.matrix(theta, centre, block.points)
         slopes = np.array([block.trend.slope(i) for i in self.linked]).T
-        return _Terms(factor, log_mean, pull, curve, block.trend.basis(centre).T, slopes @ root)
+        return _Terms(factor, log_mean, tilt, precision, block.trend.basis(centre).T, slopes @ root)
 
     @cached_property
     def weights(self) -> Array:
@@ -120,40 +120,32 @@ class _GaussianBlock:
     @cached_property
     def _form(self) -> Array:
         """The spread is the prior's plus this quadratic form in the terms."""
-        explained, unsure = self._kriging_terms(np.eye(self.weights.shape[1]))
-        return unsure @ unsure.T - explained @ explained.T
+        whitened_cross, trend_error = self._kriging_terms(np.eye(self.weights.shape[1]))
+        return trend_error @ trend_error.T - whitened_cross @ whitened_cross.T
 
     def spread(self, centre: Array, terms: _Terms, covariance: Array) -> tuple[Array, Array]:
         """The expected spread, and the scale of the rounding error in it, each (points,)."""
-        explained, unsure = self._kriging_terms(terms.mean)
+        whitened_cross, trend_error = self._kriging_terms(terms.mean)
         spread = self.block.covariance.diagonal(self.block.kernel_theta, centre)
-        spread = spread - np.vecdot(explained, explained) + np.vecdot(unsure, unsure)
+        spread = spread - np.vecdot(whitened_cross, whitened_cross)
+        spread += np.vecdot(trend_error, trend_error)
         products = covariance * self._form
         rounding = EPSILON * np.abs(products).sum(axis=(1, 2))
         return np.maximum(spread + products.sum(axis=(1, 2)), EPSILON), rounding
 
 
-def _factors(kernel: Kernel) -> Iterator[Kernel]:
-    if isinstance(kernel, Product):
-        for term in kernel.terms:
-            yield from _factors(term)
-    else:
-        yield kernel
-
-
-def _gaussian_block(block: object, linked: Sequence[int]) -> _GaussianBlock | None:
-    if type(block) is not ExactBlock or block.runs > _MOST_TERMS:
+def _gaussian_block(given: Block, linked: Sequence[int]) -> _GaussianBlock | None:
+    if (block := given.as_exact()) is None or block.runs > _MOST_TERMS:
         return None
     gaussians, others, start = [], [], 0
-    for kernel in _factors(block.kernel):
+    for kernel in block.kernel._factors():
         covariance = kernel._bind(block.inputs)
         theta = block.kernel_theta[start : start + len(covariance.parameters)]
         start += len(theta)
         if not len(theta) or kernel._positions(block.inputs).isdisjoint(linked):
             others.append((covariance, theta))
-        elif type(kernel) is Gaussian and not kernel.warp:
-            assert isinstance(covariance, StationaryCovariance)
-            gaussians.append((covariance, theta))
+        elif features := covariance.gaussian_features(theta):
+            gaussians.append(features)
         else:
             return None
     return _GaussianBlock(block, linked, gaussians, others)
@@ -167,9 +159,9 @@ class ClosedForm:
     blocks: list[_GaussianBlock]
 
     @classmethod
-    def of(cls, model: Model, linked: Sequence[int]) -> "ClosedForm | None":
+    def of(cls, given: Model, linked: Sequence[int]) -> "ClosedForm | None":
         """None for a model that has no closed form."""
-        if type(model) is not LatentModel:
+        if (model := given.as_latent()) is None:
             return None
         mixed = model.loadings is not None and len(model.members) > 1
         if mixed and sum(block.runs for block in model.members) > _MOST_MIXED_TERMS:
@@ -214,10 +206,10 @@ class ClosedForm:
         for a, b in (
             zip(order, order, strict=True) if apart else combinations_with_replacement(order, 2)
         ):
-            (outputs, left, own), right = self._effects[a], self._effects[b][1]
+            (outputs, first, own), second = self._effects[a], self._effects[b][1]
             covariance, times = terms[a].covariance(terms[b]), 1 + (a != b)
-            variance[:, outputs] += times * np.vecdot(left @ covariance, right)
-            rounding[:, outputs] += EPSILON * np.vecdot(abs(left) @ abs(covariance), abs(right))
+            variance[:, outputs] += times * np.vecdot(first @ covariance, second)
+            rounding[:, outputs] += EPSILON * np.vecdot(abs(first) @ abs(covariance), abs(second))
             if a == b:
                 spread, error = self.blocks[a].spread(centre, terms[a], covariance)
                 variance[:, outputs] += np.outer(

@@ -48,12 +48,12 @@ class VecchiaBlock(Block):
         if factor.least_variance < task.floor / 2:
             jitter = task.floor
             factor = conditioning.factor(local, nugget + jitter, task.basis)
-        coefficients, white = factor.regress(task.values)
+        coefficients, whitened = factor.regress(task.values)
         block = cls(
-            **common_fields(task, theta, label, white),
+            **common_fields(task, theta, label, whitened),
             jitter=jitter,
             coefficients=coefficients,
-            log_likelihood=-data_term(task, theta, white)[0] - determinant_term(task, factor),
+            log_likelihood=-data_term(task, theta, whitened)[0] - determinant_term(task, factor),
             residuals=np.ascontiguousarray((task.values - coefficients @ task.basis).T),
             trend_root=np.ascontiguousarray(factor.frame[1]),
             neighbours=int(min(task.neighbours, task.runs - 1)),
@@ -136,8 +136,8 @@ class VecchiaBlock(Block):
         def mean(piece: slice) -> Array:
             here = points[:, piece]
             near = self._nearest(here)
-            weights, left, unsure = self._krige(here, near)
-            spread[piece] = left + np.vecdot(unsure, unsure)
+            weights, conditional, trend_error = self._krige(here, near)
+            spread[piece] = conditional + np.vecdot(trend_error, trend_error)
             trend = self.trend.basis(here).T @ self.coefficients.T
             return trend + small.combine(near, weights, self.residuals)
 
@@ -191,10 +191,10 @@ class VecchiaBlock(Block):
         for i, matrix in enumerate(spread):
             here = points[:, i * group : (i + 1) * group]
             near = self._nearest(here)
-            weights, left, unsure = self._krige(here, near)
+            weights, conditional, trend_error = self._krige(here, near)
             matrix[:] = self._error_covariance(here, near, weights)
-            np.fill_diagonal(matrix, left)
-            matrix += unsure @ unsure.T
+            np.fill_diagonal(matrix, conditional)
+            matrix += trend_error @ trend_error.T
         return spread
 
     def _error_covariance(self, points: Array, near: Indices, weights: Array) -> Array:
@@ -232,11 +232,11 @@ class VecchiaBlock(Block):
 
         def errors(piece: slice) -> Array:
             near = nearest_others(self._tree, np.arange(piece.start, piece.stop), others)
-            weights, left, unsure = self._krige(self.points[:, piece], near)
-            left += self.nugget[piece] + self.jitter
+            weights, conditional, trend_error = self._krige(self.points[:, piece], near)
+            conditional += self.nugget[piece] + self.jitter
             # The trend was fitted with the run, which leaves only this share of its error.
-            visible = 1 - np.vecdot(unsure, unsure) / left
-            spread[piece] = 1 / np.maximum(visible / left, 1e-12)
+            visible = 1 - np.vecdot(trend_error, trend_error) / conditional
+            spread[piece] = 1 / np.maximum(visible / conditional, 1e-12)
             error = self.residuals[piece] - small.combine(near, weights, self.residuals)
             return error / np.maximum(visible, 1e-6)[:, None]
 

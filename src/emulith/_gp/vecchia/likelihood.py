@@ -36,16 +36,16 @@ class VecchiaLikelihood:
         task, columns = self._task, len(self._task.values)
         local = task.covariance.local(Theta.of(theta).kernel, task.points)
         factor = self._conditioning.factor(local, task.nugget(theta) + task.floor, task.basis)
-        misfit, white = data_term(task, theta, factor.regress(task.values)[1])
+        misfit, whitened = data_term(task, theta, factor.regress(task.values)[1])
         if task.restricted:  # The trend's determinant has the gradient of further columns.
-            white = np.concatenate([white, np.sqrt(columns) * factor.frame[0]])
-        gradient, information, traces = self._derivatives(theta, local, factor, white)
+            whitened = np.concatenate([whitened, np.sqrt(columns) * factor.frame[0]])
+        gradient, information, traces = self._derivatives(theta, local, factor, whitened)
         if task.profiled:
             information -= np.outer(traces, traces) / (2 * task.runs)
         return Evaluation(misfit + determinant_term(task, factor), gradient, columns * information)
 
     def _derivatives(
-        self, theta: Array, local: Local, factor: SparseFactor, white: Array
+        self, theta: Array, local: Local, factor: SparseFactor, whitened: Array
     ) -> tuple[Array, Array, Array]:
         """The gradient, one column's information, and the gradient of `log |K|`.
 
@@ -53,7 +53,7 @@ class VecchiaLikelihood:
         """
         task, nugget = self._task, self._task.nugget(theta)
         diagonal = nugget + task.floor
-        errors, residuals = np.ascontiguousarray(white.T), factor.colour(white).T
+        errors, residuals = np.ascontiguousarray(whitened.T), factor.colour(whitened).T
 
         def part(piece: slice) -> Array:
             sets, innovations = self._conditioning.sets[piece], factor.weights[piece]

@@ -1,4 +1,4 @@
-"""Fitting the stacked model, and what to do with a table that is too large for it."""
+"""Fitting one Gaussian process to all observed cells, and what to do if there are too many."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,8 +13,8 @@ from emulith._gp.task import Task
 from emulith._limits import require_memory
 from emulith._parallel import parallel_map
 from emulith.structures._gaps import fill_gaps
-from emulith.structures._joint.cokriging_likelihood import Stack, StackedLikelihood
-from emulith.structures._joint.cokriging_model import StackedModel
+from emulith.structures._joint.cokriging_likelihood import CokrigingLikelihood, ObservedCells
+from emulith.structures._joint.cokriging_model import CokrigingModel
 from emulith.structures._joint.directions import most_joint
 from emulith.structures._joint.terms import Family
 from emulith.structures._latent import LatentModel
@@ -46,7 +46,7 @@ def stackable(runs: int, outputs: int) -> bool:
     return runs * outputs <= MOST_CELLS and outputs <= MOST_OUTPUTS
 
 
-def require_stackable(problem: Problem, what: str, remedy: str) -> None:
+def require_cokriging_size(problem: Problem, what: str, remedy: str) -> None:
     if not stackable(problem.runs, len(problem.values)):
         raise InputError(
             f"{what} needs one matrix over all cells, which is limited to {MOST_OUTPUTS} outputs "
@@ -55,12 +55,12 @@ def require_stackable(problem: Problem, what: str, remedy: str) -> None:
         )
 
 
-def needs_stacking(problem: Problem, name: str, noise_per_output: bool) -> bool:
-    """Whether to use the stacked model. If not, any gaps are to be filled first."""
+def needs_cokriging(problem: Problem, name: str, noise_per_output: bool) -> bool:
+    """Whether to cokrige. If not, any gaps are to be filled first."""
     if len(problem.values) == 1:
         return False
     if not problem.profiled or (noise_per_output and problem.noise.estimated):
-        require_stackable(
+        require_cokriging_size(
             problem,
             f"With noise per output, or a given noise or variance, the {name} structure",
             "Leave those to be estimated together, or use structure='independent' or 'shared'.",
@@ -72,7 +72,7 @@ def needs_stacking(problem: Problem, name: str, noise_per_output: bool) -> bool:
 
 
 def fullest_task(problem: Problem) -> Task:
-    """That of the output with the fewest gaps."""
+    """The task of the output with the fewest gaps."""
     return problem.task([int(problem.seen.sum(axis=1).argmax())])
 
 
@@ -88,7 +88,7 @@ def with_gaps_filled(problem: Problem, fit: Callable[[Problem], LatentModel]) ->
     return replace(model, log_jacobian=None, remarks=(*model.remarks, note))
 
 
-def stack_of(problem: Problem) -> Stack:
+def observed_cells(problem: Problem) -> ObservedCells:
     require_memory(4 * problem.values.size**2, "A joint fit", "Use structure='independent'.")
     tasks = (problem.task([output]) for output in range(len(problem.values)))
     # Known noise, even of zero, makes both of a task's variances parameters in their own right.
@@ -96,7 +96,7 @@ def stack_of(problem: Problem) -> Stack:
         replace(t, noise=replace(t.noise, known=np.zeros(t.runs))) if t.noise.known is None else t
         for t in tasks
     )
-    return Stack(problem.points, problem.seen, tuple(unprofiled))
+    return ObservedCells(problem.points, problem.seen, tuple(unprofiled))
 
 
 class Margins(NamedTuple):
@@ -143,21 +143,23 @@ def first_best(values: Sequence[float]) -> int:
     return next(i for i, value in enumerate(values) if value <= min(values) + 1e-4)
 
 
-def stacked_model(name: str, problem: Problem, stack: Stack, starts: list[Start]) -> StackedModel:
-    job = stack, joint_tolerance(problem)
+def cokriging_model(
+    name: str, problem: Problem, cells: ObservedCells, starts: list[Start]
+) -> CokrigingModel:
+    job = cells, joint_tolerance(problem)
     optima = parallel_map(
-        _climb, job, starts, n_jobs=problem.search.n_jobs, runs=len(stack.cells), label="Starts"
+        _climb, job, starts, n_jobs=problem.search.n_jobs, runs=len(cells.indices), label="Starts"
     )
     best = first_best([optimum.value for optimum in optima])
     family = starts[best][0]
     theta, log_noise = np.split(optima[best].theta, [len(family.parameters)])
     terms = [moving.term for moving in family.terms(theta)]
-    return StackedModel.condition(name, stack, terms, log_noise)
+    return CokrigingModel.condition(name, cells, terms, log_noise)
 
 
-def _climb(job: tuple[Stack, float], start: Start) -> Optimum:
-    (stack, tolerance), (family, noise) = job, start
-    likelihood = StackedLikelihood(stack, family)
+def _climb(job: tuple[ObservedCells, float], start: Start) -> Optimum:
+    (cells, tolerance), (family, noise) = job, start
+    likelihood = CokrigingLikelihood(cells, family)
     theta = np.r_[family.parameters.start, np.log(np.maximum(noise, 1e-300))]
-    prior = stack.tasks[0].method == "posterior"
+    prior = cells.tasks[0].method == "posterior"
     return minimise(likelihood, likelihood.parameters, theta, prior=prior, tolerance=tolerance)

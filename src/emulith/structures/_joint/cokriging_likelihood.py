@@ -19,7 +19,7 @@ from emulith.structures._joint.terms import Family, MovingTerm, Term
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class ObservedCells:
     """The outputs of a table, each as an unprofiled task on the runs that it has."""
 
     points: Array
@@ -28,7 +28,7 @@ class Stack:
     tasks: tuple[Task, ...]
 
     @cached_property
-    def cells(self) -> Indices:
+    def indices(self) -> Indices:
         return np.flatnonzero(self.seen)
 
     @cached_property
@@ -60,9 +60,9 @@ class Stack:
 
     def floor(self, terms: Sequence[Term]) -> float:
         """Kept on the diagonal during the search, so that the likelihood has no jumps."""
-        return rounding_floor(len(self.cells)) * sum(term.table.trace() for term in terms)
+        return rounding_floor(len(self.indices)) * sum(term.table.trace() for term in terms)
 
-    def spread_out(self, by_cell: Array) -> Array:
+    def as_table(self, by_cell: Array) -> Array:
         """(outputs, runs), with 0 in the gaps."""
         table = np.zeros(self.seen.shape)
         table[self.seen] = by_cell
@@ -74,34 +74,34 @@ class Stack:
         return -0.5 * float(terms + basis + np.vdot(residuals, residuals))
 
 
-class StackedLikelihood:
+class CokrigingLikelihood:
     """Its parameters are the family's, then each output's log noise variance."""
 
-    def __init__(self, stack: Stack, family: Family) -> None:
-        self.parameters = Parameters.join([family.parameters, stack.parameter("log_noise")])
-        self._stack, self._family = stack, family
+    def __init__(self, cells: ObservedCells, family: Family) -> None:
+        self.parameters = Parameters.join([family.parameters, cells.parameter("log_noise")])
+        self._cells, self._family = cells, family
         terms = [moving.term for moving in family.terms(family.parameters.start)]
-        self._grams = [term.covariance.gram(stack.points) for term in terms]
-        self._whole = np.zeros(stack.seen.shape * 2)
-        self._square = self._whole.reshape(stack.seen.size, -1)
-        self._work = np.zeros((len(stack.cells),) * 2)
-        self._observed = np.ix_(stack.cells, stack.cells)
+        self._grams = [term.covariance.gram(cells.points) for term in terms]
+        self._whole = np.zeros(cells.seen.shape * 2)
+        self._square = self._whole.reshape(cells.seen.size, -1)
+        self._work = np.zeros((len(cells.indices),) * 2)
+        self._observed = np.ix_(cells.indices, cells.indices)
 
     def __call__(self, theta: Array) -> Evaluation:
-        stack, own = self._stack, len(self._family.parameters)
+        cells, own = self._cells, len(self._family.parameters)
         moving = self._family.terms(theta[:own])
         terms = [each.term for each in moving]
         matrices = self._build(terms)
-        extra = stack.noise(theta[own:]) + stack.floor(terms)
+        extra = cells.noise(theta[own:]) + cells.floor(terms)
         factorise(self._square[self._observed], extra, self._work)
-        solver = Solver(self._work, stack.basis)
-        residuals = solver.regress(stack.values)[1]
-        value, pulls = -stack.log_likelihood(solver, residuals), solver.unwhiten(residuals)
-        noise = np.exp(theta[own:]) * (not stack.noiseless)
-        curvature = self._information(moving, matrices, noise, solver, stack.spread_out(pulls[0]))
-        self._set_weights(solver, pulls)
+        solver = Solver(self._work, cells.basis)
+        residuals = solver.regress(cells.values)[1]
+        value, solved = -cells.log_likelihood(solver, residuals), solver.unwhiten(residuals)
+        noise = np.exp(theta[own:]) * (not cells.noiseless)
+        curvature = self._information(moving, matrices, noise, solver, cells.as_table(solved[0]))
+        self._set_weights(solver, solved)
         by_term = sum(map(self._pullback, moving, self._grams, matrices))
-        by_noise = noise * np.bincount(stack.owners, self._work.diagonal())
+        by_noise = noise * np.bincount(cells.owners, self._work.diagonal())
         return Evaluation(value, np.r_[by_term, by_noise], curvature)
 
     def _build(self, terms: Sequence[Term]) -> list[Array]:
@@ -115,12 +115,12 @@ class StackedLikelihood:
                     self._whole[first, :, second] += factor * matrices[-1]
         return matrices
 
-    def _set_weights(self, solver: Solver, pulls: Array) -> None:
+    def _set_weights(self, solver: Solver, solved: Array) -> None:
         """`W = (P - a a') / 2`, folded into its upper triangle, in place of the matrix."""
-        if self._stack.tasks[0].restricted:
-            pulls = np.concatenate([pulls, solver.basis_correction()])
+        if self._cells.tasks[0].restricted:
+            solved = np.concatenate([solved, solver.basis_correction()])
         lapack.invert(self._work)
-        lapack.subtract_outer(self._work, 1.0, pulls)
+        lapack.subtract_outer(self._work, 1.0, solved)
         diagonal_of(self._work)[:] /= 2
         self._square[:] = 0.0
         self._square[self._observed] = self._work
@@ -142,19 +142,19 @@ class StackedLikelihood:
         matrices: Sequence[Array],
         noise: Array,
         solver: Solver,
-        pulls: Array,
+        solved: Array,
     ) -> Array | None:
-        """Average information, from how each parameter moves `K @ pulls`."""
-        moves = np.zeros((len(self.parameters), *pulls.shape))
+        """Average information, from how each parameter moves `K @ solved`."""
+        moves = np.zeros((len(self.parameters), *solved.shape))
         own, each = moves[: -len(noise)], np.arange(len(noise))
-        moves[len(own) + each, each] = noise[:, None] * pulls
+        moves[len(own) + each, each] = noise[:, None] * solved
         for (term, by_theta, by_table), gram, matrix in zip(
             moving, self._grams, matrices, strict=True
         ):
-            own[:, term.outputs] += by_table @ (pulls[term.outputs] @ matrix)
-            for output, pull in zip(term.outputs, term.table @ pulls[term.outputs], strict=True):
-                if (pushed := gram.push(pull)) is None:
+            own[:, term.outputs] += by_table @ (solved[term.outputs] @ matrix)
+            for output, row in zip(term.outputs, term.table @ solved[term.outputs], strict=True):
+                if (pushed := gram.push(row)) is None:
                     return None
                 own[:, output] += by_theta @ pushed
-        white = solver.regress(moves[:, self._stack.seen])[1]
-        return white @ white.T / 2
+        whitened = solver.regress(moves[:, self._cells.seen])[1]
+        return whitened @ whitened.T / 2

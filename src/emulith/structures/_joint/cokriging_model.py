@@ -12,7 +12,7 @@ from emulith._arrays import Array, chunks, in_chunks
 from emulith._gp.trend import Trend
 from emulith._limits import require_memory
 from emulith._solvers.dense import EPSILON, Solver, covariance_root, factorise
-from emulith.structures._joint.cokriging_likelihood import Stack
+from emulith.structures._joint.cokriging_likelihood import ObservedCells
 from emulith.structures._joint.terms import Term
 from emulith.structures._model import Model, Part
 
@@ -34,7 +34,7 @@ def _factor(terms: Sequence[Term], points: Array, seen: Array, extra: Array) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class StackedModel(Model):
+class CokrigingModel(Model):
     """Gaussian, with independent noise for each output. Tables are (outputs, runs)."""
 
     name: str
@@ -53,25 +53,25 @@ class StackedModel(Model):
 
     @classmethod
     def condition(
-        cls, name: str, stack: Stack, terms: Sequence[Term], log_noise: Array
-    ) -> "StackedModel":
+        cls, name: str, cells: ObservedCells, terms: Sequence[Term], log_noise: Array
+    ) -> "CokrigingModel":
         # Estimated noise keeps the floor that it was found with. Other noise is as given.
-        noise = stack.noise(log_noise) + (0.0 if stack.noiseless else stack.floor(terms))
-        factor, jitter = _factor(terms, stack.points, stack.seen, noise)
-        solver = Solver(factor, stack.basis)
-        coefficients, residuals = solver.regress(stack.values)
+        noise = cells.noise(log_noise) + (0.0 if cells.noiseless else cells.floor(terms))
+        factor, jitter = _factor(terms, cells.points, cells.seen, noise)
+        solver = Solver(factor, cells.basis)
+        coefficients, residuals = solver.regress(cells.values)
         return cls(
             name,
             tuple(terms),
-            tuple(task.trend for task in stack.tasks),
-            stack.points,
-            stack.seen,
-            values=stack.spread_out(stack.values[0]),
-            noise=stack.spread_out(noise),
+            tuple(task.trend for task in cells.tasks),
+            cells.points,
+            cells.seen,
+            values=cells.as_table(cells.values[0]),
+            noise=cells.as_table(noise),
             jitter=jitter,
             coefficients=coefficients[0],
-            weights=stack.spread_out(solver.unwhiten(residuals)[0]),
-            likelihood=stack.log_likelihood(solver, residuals),
+            weights=cells.as_table(solver.unwhiten(residuals)[0]),
+            likelihood=cells.log_likelihood(solver, residuals),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -137,13 +137,14 @@ class StackedModel(Model):
 
     def variance(self, points: Array, noise: bool) -> Array:
         def part(piece: Array) -> Array:
-            explained, unsure = self._kriging_terms(piece)
-            prior = np.zeros(explained.shape[:2])
+            whitened_cross, trend_error = self._kriging_terms(piece)
+            prior = np.zeros(whitened_cross.shape[:2])
             for term in self.terms:
                 diagonal = term.covariance.diagonal(term.theta, piece)
                 prior[term.outputs] += np.outer(term.table.diagonal(), diagonal)
-            left = np.maximum(prior - np.vecdot(explained, explained), EPSILON * prior)
-            return (left + np.vecdot(unsure, unsure)).T + self._new_noise * noise
+            conditional = prior - np.vecdot(whitened_cross, whitened_cross)
+            conditional = np.maximum(conditional, EPSILON * prior)
+            return (conditional + np.vecdot(trend_error, trend_error)).T + self._new_noise * noise
 
         return in_chunks(part, points, len(self.seen) * self.seen.size)
 
@@ -151,16 +152,16 @@ class StackedModel(Model):
         """(groups, group * outputs, group * outputs)."""
         count, groups = len(self.seen), points.shape[1] // group
         size, within = group * count, np.arange(group * count)
-        explained, unsure = (
+        whitened_cross, trend_error = (
             term.transpose(1, 0, 2).reshape(groups, size, term.shape[2])
             for term in self._kriging_terms(points)
         )
         whole = _between(self.terms, count, points, points).reshape((count, groups, group) * 2)
         prior = np.einsum("ogipgj->giojp", whole).reshape(groups, size, size)
-        joint = prior - explained @ explained.mT
-        left = np.maximum(joint[:, within, within], EPSILON * prior[:, within, within])
-        joint[:, within, within] = left + np.tile(self._new_noise, group) * noise
-        return joint + unsure @ unsure.mT
+        joint = prior - whitened_cross @ whitened_cross.mT
+        conditional = np.maximum(joint[:, within, within], EPSILON * prior[:, within, within])
+        joint[:, within, within] = conditional + np.tile(self._new_noise, group) * noise
+        return joint + trend_error @ trend_error.mT
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         groups, (count, k) = points.shape[1] // group, weights.shape
@@ -188,8 +189,8 @@ class StackedModel(Model):
         residuals = self._solver.regress(self.values[self.seen][None])[1][0]
         mean, variance = self.values.T.copy(), np.ones(self.seen.T.shape)
         for run, here in enumerate(self.seen.T):
-            left, sizes, right = np.linalg.svd(precision_root[runs == run], full_matrices=False)
-            root = left / np.maximum(sizes, 1e-6)
+            vectors, sizes, right = np.linalg.svd(precision_root[runs == run], full_matrices=False)
+            root = vectors / np.maximum(sizes, 1e-6)
             mean[run, here] -= root @ (right @ residuals)
             variance[run, here] = np.vecdot(root, root)
         return mean, variance

@@ -1,13 +1,22 @@
-"""The directions in which complete outputs vary, which is where a joint likelihood exists."""
+"""Complete outputs in their principal directions.
+
+A joint likelihood exists only in the directions in which the outputs vary. Those that a model
+leaves out get a block of their own.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array
 from emulith._gp.block import Block
-from emulith._gp.task import Task
+from emulith._gp.solvers import condition
+from emulith._gp.task import Task, Theta
+from emulith._solvers import pairs
+from emulith._tables.schema import Inputs
+from emulith.kernels._base import Formula
 from emulith.structures._components import Components, principal_components
 from emulith.structures._latent import LatentModel
 
@@ -15,9 +24,12 @@ _COLLINEAR = 1e-5
 """A joint likelihood heeds all directions alike, so those at the level of a file's rounding must
 stay out of it."""
 
+_ALL_NOISE = 25.0
+"""A log nugget beside which the process is nothing."""
+
 
 class Directions(NamedTuple):
-    span: Components
+    components: Components
     """Ordered by what the trend leaves of them, largest first."""
     rank: int
     """How many hold more than the trend and rounding."""
@@ -56,3 +68,28 @@ def mixed_model(
     return LatentModel(
         name, blocks, columns, np.concatenate(loadings), None, log_jacobian, (*notes,)
     )
+
+
+def white_block(task: Task, label: str) -> Block:
+    """A block of white noise. Under `noise=0` it is a white process that interpolates."""
+    white = replace(task, kernel=White())
+    theta = Theta.of(white.parameters.start)
+    if task.noise.estimated:
+        theta = theta._replace(log_noise=_ALL_NOISE)
+    return condition(white, theta.vector, label)
+
+
+@dataclass(frozen=True, repr=False)
+class White(Formula):
+    """One between a point and itself, and otherwise zero."""
+
+    def __repr__(self) -> str:
+        return "white noise"
+
+    def _positions(self, inputs: Inputs) -> set[int]:
+        return set(range(len(inputs)))
+
+    def _matrix(self, theta: Array, a: Array, b: Array) -> Array:
+        squares = np.empty((a.shape[1], b.shape[1]))
+        pairs.squared_distances(np.ascontiguousarray(a), np.ascontiguousarray(b), squares, False)
+        return (squares < 1e-24).astype(float)

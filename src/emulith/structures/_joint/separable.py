@@ -12,9 +12,9 @@ from emulith.structures._independent import independent_model
 from emulith.structures._joint.cokriging import (
     Margins,
     check_flag,
-    needs_stacking,
-    stack_of,
-    stacked_model,
+    cokriging_model,
+    needs_cokriging,
+    observed_cells,
     with_gaps_filled,
 )
 from emulith.structures._joint.directions import (
@@ -23,8 +23,7 @@ from emulith.structures._joint.directions import (
     mixed_model,
     most_joint,
 )
-from emulith.structures._joint.families import Coregional, Process
-from emulith.structures._joint.loadings import ByOutput, root_of
+from emulith.structures._joint.terms import ByOutput, Coregional, Process, root_of
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model, Structure
 from emulith.structures._problem import Problem
@@ -59,21 +58,21 @@ class Separable(Structure):
         check_flag("noise_per_output", self.noise_per_output)
 
     def _fit(self, problem: Problem) -> Model:
-        if needs_stacking(problem, self.name, self.noise_per_output):
-            return _stacked_separable(problem)
+        if needs_cokriging(problem, self.name, self.noise_per_output):
+            return _cokriged_separable(problem)
         if len(problem.values) == 1:
             return replace(independent_model(problem), name=self.name)
         return with_gaps_filled(problem, _separable_model)
 
 
-def _stacked_separable(problem: Problem) -> Model:
-    stack, (thetas, sigma, noise) = stack_of(problem), Margins.shared(problem)
+def _cokriged_separable(problem: Problem) -> Model:
+    cells, (thetas, sigma, noise) = observed_cells(problem), Margins.shared(problem)
     # Any root of Sigma would do. The symmetric one is indifferent to the order of the outputs.
     root = root_of("symmetric", sigma, len(sigma))
-    loadings = ByOutput("symmetric", root, stack.parameter("log_variance"))
+    loadings = ByOutput("symmetric", root, cells.parameter("log_variance"))
     process = Process(LABEL, problem.kernel, thetas[0], slice(None))
     family = Coregional(problem.inputs, [process], loadings)
-    return stacked_model("separable", problem, stack, [(family, noise)])
+    return cokriging_model("separable", problem, cells, [(family, noise)])
 
 
 def _separable_model(problem: Problem) -> LatentModel:

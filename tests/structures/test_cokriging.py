@@ -1,4 +1,4 @@
-"""Gaps and noise per output: the stacked model against a dense Gaussian process."""
+"""Gaps and noise per output: cokriging against a dense Gaussian process."""
 
 from functools import cache
 
@@ -11,7 +11,7 @@ import emulith as em
 from emulith import kernels as k
 from emulith import structures as s
 from emulith.structures._joint import cokriging
-from emulith.structures._joint.cokriging_likelihood import StackedLikelihood
+from emulith.structures._joint.cokriging_likelihood import CokrigingLikelihood
 
 X, Y = (table.to_numpy().copy() for table in smooth_table(18, noise=0.05))
 Y[np.arange(Y.size).reshape(Y.shape) % 5 == 0] = np.nan
@@ -92,11 +92,11 @@ def test_leave_one_out_takes_away_the_whole_run():
 def test_gradients_agree_with_finite_differences(name, estimation, monkeypatch):
     made = []
 
-    def recorded(stack, family):
-        made.append(StackedLikelihood(stack, family))
+    def recorded(cells, family):
+        made.append(CokrigingLikelihood(cells, family))
         return made[-1]
 
-    monkeypatch.setattr(cokriging, "StackedLikelihood", recorded)
+    monkeypatch.setattr(cokriging, "CokrigingLikelihood", recorded)
     x = {"a": X[:, 0], "b": X[:, 1], "kind": np.resize(["u", "v"], len(X))}
     fit(x, Y, STRUCTURES[name], estimation=estimation, restarts=0)
     likelihood, rng = made[0], np.random.default_rng(0)
