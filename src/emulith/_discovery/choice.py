@@ -134,7 +134,7 @@ def _settle(task: Task, search: Search) -> Discovery:
 
 
 def _choose(task: Task, search: Search, most_alternatives: int) -> Discovery:
-    """A richer table for one column after another, and then effects that add."""
+    """Choose a default kernel: try richer kernels for one column after another, then sums."""
     plain = richest = KernelFit.of(task, search)
     tables = []
     nominal = [column for column in _columns(task.inputs) if not column.ordered]
@@ -184,8 +184,10 @@ def _offsets(inputs: Inputs) -> list[Kernel]:
 
 
 def _sums(plain: KernelFit) -> Iterator[Kernel]:
-    """In a product, an input's own effect is as rough as its interactions and of a size tied to
-    theirs. Terms of their own set it free."""
+    """Additive alternatives to the plain product kernel.
+
+    A product ties an input's main effect to its interactions, in size and in smoothness.
+    """
     offsets = _offsets(plain.task.inputs)
     numeric = any(not column.constant for column in plain.task.inputs.continuous.values())
     if len(offsets) + numeric < 2 or len(offsets) > _MOST_FOR_SUMS:

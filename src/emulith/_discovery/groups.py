@@ -72,7 +72,7 @@ def _moments(table: Array, labels: Indices) -> tuple[Array, Array]:
 
 
 def _with_twin(between: Array, spreads: Array, group: int, share: float) -> tuple[Array, Array]:
-    """The moments when a group has a twin, and part of its spread goes to setting them apart."""
+    """`_moments` after a group is split in two, with `share` of its spread between the halves."""
     parent = np.r_[np.arange(len(spreads)), group]
     side = (parent == group) * np.r_[np.ones(len(spreads)), -1]
     apart = share * spreads[group]
@@ -106,7 +106,7 @@ class _GroupSearch:
         return self._polish(best)
 
     def merge(self, current: Grouping) -> Grouping:
-        """With the two groups joined whose means differ least, for their spreads."""
+        """Join the two groups whose means differ least relative to their spreads, and refit."""
         between, spreads = _moments(self._moves(current).table, current.labels)
         if len(spreads) < 3:
             return current

@@ -156,7 +156,7 @@ def levels_with_runs(trial: KernelFit, column: str) -> tuple[Indices, list[str],
 
 
 def _bound_leaf(trial: KernelFit, leaf: Kernel) -> tuple[LevelCovariance, slice]:
-    """Where a leaf first stands in the bound covariance, which keeps the order of the leaves."""
+    """The covariance that a leaf of the kernel is bound to, and the slice of its parameters."""
     inputs = trial.task.inputs
     (position,) = leaf._positions(inputs)
     kernels = [each for each in trial.kernel._leaves() if position in each._positions(inputs)]

@@ -53,7 +53,7 @@ class KernelFit:
         return self.refit(swapped(self.kernel, old, new), log_prior)
 
     def afresh(self) -> "KernelFit":
-        """At the first guess, for when a kernel was too poor to learn even the lengths."""
+        """This fit reset to its starting parameters, in case even its lengths were poor."""
         return replace(self, theta=self.task.parameters.start)
 
     @cached_property
@@ -79,7 +79,7 @@ class KernelFit:
 
 
 def best_of(*trials: KernelFit) -> KernelFit:
-    """Near ties go to the earlier, so that rounding does not pick the winner."""
+    """The fit with most evidence. Near ties go to the earlier, so rounding does not decide."""
     most = max(trial.evidence for trial in trials)
     return next(trial for trial in trials if trial.evidence >= most - 1e-3)
 

@@ -180,7 +180,10 @@ def require_same_rows(inputs: pd.DataFrame, outputs: pd.DataFrame) -> None:
 
 
 def warn_if_reordered(X: Table, Y: Table) -> None:
-    """Rows numbered 0, 1, 2 may have been made from the shuffled table, or left behind by it."""
+    """Warn if X and Y have the same row labels in different orders.
+
+    It is no error, since a shuffle may or may not have been meant to carry default labels along.
+    """
     labels = [table.index for table in (X, Y) if isinstance(table, pd.DataFrame | pd.Series)]
     if len(labels) == 2 and _reordered(*labels):
         warn(

@@ -22,11 +22,11 @@ class FormMatrix(NamedTuple):
         return self.push(np.arange(len(weights)), weights).sum(axis=1)
 
     def apply(self, rows: Indices, vectors: Array) -> Array:
-        """What `push` is the derivative of."""
+        """Row `rows[i]` of T times `vectors[i]`, for each i."""
         return np.vecdot(self.matrix[rows], vectors)
 
     def diagonal_slopes(self) -> Array:
-        """(parameters, size)."""
+        """The derivatives of the diagonal, (parameters, size)."""
         return self.push(np.arange(len(self.matrix)), np.eye(len(self.matrix)))
 
 

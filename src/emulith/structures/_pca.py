@@ -113,7 +113,7 @@ def _output_weights(problem: Problem, filled: Array) -> Array:
 
 
 def _validated_count(problem: Problem, principal: Components) -> int:
-    """By leave-one-out under one shared kernel, which has too few parameters to overfit."""
+    """The number of components to keep, by leave-one-out under one shared kernel."""
     plain = replace(problem, noise=Noise())
     leading = plain.of_latents(
         principal.scores[: max(1, int((principal.shares > 1e-3).sum()))][:8], "component"
@@ -179,7 +179,7 @@ class ComponentModel(Model):
         return noise and self.known_sd is None
 
     def _own_sds(self, noise: bool) -> list[Array]:
-        """Of the errors that are independent between outputs."""
+        """The standard deviations of the errors that are independent between outputs."""
         return [sd for sd in (self.gap_sd, self.known_sd if noise else None) if sd is not None]
 
     def _rest_variance(self, noise: bool) -> Array:

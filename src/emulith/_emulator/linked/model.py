@@ -9,11 +9,11 @@ import numpy as np
 from emulith._arrays import Array, chunks
 from emulith._emulator.linked.closed_form import ClosedForm
 from emulith._emulator.linked.sampling import (
-    Visit,
+    SampledStage,
     normal_scores,
+    sample_stages,
     sampled_covariance,
     symmetric_root,
-    walk,
 )
 from emulith._emulator.linked.wiring import Stage, Step, wire
 from emulith._errors import InputError, listing
@@ -64,8 +64,11 @@ class LinkedModel(Model):
 
     @cached_property
     def _closed_forms(self) -> dict[Step, ClosedForm]:
-        """For the stages that have one. Their inputs must be Gaussian, and so come untransformed
-        from stages that no other feeds."""
+        """The closed form of each stage that has one.
+
+        Its linked inputs must be Gaussian, and so come untransformed from stages that no other
+        feeds.
+        """
         first = [step.handed for step in self.steps if not step.fed]
         gaussian = {name for handed in first for name in handed.names}
         gaussian -= {name for handed in first for name, _ in handed.transformed()}
@@ -77,8 +80,8 @@ class LinkedModel(Model):
         size = sum(len(step.passed) for step in self.steps)
         return normal_scores(size, group, self.samples, self.seed)
 
-    def visits(self, points: Array, noise: bool, group: int = 1) -> Iterator[Visit]:
-        return walk(self.steps, points, group, self._scores(group), noise)
+    def visits(self, points: Array, noise: bool, group: int = 1) -> Iterator[SampledStage]:
+        return sample_stages(self.steps, points, group, self._scores(group), noise)
 
     @cached_property
     def _width(self) -> int:
@@ -86,7 +89,9 @@ class LinkedModel(Model):
         fed = [step for step in self.steps if step.fed]
         return max(len(s.stage.inputs) + len(s.stage.outputs) + len(s.passed) ** 2 for s in fed)
 
-    def _by_stage(self, function: Callable[[Visit], Array], points: Array, noise: bool) -> Array:
+    def _by_stage(
+        self, function: Callable[[SampledStage], Array], points: Array, noise: bool
+    ) -> Array:
         result = np.empty((points.shape[1], self._count))
         for piece in chunks(len(result), len(self._scores(1)) * self._width):
             for visit in self.visits(points[:, piece], noise):
@@ -97,7 +102,7 @@ class LinkedModel(Model):
     def mean(self, points: Array) -> Array:
         return self._by_stage(self._mean, points, False)
 
-    def _mean(self, visit: Visit) -> Array:
+    def _mean(self, visit: SampledStage) -> Array:
         if form := self._closed_forms.get(visit.step):
             return form.mean(*_gaussian_inputs(visit))[:, visit.step.shown]
         return visit.means().mean(axis=1)[:, 0]
@@ -105,7 +110,7 @@ class LinkedModel(Model):
     def variance(self, points: Array, noise: bool) -> Array:
         return self._by_stage(lambda visit: self._variance(visit, noise), points, noise)
 
-    def _variance(self, visit: Visit, noise: bool) -> Array:
+    def _variance(self, visit: SampledStage, noise: bool) -> Array:
         if not (form := self._closed_forms.get(visit.step)):
             return visit.variance(noise)[:, 0]
         found = form.variance(*_gaussian_inputs(visit), noise)
@@ -116,7 +121,7 @@ class LinkedModel(Model):
         return variance
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
-        """Sampled, and then scaled so that each single output has just its `variance`."""
+        """The sampled covariance, rescaled so that its diagonal agrees with `variance`."""
         k, groups = weights.shape[1], points.shape[1] // group
         result = np.zeros((groups, group * k, group * k))
         for piece in chunks(groups, len(self._scores(group)) * group**2 * (self._width + k)):
@@ -199,9 +204,11 @@ class LinkedModel(Model):
         return f"{text}, fed by {listing(step.fed.values())}. Its mean and variance are {method}."
 
 
-def _gaussian_inputs(visit: Visit) -> tuple[Array, Array]:
-    """The centres, and roots of the linked inputs' covariance. The samples have these moments
-    exactly, because their scores do."""
+def _gaussian_inputs(visit: SampledStage) -> tuple[Array, Array]:
+    """The inputs' means (inputs, points), and roots (points, linked, linked) of their covariance.
+
+    The samples have these moments exactly, because their scores do.
+    """
     linked, samples = list(visit.step.fed), visit.points[..., 0]
     centre = samples[:, :, 0].copy()
     centre[linked] = samples[linked].mean(axis=2)

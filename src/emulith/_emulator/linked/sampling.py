@@ -44,7 +44,7 @@ def symmetric_root(matrices: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Visit:
+class SampledStage:
     """A stage with samples of its inputs. One that no other feeds has a single sample."""
 
     step: Step
@@ -71,13 +71,13 @@ class Visit:
     def _shaped(self, values: Array) -> Array:
         return values[:, self.step.shown].reshape(*self.points.shape[1:], -1)
 
-    def only(self, groups: Array) -> "Visit":
-        return Visit(self.step, self.points[:, groups], self.root[groups], self.scores)
+    def only(self, groups: Array) -> "SampledStage":
+        return SampledStage(self.step, self.points[:, groups], self.root[groups], self.scores)
 
 
-def walk(
+def sample_stages(
     steps: Sequence[Step], points: Array, group: int, scores: Array, noise: bool
-) -> Iterator[Visit]:
+) -> Iterator[SampledStage]:
     """Each stage in turn, with what it passes on drawn jointly within each group of points."""
     outside, used = points.reshape(len(points), -1, 1, group), 0
     values: dict[str, Array] = {}
@@ -93,10 +93,10 @@ def walk(
             mean = model.mean(flat)[:, step.passed].reshape(*at.shape[1:], -1)
             drawn = mean + (root @ own[..., None]).reshape(len(root), len(own), group, -1)
         values |= step.hand_on(drawn)
-        yield Visit(step, at, root, own)
+        yield SampledStage(step, at, root, own)
 
 
-def sampled_covariance(visits: Iterator[Visit], weights: Array, noise: bool) -> Array:
+def sampled_covariance(visits: Iterator[SampledStage], weights: Array, noise: bool) -> Array:
     """Of the link's `outputs @ weights`, (groups, group * k, group * k).
 
     It has three parts: each stage's own, that of the stages' means over the samples, and that
@@ -120,7 +120,7 @@ def _mean_product(a: Array, b: Array) -> Array:
     return a.mT @ b / a.shape[1]
 
 
-def _own_error(visit: Visit, shown: Array, noise: bool) -> tuple[Array, Array]:
+def _own_error(visit: SampledStage, shown: Array, noise: bool) -> tuple[Array, Array]:
     """A stage's own covariance, and the part of its error that each sample's scores explain."""
     step, (_, groups, samples, group) = visit.step, visit.points.shape
     k, model = shown.shape[1], step.stage.model

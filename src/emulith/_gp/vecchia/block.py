@@ -104,7 +104,7 @@ class VecchiaBlock(Block):
         return nearest(self._tree, np.clip(places, -1e100, 1e100), self.prediction_neighbours)
 
     def _factors(self, points: Array, near: Indices) -> Array:
-        """Of each point's neighbours, followed by the point without noise."""
+        """The Cholesky factor for each point: of its neighbours, then the point without noise."""
         sets = np.c_[np.arange(near.size).reshape(near.shape), near.size + np.arange(len(near))]
         local = self._local(np.concatenate([self.points[:, near.ravel()], points], axis=1))
         nugget = np.r_[self.nugget[near.ravel()] + self.jitter, np.zeros(len(near))]
@@ -156,7 +156,7 @@ class VecchiaBlock(Block):
         return self.moments(points)[1] if remembered is None else remembered
 
     def slope(self, points: Array, column: int) -> Array:
-        """With each point's neighbours held: the mean steps a little where they change."""
+        """The slope with each point's neighbours held. The mean jumps where they change."""
 
         def part(piece: slice) -> Array:
             here = points[:, piece]

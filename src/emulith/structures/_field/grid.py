@@ -137,7 +137,7 @@ def _halves(points: Array, piece: Indices) -> list[Indices]:
 
 
 def _crossed_groups(points: Array) -> list[list[int]]:
-    """Each axis that is crossed with all the others on its own, then the rest together."""
+    """The axes in groups: one for each axis that is crossed with all others, then the rest."""
 
     def count(axes: list[int]) -> int:
         return len(distinct(points[axes])[0])

@@ -47,6 +47,7 @@ class FieldPosterior:
 
     @property
     def posterior(self) -> "FieldPosterior":
+        """The name under which calibration reads `features`."""
         return self
 
     @property

@@ -192,7 +192,7 @@ def _estimates(problem: Problem, field: FieldPosterior) -> Iterator[FieldPosteri
 
 
 def _staged(problem: Problem, parameters: Parameters) -> Parameters:
-    """With all that the marginal model could estimate held, which leaves the locations' kernel."""
+    """The parameters for the staged estimate, with those of the marginal model held fixed."""
     start, names = parameters.clip(parameters.start), parameters.names
     held = np.array([n.startswith("kernel.") or n in ("log_nugget", "log_variance") for n in names])
     if problem.noise.sd is None:

@@ -100,7 +100,7 @@ def observed_cells(problem: Problem) -> ObservedCells:
 
 
 class Margins(NamedTuple):
-    """What a fit that ignores the other outputs says of each, as a start for a joint one."""
+    """Estimates from a fit that treats the outputs separately, as a start for a joint fit."""
 
     thetas: list[Array]
     """Each output's kernel parameters."""
@@ -133,13 +133,13 @@ Start = tuple[Family, Array]
 
 
 def joint_tolerance(problem: Problem) -> float:
-    """Those who ask for plain likelihood tend to compare maxima, so they get more digits."""
+    """The optimiser's tolerance. It is tighter for plain likelihood, whose maxima get compared."""
     usual = 0.01 if problem.method == "posterior" else 1e-6 * max(1, problem.runs / 30) ** 2
     return problem.search.tolerance or usual
 
 
 def first_best(values: Sequence[float]) -> int:
-    """Near ties go to the earlier start, so that rounding does not pick the winner."""
+    """The index of the least value. Near ties go to the earlier, so rounding does not decide."""
     return next(i for i, value in enumerate(values) if value <= min(values) + 1e-4)
 
 

@@ -91,7 +91,7 @@ class CokrigingModel(Model):
 
     @cached_property
     def _new_noise(self) -> Array:
-        """Where an output's noise differs between the runs, its average."""
+        """The noise variance of a new run, which is the average over the runs, (outputs,)."""
         return self.noise.sum(axis=1) / self.seen.sum(axis=1)
 
     @cached_property

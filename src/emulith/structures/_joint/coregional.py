@@ -56,7 +56,7 @@ class _Latent(Likelihood):
 
 
 class CoregionalLikelihood:
-    """Of as many profiled one-column tasks as latents: each has a kernel and one row of values.
+    """The profile likelihood. Each latent has a task, with its kernel and one row of values.
 
     The mixing matrix is at its optimum, so the gradient with it held is the whole gradient.
     """
@@ -97,7 +97,7 @@ class CoregionalLikelihood:
 def climb(
     job: tuple[Sequence[Task], str, float], start: Coregionalisation
 ) -> tuple[float, float, Coregionalisation]:
-    """From one start: the least objective, the log likelihood there, and the estimate."""
+    """Optimise from one start. Returns the objective, the log likelihood and the estimate."""
     tasks, form, tolerance = job
     likelihood = CoregionalLikelihood(tasks, form, start.unmixing)
     theta, objective = minimise(
@@ -117,7 +117,7 @@ def misfit(roots: Array, unmixing: Array, dof: int) -> float:
 
 
 def best_unmixing(form: str, roots: Array, start: Array, dof: int) -> Array:
-    """For roots (latents, k, k). Only the free form has local optima, and so heeds `start`."""
+    """The best B, from roots (latents, k, k). Only iterative forms use `start`."""
     if form == "lower":
         return _lower(roots, dof)
     if form == "upper":

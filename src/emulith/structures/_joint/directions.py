@@ -61,7 +61,7 @@ def mixed_model(
     log_jacobian: float | None,
     notes: Sequence[str],
 ) -> LatentModel:
-    """From blocks, each with the loadings (columns, outputs) of its columns."""
+    """A latent model from blocks, each paired with its loadings (columns, outputs)."""
     blocks, loadings = zip(*members, strict=True)
     ends = np.cumsum([len(rows) for rows in loadings])
     columns = tuple(np.split(np.arange(ends[-1]), ends[:-1]))

@@ -123,7 +123,7 @@ class ByOutput(Loadings):
 
 
 class Symmetric(Loadings):
-    """With one scale for all, as scaling the outputs apart would spoil the symmetry."""
+    """Symmetric loadings. They have one scale, since one for each output would break symmetry."""
 
     def __init__(self, start: Array, variance: Parameters) -> None:
         sd = np.sqrt([(start**2).sum() / len(start)])
