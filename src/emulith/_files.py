@@ -24,7 +24,7 @@ def as_path(path: FilePath) -> Path:
 
 def descriptor_named(path: FilePath) -> int | None:
     """The open file descriptor that a name such as /dev/stdout or /dev/fd/3 stands for."""
-    link = as_path(path)
+    link = Path(path)
     folders = {os.path.realpath(f) for f in ("/dev/fd", "/proc/self/fd", "/proc/thread-self/fd")}
     for _ in range(_MOST_LINKS):
         if link.name.isdecimal() and os.path.realpath(link.parent) in folders:

@@ -51,7 +51,7 @@ def assert_predicts_after_reloading(emulator, folder):
 @pytest.mark.parametrize("structure", structure_classes())
 def test_every_structure_takes_found_groups(structure, tmp_path):
     field = {"coordinates": [0.0, 1.0]} if structure == "outer_product" else {}
-    emulator = fit(X, Y, k.Group("u", "auto"), structure=structure, **field)
+    emulator = fit(X, Y, k.Group("u", "auto"), structure=structure, restarts=0, **field)
     assert "Found 2 groups of 'u': 'iron', 'nickel', 'zinc'; 'oak'" in str(emulator)
     assert emulator.level_correlation("u").loc["iron", "oak"] < -0.5
     assert_predicts_after_reloading(emulator, tmp_path)
@@ -61,7 +61,8 @@ def test_every_structure_takes_found_groups(structure, tmp_path):
 @pytest.mark.parametrize("combine", [k.Product, k.ANOVA, lambda a, b: a * b + b + a])
 def test_every_kernel_combines(make, combine, tmp_path):
     kernel = combine(k.Matern52("x"), make(str))
-    assert_predicts_after_reloading(em.fit(X, Y, kernel=kernel, structure="shared"), tmp_path)
+    emulator = em.fit(X, Y, kernel=kernel, structure="shared", restarts=0)
+    assert_predicts_after_reloading(emulator, tmp_path)
 
 
 def test_the_vecchia_solver_takes_levels(tmp_path):
@@ -119,7 +120,7 @@ def test_an_unknown_level_gets_its_near_matches():
 
 def test_an_identifier_is_pointed_out():
     with pytest.warns(UserWarning, match="'run' has 36 different levels.*identifier"):
-        fit(X.assign(run=[f"run {i}" for i in range(36)]), Y, None)
+        fit(X.assign(run=[f"run {i}" for i in range(36)]), Y, None, restarts=0)
 
 
 def test_level_correlation_is_that_of_the_whole_kernel():

@@ -116,7 +116,7 @@ def test_bad_requests_say_what_is_wrong(emulator, result):
         (lambda: warping(emulator, "metal"), "ordinal"),
         (lambda: qq(result, "_b"), "no output"),
         (lambda: coverage(emulator), "validate"),
-        (lambda: lengths(result), "takes an emulator"),
+        (lambda: lengths(result), "needs an emulator"),
         (lambda: pivoted_errors(emulator.validate(folds="loo")), "no pivoted errors"),
     ]:
         with pytest.raises(em.InputError, match=message):
