@@ -49,7 +49,7 @@ class EmulatorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         mean: Mean = "constant",
         noise: Table = "auto",
         categorical: Sequence[str] = (),
-        output_transform: TransformChoice = None,
+        output_transform: TransformChoice = "default",
         coordinates: Table | None = None,
         estimation: str = "posterior",
         variance: Setting = None,

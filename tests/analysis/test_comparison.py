@@ -56,8 +56,9 @@ def test_the_joint_score_of_a_gaussian_prediction_is_its_log_density():
     X, Y = simulate(0.8, 30)
     Y.iloc[4, 0] = np.nan
     options = {"estimation": "reml", "n_jobs": 1}
-    training, total = em.fit(X, Y, structure="separable", **options)._fit.trained, 0
-    for fold in split(training, 2, 0):
+    fit, total = em.fit(X, Y, structure="separable", **options)._fit, 0
+    training = fit.trained
+    for fold in split(fit, 2, 0).folds:
         held = refit(training.runs, training.recipe, fold, 1)
         covariances = held.posterior.covariance(held.points, 1, np.eye(2), True)[:, 0, :, 0]
         errors = held.actual - held.posterior.mean(held.points)

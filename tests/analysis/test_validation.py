@@ -66,7 +66,7 @@ def test_a_fold_is_a_new_fit_without_its_runs():
     noise = pd.DataFrame(np.random.default_rng(0).uniform(0.05, 0.4, Y.shape), columns=Y.columns)
     X.iloc[:4] = [[0, 0], [1, 1], [0, 1], [1, 0]]  # The ranges, which scale the prior, stay whole.
     emulator = fit(X, Y, noise=noise)
-    fold = next(f for f in split(emulator._fit.trained, 5, 0) if not {0, 1} & set(f.held_out))
+    fold = next(f for f in split(emulator._fit, 5, 0).folds if not {0, 1} & set(f.held_out))
     again = fit(X.iloc[fold.kept], Y.iloc[fold.kept], noise=noise.iloc[fold.kept])
     expected = again.predict(X.iloc[fold.held_out], noise=False)
     found = emulator.validate(n_jobs=1).predictions.loc[fold.held_out]
@@ -90,7 +90,7 @@ def test_cross_validation_depends_on_the_seed_but_not_on_the_order_of_rows():
 def test_replicates_are_held_out_together():
     X, Y = simulate(12, 4)
     emulator = fit(pd.concat([X, X], ignore_index=True), pd.concat([Y, Y + 0.1], ignore_index=True))
-    folds = split(emulator._fit.trained, 5, 0)
+    folds = split(emulator._fit, 5, 0).folds
     assert sorted(np.concatenate([fold.held_out for fold in folds])) == list(range(24))
     assert all(not set(fold.kept % 12) & set(fold.held_out % 12) for fold in folds)
 
@@ -232,3 +232,28 @@ def test_outputs_whose_squares_overflow_or_underflow(size, known_noise):
     assert extreme.pooled["rmse"] / size == pytest.approx(usual.pooled["rmse"], rel=1e-4)
     pd.testing.assert_frame_equal(extreme.mahalanobis, usual.mahalanobis, rtol=1e-4)
     assert strict(extreme)["verdict"] == usual.verdict
+
+
+def series(runs, seed):
+    settings = np.random.default_rng(seed).random((runs, 2)).repeat(12, axis=0)
+    X = pd.DataFrame(settings, columns=["a", "b"]).assign(t=np.tile(np.linspace(0, 1, 12), runs))
+    return X, np.cos(6 * X.a + 2 * X.t) * np.exp(-2 * X.b * X.t) + np.sin(7 * X.b)
+
+
+def test_the_rows_of_one_run_are_held_out_together():
+    emulator = em.fit(*series(10, 0), structure="shared")
+    result, truth = emulator.validate(), emulator.validate(*series(60, 1))
+    assert 0.5 < result.scores["rmse"].iloc[0] / truth.scores["rmse"].iloc[0] < 4
+    assert "share a value of 'a', 'b' were held out together" in " ".join(result.notes)
+    quick = emulator.validate(folds="loo")
+    assert quick.scores["nrmse"].iloc[0] < 0.03
+    assert quick.grade == result.grade != "good"
+    assert "Leave-one-out flatters" in quick.verdict
+
+
+def test_two_levels_of_each_input_earn_no_bare_trust():
+    X = np.indices([2] * 5).reshape(5, -1).T
+    result = em.fit(X, X @ np.arange(1.0, 6), structure="shared").validate()
+    assert result.scores["q2"].iloc[0] > 0.99
+    assert result.grade == "fair"
+    assert "cannot test what lies between" in result.verdict

@@ -104,7 +104,10 @@ def test_joint_errors_match_dense_kriging():
     inverse, cross, dof = np.linalg.inv(kernel(x, x)), kernel(new, x), len(x) - 1
     residuals, lack = y - inverse.sum(0) @ y / inverse.sum(), 1 - cross @ inverse.sum(0)
     spread = kernel(new, new) - cross @ inverse @ cross.T + np.outer(lack, lack) / inverse.sum()
-    covariance = residuals @ inverse @ residuals / (dof - 2) * spread
+    (freedom,) = (block.freedom for block in emulator._fit.model.blocks())
+    assert 0 < freedom < 1  # One length was estimated.
+    widening = (dof + freedom) / (dof - freedom)
+    covariance = widening * residuals @ inverse @ residuals / (dof - 2) * spread
     errors = truth - (y - residuals)[0] - cross @ inverse @ residuals
 
     result = emulator.validate(pd.DataFrame({"x0": new}, index=range(10, 17)), truth)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import PROFILES, DenseGP, correlation, finite_difference, smooth_table
+from reference import PROFILES, DenseGP, correlation, finite_difference, q2, smooth_table
 from scipy import optimize, stats
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
@@ -68,7 +68,9 @@ def test_likelihood_means_and_covariances(mean, noise, estimation):
         gp, centre, spread = dense(Y.iloc[:, j], nugget, mean)
         student = profiled and estimation == "posterior"
         if profiled:
-            assert_allclose(variance, gp.S[0, 0] / (dof - 2 * student), rtol=1e-8)
+            assert 0 <= block.freedom <= (noise == "estimated")  # The lengths are fixed.
+            widening = (dof + block.freedom) / (dof - block.freedom) if student else 1
+            assert_allclose(variance, widening * gp.S[0, 0] / (dof - 2 * student), rtol=1e-8)
         total += gp.log_likelihood(restricted, None if profiled else variance)
         sd = np.sqrt(variance * (spread.diagonal() + np.mean(nugget)))
         reach = stats.t.ppf(0.95, dof) / stats.t.std(dof) if student else stats.norm.ppf(0.95)
@@ -185,3 +187,23 @@ def test_exact_runs_that_disagree_are_named(noise):
     x = X.mask(np.c_[X.index == 5, X.index == 5], X.loc[2], axis=1)
     with pytest.raises(em.InputError, match=r"Row 2 and row 5 .* differ in 'q'"):
         em.fit(x, y, noise=noise)
+
+
+def test_a_quickly_varying_output_is_not_taken_for_noise():
+    x = np.random.default_rng(0).random((900, 2))
+    y = np.sin(38 * x[:, 0] + 9 * x[:, 1]) * np.cos(30 * x[:, 1])
+    emulator = em.fit(x[:700], y[:700], structure="independent")
+    assert q2(emulator.predict(x[700:]).mean, y[700:]) > 0.8
+
+
+def test_intervals_allow_for_parameters_estimated_from_few_runs():
+    covered = {"posterior": [], "reml": []}
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = rng.random((324, 8))
+        y = np.sin(x @ rng.normal(size=8))[:, None]
+        for estimation, shares in covered.items():
+            emulator = em.fit(x[:24], y[:24], structure="independent", estimation=estimation)
+            lower, upper = emulator.predict(x[24:]).interval()
+            shares.append(np.mean((lower <= y[24:]) & (y[24:] <= upper)))
+    assert np.mean(covered["posterior"]) > max(0.85, np.mean(covered["reml"]) + 0.1)

@@ -17,6 +17,7 @@ from emulith._gp.vecchia.likelihood import VecchiaLikelihood, conditioning_of
 from emulith._parallel import using_cores
 from emulith._tables.schema import Categorical, Continuous, Inputs
 from emulith.kernels._base import Formula
+from emulith.kernels._continuous import Additive
 from emulith.kernels._parameters import Parameters
 from emulith.kernels._ridge import Ridge
 
@@ -52,6 +53,7 @@ CASES = {
     "warped product form": {"kernel": k.Matern32(form="product", warp=True)},
     "exponents": {"kernel": k.PowerExponential()},
     "radial exponent": {"kernel": k.PowerExponential(form="radial")},
+    "additive": {"kernel": Additive()},
     "own profile": {"kernel": Cauchy()},
     "ridge": {"kernel": Ridge((0, 1, 2), (0.5, 0.0, -1.0), ((1.0, 1.0, 0.0), (0.0, -1.0, 2.0)))},
     "levels": {"kernel": k.Gaussian() * k.CompoundSymmetry("u")},

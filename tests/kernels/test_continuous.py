@@ -9,6 +9,7 @@ from reference import PROFILES, DenseGP, correlation, finite_difference, q2, smo
 import emulith as em
 from emulith import kernels as k
 from emulith._tables.schema import Continuous, Inputs
+from emulith.kernels._continuous import Additive
 from emulith.kernels._ridge import Ridge
 
 
@@ -34,6 +35,9 @@ KERNELS = [
     ),
     k.PowerExponential(exponent={"b": 1.2}),
     RIDGE,
+    Additive(warp=True),
+    k.Fronts(count=2, warp=True),
+    k.Fronts("a", "c") * k.PowerExponential("b"),
     k.Matern52(warp=True) + RIDGE,
     k.Matern52("a") * k.Gaussian("b", "c", form="product") * k.Matern12("a"),
     k.Matern32("a", "b") + k.Gaussian("b") + k.PowerExponential("c"),
@@ -71,11 +75,8 @@ def test_derivatives_by_the_parameters(kernel):
     assert np.linalg.eigvalsh(matrix).min() > 0
     pulled = (expected * np.triu(weights)).sum(axis=(1, 2))
     assert_allclose(gram.pullback(np.triu(weights))[free], pulled[free], atol=1e-7)
-    if "PowerExponential" not in repr(kernel):  # A free exponent has no curvature.
-        assert_allclose(gram.push(vector)[free], (expected @ vector)[free], atol=1e-7)
-        assert_allclose(
-            gram.push(vector, factor)[free], (expected * factor @ vector)[free], atol=1e-7
-        )
+    assert_allclose(gram.push(vector)[free], (expected @ vector)[free], atol=1e-7)
+    assert_allclose(gram.push(vector, factor)[free], (expected * factor @ vector)[free], atol=1e-7)
 
 
 @every_kernel
@@ -229,3 +230,20 @@ def test_a_kernel_that_holds_a_function_is_not_saved(tmp_path):
 def test_mistakes_in_a_users_profile_are_explained(profile, message):
     with pytest.raises(em.InputError, match=message):
         fit(own(profile)())
+
+
+@pytest.mark.parametrize("solver", ["exact", "vecchia"])
+def test_a_front_is_found_where_the_output_jumps(solver):
+    x = np.random.default_rng(0).random((1120, 2))
+    y = np.sin(3 * x[:, 1]) + (((x - [0.5, 0.4]) ** 2).sum(axis=1) < 0.12)
+    errors = [
+        np.abs(fit(kernel, x[:120], y[:120], solver=solver).predict(x[120:]).mean[:, 0] - y[120:])
+        for kernel in (k.Fronts(), k.Matern52())
+    ]
+    assert errors[0].mean() < 0.3 * errors[1].mean()
+
+
+@pytest.mark.parametrize("count", [0, 1.5, True, "two"])
+def test_a_bad_count_of_fronts_is_refused(count):
+    with pytest.raises(em.InputError, match="count of Fronts"):
+        k.Fronts(count=count)

@@ -20,7 +20,10 @@ from emulith._cli.app import app
 RECORDS = Path(__file__).parent / "interfaces"
 MODULES = ("emulith", "emulith.kernels", "emulith.structures", "emulith.plot", "emulith.sklearn")
 PROTOCOLS = {"__init__", "__mul__", "__add__", "__len__", "__iter__", "__getitem__", "__call__"}
-NEW_DEFAULTS = {}
+NEW_DEFAULTS = {
+    ("emulith.fit", "transform"): "'default'",
+    ("emulith.sklearn.EmulatorRegressor.__init__", "output_transform"): "'default'",
+}
 """Defaults that give a better result of the same meaning. The released value is still taken."""
 
 

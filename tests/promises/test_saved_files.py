@@ -17,6 +17,7 @@ from emulith import kernels as k
 from emulith import structures as s
 from emulith._format.archive import FORMAT_VERSION
 from emulith._format.records import RECORD_TYPES
+from emulith.kernels._continuous import Additive
 
 SAVED = Path(__file__).parent / "saved"
 FILES = sorted(SAVED.glob("*/*.emu"))
@@ -38,11 +39,15 @@ def emulators():
     ordered = k.PowerExponential("a") * k.Ordinal("u", levels) + k.Matern32("b") * k.LowRank("u")
     first = em.fit(X, Y, structure="shared", kernel=k.Matern12("a", "b") * k.General("u"))
     second = em.fit(Y, Y.sum(axis=1).rename("total"), structure="shared", kernel=k.Gaussian())
+    line = pd.DataFrame({"a": np.linspace(0, 1, 120), "b": np.arange(120) % 2})
     field = em.fit(numeric, gappy, structure=s.OuterProduct(places))
     return {
         "auto": em.fit(X, gappy.assign(flat=1.0), transform={"p": "log", "r": k.Bounds(0, 9)}),
         "auto-field": em.fit(numeric, Y, coordinates=places),
         "auto-ridge": em.fit(numeric, np.sin(7 * (X.a - X.b))),
+        "auto-decades": em.fit(numeric.assign(a=10 ** (-3 * X.a)), np.exp(9 * X.a + X.b)),
+        "auto-local": em.fit(line, (line.a**4 * rng.normal(size=120)).rename("y")),
+        "fronts": em.fit(X, Y, structure="shared", kernel=k.Fronts() + Additive() * k.General("u")),
         "independent": em.fit(X, Y, structure="independent", kernel=grouped, noise=0.02),
         "separable": em.fit(X, Y, structure="separable", kernel=ordered, mean="linear"),
         "vecchia": em.fit(numeric, Y, structure="shared", solver="vecchia", neighbours=5),

@@ -6,6 +6,7 @@ import pytest
 
 import emulith as em
 from emulith import kernels as k
+from emulith.kernels._continuous import Additive
 from emulith.structures._pointwise import Pointwise
 
 
@@ -25,6 +26,8 @@ CASES = {
     "no trend": {"structure": "shared", "mean": "zero"},
     "product form": {"kernel": k.PowerExponential("a", "b", "c") * k.General("kind")},
     "sum": {"kernel": k.Matern12("a", "b") + k.Gaussian("c", warp=True) * k.LowRank("kind")},
+    "fronts": {"kernel": k.General("kind") * k.Fronts("c", "a", count=2, warp=True)},
+    "additive": {"kernel": Additive(warp=True) * k.CompoundSymmetry("kind")},
     "anova": {"kernel": k.ANOVA(k.Matern32("a", "b"), k.Matern52("c"), k.CompoundSymmetry("kind"))},
 }
 

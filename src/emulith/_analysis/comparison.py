@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.validation.folds import input_points, some_outputs, split
+from emulith._analysis.validation.folds import some_outputs, split
 from emulith._analysis.validation.paired import RecipeScores, SharedFolds
 from emulith._analysis.wording import aligned, counted, figure, one_line, paragraph, strict_json
 from emulith._arrays import Array
@@ -139,10 +139,10 @@ def compare(
     training, outputs = checked.trained, len(checked.outputs.modelled)
     if not outputs:
         raise InputError("No output varies between the runs, so there is nothing to compare.")
-    parts, point = split(training, folds, seed), np.zeros(len(training.runs), dtype=np.intp)
+    plan = split(checked, folds, seed)
+    parts, point = plan.folds, plan.groups
     kept = min(len(fold.kept) for fold in parts)
     candidates, skipped = (chosen, {}) if chosen else _affordable(training, checked.outputs, kept)
-    point[training.rows] = input_points(training)
     together = some_outputs(checked.posterior, _MOST_JOINT_OUTPUTS)
     shared = SharedFolds(training.runs, parts, point, together, n_jobs)
     records = {}
@@ -157,7 +157,7 @@ def compare(
     # The default gains by averaging as well, so it says nothing about joint modelling as such.
     plain = {label: r for label, r in records.items() if candidates[label].name != "auto"}
     best = _best(records, [label for label, record in plain.items() if record.correlated])
-    notes = tuple(_notes(records, best, outputs, int(point.max()) + 1))
+    notes = (*_notes(records, best, outputs, int(point.max()) + 1), *filter(None, [plan.reason]))
     verdict = _verdict(plain, outputs)
     table = _table(records, best)
     return Comparison(table, best, candidates[best], verdict, skipped, len(parts), notes)

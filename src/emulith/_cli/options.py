@@ -78,7 +78,7 @@ class Modelling:
         str | None,
         option("SD", "auto, 0 to interpolate, or known: one number, a=0.1,b=2 or a table."),
     ] = None
-    transform: Annotated[str | None, option("NAME", "log, logit, boxcox or auto.")] = None
+    transform: Annotated[str | None, option("NAME", "log, logit, boxcox, auto or none.")] = None
     coordinates: Annotated[
         str | None, option("FILE", "For a field: a table with the location of each output.")
     ] = None

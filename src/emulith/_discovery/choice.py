@@ -46,6 +46,8 @@ class Discovery:
     """What was found, in sentences for the summary."""
     alternatives: tuple[Kernel, ...] = ()
     """Other default kernels that the runs support nearly as well, the likeliest first."""
+    freedom: float = 0.0
+    """What the choice is worth in parameters: a half for each level that was given a place."""
 
 
 def plain_kernel(inputs: Inputs) -> Kernel:
@@ -110,6 +112,7 @@ def _settle(task: Task, search: Search) -> Discovery:
     """Find the groups or order of each open leaf in turn. Later ones wait at their defaults."""
     kernel = task.kernel
     notes: list[str] = []
+    freedom = 0.0
     for leaf in _open_leaves(kernel):
         position = task.inputs.position(leaf.column)
         column = task.inputs.categorical[position]
@@ -130,7 +133,8 @@ def _settle(task: Task, search: Search) -> Discovery:
             found = leaf._with(order=names if len(names) > 1 else column.levels)
         kernel = swapped(kernel, leaf, _tidied(found, task.inputs))
         notes += _tidied(found, task.inputs)._findings()
-    return Discovery(kernel, tuple(notes))
+        freedom += len(names) * searchable / 2
+    return Discovery(kernel, tuple(notes), freedom=freedom)
 
 
 def _choose(task: Task, search: Search, most_alternatives: int) -> Discovery:
@@ -154,7 +158,8 @@ def _choose(task: Task, search: Search, most_alternatives: int) -> Discovery:
         trial.kernel._map_leaves(lambda leaf: _tidied(leaf, task.inputs))
         for trial in [best, *_likeliest_first(near)[:most_alternatives]]
     )
-    return Discovery(kernel, tuple(kernel._findings()), tuple(alternatives))
+    freedom = sum(leaf._placed_levels() for leaf in kernel._leaves()) / 2
+    return Discovery(kernel, tuple(kernel._findings()), tuple(alternatives), freedom)
 
 
 def _likeliest_first(trials: list[KernelFit]) -> list[KernelFit]:

@@ -31,7 +31,8 @@ class KernelFit:
     @classmethod
     def of(cls, task: Task, search: Search) -> "KernelFit":
         search = replace(search, tolerance=_TOLERANCE)
-        return cls(task, search, *estimate([task], replace(search, restarts=1)))
+        best = estimate([task], replace(search, restarts=1))
+        return cls(task, search, best.theta, best.value)
 
     @property
     def kernel(self) -> Kernel:

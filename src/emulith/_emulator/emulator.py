@@ -122,14 +122,15 @@ class Emulator:
         return standardised + self._fit.training.log_jacobian
 
     def output_covariance(self) -> pd.DataFrame:
-        """Sigma: the process's covariance between outputs, on their transformed scale.
+        """Sigma: the process's covariance between outputs, on the scale of any transform asked for.
 
-        For an average of models, its correlations are those of the leave-one-out errors.
+        For an average of models, its correlations are those of the held-out errors.
         """
         outputs, names = self._fit.outputs, list(self.outputs)
         require_memory(3 * len(names) ** 2, "That covariance", "Use predict(X).linear instead.")
         sigma = outputs.widen(outputs.widen(self._fit.model.output_covariance()).T)
-        return pd.DataFrame(sigma * np.outer(outputs.scale, outputs.scale), names, names)
+        units = outputs.reported_scale
+        return pd.DataFrame(sigma * np.outer(units, units), names, names)
 
     def output_correlation(self) -> pd.DataFrame:
         """`output_covariance` as correlations. A constant output has none with the others."""
@@ -206,9 +207,9 @@ class Emulator:
     ) -> "Validation":
         """How far to trust the emulator: on held-out runs, or else by cross-validation.
 
-        Each of the `folds` repeats the whole fit, with every choice that it made. `folds="loo"`
-        is leave-one-out in closed form: quick, but it keeps the fitted parameters, and so
-        flatters a model that has many.
+        Each of the `folds` repeats the whole fit, with every choice that it made, and holds near
+        twins out together. `folds="loo"` is leave-one-out in closed form. It keeps the fitted
+        parameters, so where that may flatter, a good grade is checked by folds.
         """
         from emulith._analysis.validation import validate
 

@@ -29,7 +29,7 @@ def fit(
     seed: int = 0,
     n_jobs: int = -1,
     categorical: Sequence[str] = (),
-    transform: TransformChoice = None,
+    transform: TransformChoice = "default",
     coordinates: Table | None = None,
     estimation: str = "posterior",
     variance: Setting = None,
@@ -56,6 +56,8 @@ def fit(
         transform: "log", "logit", "boxcox" (power chosen), "auto" (any of these or none, chosen),
             a Box-Cox power, or `Bounds` for a logit between them. One for all outputs, or a
             mapping from their names or patterns. Predictions stay on the outputs' own scale.
+            "default" lets the default structure try a square root or a log of positive outputs,
+            and a log scale for inputs that span decades. None or "none" asks for neither.
         coordinates: where each output lies in a field, a row per output.
         estimation: "posterior" (marginal posterior with weak priors), "reml" or "ml".
         variance: fixes or bounds the process variance, in the outputs' units squared.

@@ -1,7 +1,7 @@
 """The predictive distribution of each cell by itself, on the user's scale."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import special
 
 from emulith._arrays import Array, chunks
 from emulith._tables.outputs import Outputs
-from emulith._tables.transforms import Power, Transform
+from emulith._tables.transforms import Transform
 
 _NODES, _WEIGHTS = hermite_e.hermegauss(48)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -43,10 +43,12 @@ class Marginals:
             return self.centre, self.width
         mean, sd = self.centre.copy(), self.width.copy()
         for transform, columns in self.outputs.transforms:
-            through = _lognormal if transform == Power(0.0) else partial(_quadrature, transform)
             for rows in chunks(len(mean), len(columns) * len(_NODES)):
                 cells = rows, columns
-                mean[cells], sd[cells] = through(self.centre[cells], self.width[cells])
+                normal = self.centre[cells], self.width[cells]
+                mean[cells], sd[cells] = transform.moments(*normal) or _quadrature(
+                    transform, *normal
+                )
         return mean, sd
 
     def hermite(self, orders: int) -> Array:
@@ -89,11 +91,6 @@ class Marginals:
         constant = -special.betaln(0.5, dof / 2) - 0.5 * np.log(dof)
         with np.errstate(divide="ignore", invalid="ignore"):
             return constant + kernel + np.log(self.outputs.slope(values) / (self.width * scale))
-
-
-def _lognormal(centre: Array, width: Array) -> tuple[Array, Array]:
-    exp, variance = Power(0.0).inverse, width**2
-    return exp(centre + variance / 2), exp(centre + variance) * np.sqrt(-np.expm1(-variance))
 
 
 def _quadrature(transform: Transform, centre: Array, width: Array) -> tuple[Array, Array]:

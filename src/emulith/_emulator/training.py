@@ -9,7 +9,7 @@ import numpy as np
 from emulith._arrays import CHUNK_CELLS, Array, Indices
 from emulith._discovery import discover, needs_discovery, plain_kernel
 from emulith._emulator.recipe import Recipe
-from emulith._emulator.transforms import settle_transforms
+from emulith._emulator.transforms import settle_scales, without_wild_logs
 from emulith._errors import InputError, listing
 from emulith._gp.block import Block
 from emulith._gp.noise import Noise
@@ -54,6 +54,9 @@ def train(
         problem, rows, copies = pose(runs, recipe, n_jobs, warm or {})
         problem, found = _with_kernel(problem)
         model = recipe.structure._fit(problem) if len(problem.values) else NothingToModel(len(rows))
+        if (tamer := without_wild_logs(problem, model, runs)) is not None:
+            problem = _rescaled(problem, runs.take(rows), tamer)
+            model = recipe.structure._fit(problem)
         warnings = (*_warnings(runs, problem), *_missed_runs(problem, model))
     notes = (*found, *_notes(runs, problem, copies))
     training = Training(runs, recipe, rows, _log_jacobian(problem), notes, warnings)
@@ -110,30 +113,43 @@ def pose(
     rows = rows[np.random.default_rng(recipe.seed).permutation(order)]
     kept = replace(runs.take(rows), inputs=inputs)
 
-    def under(transforms: Transforms) -> Problem:
-        return _problem(kept, recipe, transforms, Search(recipe.seed, recipe.restarts, n_jobs))
+    def under(some: Runs, transforms: Transforms) -> Problem:
+        return _problem(some, recipe, transforms, Search(recipe.seed, recipe.restarts, n_jobs))
 
-    return replace(under(settle_transforms(recipe.transform, kept, under)), warm=warm), rows, copies
+    inputs, transforms = settle_scales(recipe, kept, under)
+    return replace(under(replace(kept, inputs=inputs), transforms), warm=warm), rows, copies
 
 
 def _problem(runs: Runs, recipe: Recipe, transforms: Transforms, search: Search) -> Problem:
-    trend, neighbours = Trend.of(recipe.mean, runs.inputs), recipe.neighbours_for(len(runs))
-    outputs = Outputs.of(runs.output_names, runs.values, transforms, centred=trend.intercept)
-    return Problem(
+    unscaled = Problem(
         runs.inputs,
-        outputs,
+        Outputs((), np.empty(0), np.empty(0)),
         np.ascontiguousarray(runs.points),
-        np.ascontiguousarray(outputs.standardise(runs.values).T),
-        tuple(outputs.names[i] for i in outputs.modelled),
+        np.empty((0, len(runs))),
+        (),
         kernel=recipe.kernel or plain_kernel(runs.inputs),
         kernel_given=recipe.kernel is not None,
-        trend=trend,
+        trend=Trend.of(recipe.mean, runs.inputs),
         search=search,
         method=recipe.estimation,
-        noise=Noise(recipe.noise, _known_variances(runs, outputs)),
+        noise=Noise(recipe.noise),
         variance=recipe.variance,
-        neighbours=neighbours,
+        neighbours=recipe.neighbours_for(len(runs)),
         coordinates=recipe.coordinates,
+    )
+    return _rescaled(unscaled, runs, transforms)
+
+
+def _rescaled(problem: Problem, runs: Runs, transforms: Transforms) -> Problem:
+    """The problem with the values of its runs, transformed and standardised."""
+    centred = problem.trend.intercept
+    outputs = Outputs.of(runs.output_names, runs.values, transforms, centred=centred)
+    return replace(
+        problem,
+        outputs=outputs,
+        values=np.ascontiguousarray(outputs.standardise(runs.values).T),
+        labels=tuple(outputs.names[i] for i in outputs.modelled),
+        noise=replace(problem.noise, known=_known_variances(runs, outputs)),
     )
 
 
@@ -157,7 +173,8 @@ def _with_kernel(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
     if not len(problem.values) or not needs_discovery(problem.kernel, problem.inputs, given=given):
         return problem, ()
     found = discover(representative_task(problem), problem.search, given=given)
-    return replace(problem, kernel=found.kernel, alternatives=found.alternatives), found.notes
+    problem = replace(problem, kernel=found.kernel, alternatives=found.alternatives)
+    return replace(problem, discovered=found.freedom), found.notes
 
 
 def _distinct_rows(runs: Runs, *, interpolate: bool) -> tuple[Indices, int]:
@@ -202,6 +219,10 @@ def _notes(runs: Runs, problem: Problem, copies: int) -> list[str]:
     notes, outputs = [], problem.outputs
     if copies:
         notes.append(f"Runs that exactly repeat another count once: {copies} left out.")
+    if logs := [c.name for c in problem.inputs.continuous.values() if c.logarithmic]:
+        notes.append(f"On a log scale, with lengths given at mid-scale: {listing(logs)}.")
+    if logs or any(transform.implicit for transform, _ in outputs.transforms):
+        notes.append("Held-out runs favoured those scales. For none, ask for the transform 'none'.")
     if fixed := [column.name for column in problem.inputs if column.constant]:
         notes.append(f"Constant in the runs, so taken to have no effect: {listing(fixed)}.")
     if flat := np.flatnonzero((outputs.scale == 0) & ~np.isnan(outputs.centre)).tolist():

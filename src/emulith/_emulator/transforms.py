@@ -1,22 +1,30 @@
-"""The user's choice of output transforms, with whatever it leaves open settled by the data."""
+"""The scales of outputs and inputs: as the user chose, or as held-out runs favour."""
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import log_ndtr
 
-from emulith._arrays import Array
-from emulith._emulator.recipe import OneTransform, TransformChoice
+from emulith._arrays import Array, Indices, spread_sample
+from emulith._emulator.marginals import Marginals
+from emulith._emulator.posterior import Posterior
+from emulith._emulator.recipe import OneTransform, Recipe, TransformChoice
 from emulith._errors import InputError, suggestion
+from emulith._gp.holdout import box_points
 from emulith._tables.outputs import Transforms
 from emulith._tables.patterns import matching
 from emulith._tables.runs import Runs
+from emulith._tables.schema import Inputs
 from emulith._tables.transforms import Logit, Power, Transform
 from emulith.kernels import Bounds
 from emulith.kernels._parameters import is_number
-from emulith.structures import Shared
+from emulith.structures._auto.constants import LEAST_RUNS, TOLERANCE
+from emulith.structures._auto.evidence import Evidence
 from emulith.structures._components import with_plain_kernel
+from emulith.structures._model import Model
 from emulith.structures._problem import Problem
+from emulith.structures._shared import shared_fit
 
 Candidates = tuple[Transform | None, ...]
 _NAMED: dict[str, Candidates] = {
@@ -25,27 +33,131 @@ _NAMED: dict[str, Candidates] = {
     "logit": (Logit(0.0, 1.0),),
     "boxcox": tuple(Power(power) for power in (1.0, 0.75, 0.5, 0.25, 0.0)),
     "auto": (None, Power(0.5), Power(0.0), Logit(0.0, 1.0)),
+    "default": (None, Power(0.5, implicit=True), Power(0.0, implicit=True)),
 }
-_CLEAR_GAIN = 2.0
-"""In log score over all runs: what a candidate needs to displace the first, the plainest."""
+_CLEAR_GAIN, _WORTHWHILE = 2.0, 0.15
+"""To displace the first candidate, which is the plainest, another must gain the first in log score
+over all the runs. Unasked, its gains in mean log score and log CRPS must average the second."""
+_DECADES, _DECADES_RATIO = 100.0, 1.25
+"""An output spans decades if its deciles differ by this factor. Its CRPS is then that of its few
+largest values, and may be so many times as large under a transform that serves all the others."""
+_NEARLY_LINEAR, _INPUT_DECADES = 2.0, 20.0
+"""Greatest over least value: below which the default tries no transform, and no log of an input."""
+_TRIAL_RUNS, _MOST_OWN_CHOICES, _SAMPLE = 300, 24, 8
+_QUANTILES, _TRIAL_DOF = (np.arange(20) + 0.5) / 20, 5.0
+
+Poser = Callable[[Runs, Transforms], Problem]
 
 
-def settle_transforms(
-    choice: TransformChoice, runs: Runs, under: Callable[[Transforms], Problem]
-) -> Transforms:
-    """`under` poses the problem with given transforms, so that candidates can be tried."""
-    if choice is None:
-        return ()
-    options = [
-        _possible(candidates, runs, i) for i, candidates in enumerate(_by_output(choice, runs))
+def settle_scales(recipe: Recipe, runs: Runs, under: Poser) -> tuple[Inputs, Transforms]:
+    """The inputs with any log scales, and the outputs' transforms.
+
+    `under` poses the problem of some runs under given transforms, so that candidates can be tried.
+    """
+    choice = recipe.transform
+    free = recipe.kernel is None and recipe.structure._chooses_scales and len(runs) >= LEAST_RUNS
+    if choice == "default" and not (free and _takes_any_scale(recipe, runs)):
+        choice = None
+    scales = [runs.inputs]
+    if free and recipe.transform not in (None, "none") and (logs := _log_inputs(runs)):
+        scales.insert(0, logs)
+    options = [_possible(own, runs, i) for i, own in enumerate(_by_output(choice, runs))]
+    if len(scales) == 1 and max(map(len, options)) == 1:
+        return runs.inputs, _grouped([candidates[0] for candidates in options])
+    found = [_best_transforms(options, replace(runs, inputs=inputs), under) for inputs in scales]
+    best = int(np.argmax([score for _, score in found]))
+    return scales[best], found[best][0]
+
+
+def without_wild_logs(problem: Problem, model: Model, runs: Runs) -> Transforms | None:
+    """The transforms with a square root for each chosen log that did not hold. None if all held.
+
+    A wide interval on a log scale lifts the mean far above the median. If it does so by more than
+    the output's whole spread, over the box of the inputs, the mean is of no use.
+    """
+    outputs, chosen = problem.outputs, dict(problem.outputs.transformed())
+    capped = {name: t for name, t in chosen.items() if isinstance(t, Power) and t.ceiling < np.inf}
+    if not capped:
+        return None
+    points = box_points(problem.inputs, problem.points)
+    marginals, wild = Posterior(model, outputs).marginals(points, True), []
+    lifts = marginals.moments[0] - marginals.quantile(0.5)
+    for name in capped:
+        lift, values = lifts[:, outputs.position(name)], runs.values[:, outputs.position(name)]
+        top = np.nanmax(values)
+        if np.hypot.reduce(lift / top) > np.sqrt(len(lift)) * np.nanstd(values / top):
+            wild.append(name)
+    chosen |= {name: Power(0.5, implicit=capped[name].implicit) for name in wild}
+    return _grouped([chosen.get(name) for name in outputs.names]) if wild else None
+
+
+def _takes_any_scale(recipe: Recipe, runs: Runs) -> bool:
+    """Whether no other option says something about the outputs on their own scale."""
+    unsaid = recipe.variance is None and recipe.noise in (None, 0) and runs.noise_sd is None
+    return unsaid and recipe.mean == "constant" and recipe.coordinates is None
+
+
+def _log_inputs(runs: Runs) -> Inputs | None:
+    """With a log scale for each input whose runs are spread more evenly on one. None if none is."""
+    columns = list(runs.inputs.columns)
+    for i, column in runs.inputs.continuous.items():
+        if 0 < _INPUT_DECADES * column.low <= column.high < 1e100 * column.low:
+            values = np.unique(runs.settings[i])
+            if _unevenness(np.log(values)) < _unevenness(values):
+                columns[i] = replace(column, logarithmic=True)
+    changed = tuple(columns) != runs.inputs.columns
+    return replace(runs.inputs, columns=tuple(columns)) if changed else None
+
+
+def _unevenness(ordered: Array) -> float:
+    spread = (ordered - ordered[0]) / max(ordered[-1] - ordered[0], 1e-300)
+    return float(np.abs(spread - np.linspace(0, 1, len(ordered))).max())
+
+
+def _best_transforms(
+    options: list[Candidates], runs: Runs, under: Poser
+) -> tuple[Transforms, float]:
+    """Each output's best candidate, and the log score of them all.
+
+    Mixed scales would spoil what many outputs share, so a sample of those chooses for them all.
+    """
+    rounds = range(max(map(len, options)))
+    trials = [[candidates[min(i, len(candidates) - 1)] for candidates in options] for i in rounds]
+    tried, together = np.arange(len(options)), len(options) > _MOST_OWN_CHOICES
+    if together:
+        tried = tried[[len(candidates) > 1 or len(rounds) == 1 for candidates in options]]
+        tried = tried[spread_sample(runs.values.T[tried], _SAMPLE)]
+    sample = _trial_runs(runs, tried)
+    scores = [
+        _held_out_scores(under(sample, _grouped([trial[i] for i in tried])), sample.values)
+        for trial in trials
     ]
-    rounds = max(map(len, options))
-    if rounds == 1:
-        return _grouped([candidates[0] for candidates in options])
-    trials = [[c[min(i, len(c) - 1)] for c in options] for i in range(rounds)]
-    scores = np.array([_log_scores(under(_grouped(trial)), runs.values) for trial in trials])
-    scores[0] += _CLEAR_GAIN
-    return _grouped([trials[best][i] for i, best in enumerate(scores.argmax(axis=0))])
+    log_scores, crps, counts = np.stack(scores, axis=1)
+    gains, losses = log_scores - log_scores[0], np.log((crps + 1e-300) / (crps[0] + 1e-300))
+    allowed = np.log([_DECADES_RATIO if _spans_decades(y) else 1.0 for y in sample.values.T])
+    margins = np.array([gains - _CLEAR_GAIN, allowed - losses, gains / counts.clip(1) - losses])
+    margins[2] -= 2 * _WORTHWHILE * any(t.implicit for trial in trials for t in trial if t)
+    margins = margins.mean(axis=-1, keepdims=True) if together else margins
+    best = np.where((margins > 0).all(axis=0), margins[2], -np.inf).argmax(axis=0)
+    chosen = [trials[own][i] for i, own in enumerate(np.broadcast_to(best, len(options)))]
+    return _grouped(chosen), float(log_scores[best, np.arange(len(tried))].sum())
+
+
+def _trial_runs(runs: Runs, outputs: Indices) -> Runs:
+    """Some outputs of the first runs, or of all the runs if an output is rare among the first."""
+    noise = None if runs.noise_sd is None else runs.noise_sd[:, outputs]
+    names = tuple(runs.output_names[i] for i in outputs)
+    runs = replace(runs, output_names=names, values=runs.values[:, outputs], noise_sd=noise)
+    first = runs.take(np.arange(min(len(runs), _TRIAL_RUNS)))
+    return first if np.isfinite(first.values).sum(axis=0).min() >= LEAST_RUNS else runs
+
+
+def _spans_decades(values: Array) -> bool:
+    values = values[~np.isnan(values)]
+    if len(values) < 2 or values.min() <= 0:
+        return False
+    low, high = np.quantile(values, [0.1, 0.9])
+    return bool(high >= _DECADES * low)
 
 
 def _by_output(choice: TransformChoice, runs: Runs) -> list[Candidates]:
@@ -86,7 +198,22 @@ def _possible(candidates: Candidates, runs: Runs, output: int) -> Candidates:
             f"Output {runs.output_names[output]!r} is {values[row]:g} in {runs.labels[row]}, but "
             f"its transform ({transform}) needs values {transform.domain}."
         )
-    return possible
+    if len(possible) == 1:
+        return possible
+    greatest = float(np.fmax.reduce(values))
+    if candidates == _NAMED["default"]:
+        if not _NEARLY_LINEAR * np.fmin.reduce(values) < greatest < 1e100 or greatest < 1e-100:
+            return (None,)
+        if _spans_decades(values):  # Even the plain fit is then kept from going below zero.
+            possible = (Power(1.0, implicit=True), *possible[1:])
+    return tuple(_with_ceiling(transform, greatest) for transform in possible)
+
+
+def _with_ceiling(transform: Transform | None, greatest: float) -> Transform | None:
+    """A log that the data chose turns linear at the second power of ten above every run."""
+    if not isinstance(transform, Power) or transform.power or not greatest < 1e300:
+        return transform
+    return replace(transform, ceiling=10.0 ** (math.ceil(math.log10(greatest)) + 1))
 
 
 def _grouped(chosen: list[Transform | None]) -> Transforms:
@@ -97,21 +224,29 @@ def _grouped(chosen: list[Transform | None]) -> Transforms:
     return tuple((transform, np.array(outputs)) for transform, outputs in columns.items())
 
 
-def _log_scores(problem: Problem, values: Array) -> Array:
-    """Each output's leave-one-out log density on the user's scale, under a shared kernel.
+def _held_out_scores(problem: Problem, values: Array) -> Array:
+    """Each output's log score and CRPS on the user's scale under one plain kernel, each summed
+    over the held-out runs, and the number of those: (3, outputs).
 
     A zero in an output that is never negative is scored as the probability of zero or less.
     """
-    outputs, scores = problem.outputs, np.zeros(values.shape[1])
+    outputs, scores = problem.outputs, np.zeros((3, values.shape[1]))
+    problem = with_plain_kernel(problem)
     if not len(problem.values):
         return scores
-    mean, variance = Shared()._fit(with_plain_kernel(problem)).leave_one_out()
-    errors = (problem.values.T - mean) / np.sqrt(variance)
+    search = replace(problem.search, restarts=0, tolerance=2 * TOLERANCE)
+    evidence = Evidence(problem)
+    _, errors, variances, _ = evidence.held(shared_fit(replace(problem, search=search)))
+    centre = outputs.unscale(np.nan_to_num(problem.values.T) - errors)
+    width = outputs.widen(np.sqrt(variances.astype(float) + 1e-30)) * outputs.scale
+    tested = outputs.widen(evidence.tested) > 0
     at_zero = (values == 0) & ~(values < 0).any(axis=0)
-    slopes = outputs.slope(np.where(at_zero, 1.0, values))[:, outputs.modelled]
-    stretch = slopes / (outputs.scale[outputs.modelled] * np.sqrt(2 * np.pi * variance))
-    cells = np.where(
-        at_zero[:, outputs.modelled], log_ndtr(errors), np.log(stretch) - errors**2 / 2
-    )
-    scores[outputs.modelled] = np.nansum(cells, axis=0)
+    heavy = Marginals(outputs, centre, width, np.full(len(outputs), _TRIAL_DOF))
+    with np.errstate(all="ignore"):
+        cells = np.where(at_zero, np.log(heavy.cdf(values)), heavy.log_density(values))
+    scores[0], scores[2] = np.sum(cells, axis=0, where=tested), tested.sum(axis=0)
+    normal = replace(heavy, dof=np.full(len(outputs), np.inf))
+    for probability in _QUANTILES:
+        misses = values - normal.quantile(probability)
+        scores[1] += np.sum(misses * (probability - (misses < 0)), axis=0, where=tested)
     return scores

@@ -44,8 +44,10 @@ from emulith._tables.outputs import Outputs
 from emulith._tables.runs import Runs
 from emulith._tables.schema import Categorical, Continuous, Inputs
 from emulith._tables.transforms import Logit, Power
+from emulith.kernels._continuous import Additive
 from emulith.kernels._ridge import Ridge
 from emulith.structures._auto.average import AverageModel
+from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model
@@ -54,6 +56,7 @@ TEXTS, MODEL, BLOCK = list_of(TEXT), instance(Model, "model"), instance(Block, "
 STRUCTURE = instance(structures.Structure, "structure")
 NAMES = TEXTS.where("[distinct text]", lambda names: len(set(names)) == len(names))
 ORDER = list_of(COUNT).where("permutation", lambda order: sorted(order) == [*range(len(order))])
+POSITIVE = NUMBER.where("number > 0", lambda x: x > 0)
 DOF = NUMBER.where("number > 2", lambda dof: dof > 2)
 
 # Tables
@@ -63,6 +66,11 @@ def require_levels(inputs: Inputs, points: Array) -> None:
     for i, column in inputs.categorical.items():
         valid = np.isin(points[i], range(len(column.levels))).all()
         require(valid, f"a run has no level of {column.name!r}")
+
+
+def _check_continuous(column: Continuous) -> None:
+    require(0 <= column.high - column.low < np.inf, f"{column.name!r} has no range")
+    require(column.low > 0 or not column.logarithmic, f"{column.name!r} has no logarithm")
 
 
 def _check_outputs(outputs: Outputs) -> None:
@@ -83,7 +91,8 @@ CONTINUOUS = record(
     name=Entry(TEXT, "The column"),
     low=Entry(FINITE, "The least value in the runs"),
     high=Entry(FINITE, "The greatest"),
-    check=lambda c: require(0 <= c.high - c.low < np.inf, f"{c.name!r} has no range"),
+    logarithmic=Entry(FLAG, "Whether kernels measure distance in its logarithm", False),
+    check=_check_continuous,
 )
 CATEGORICAL = record(
     "categorical",
@@ -108,6 +117,8 @@ POWER = record(
     Power,
     "A Box-Cox transform.",
     power=Entry(SIZE, "The exponent, or 0 for the logarithm"),
+    ceiling=Entry(POSITIVE, "Above it a logarithm goes on along its tangent", np.inf),
+    implicit=Entry(FLAG, "Whether the default chose it unasked", False),
 )
 LOGIT = record(
     "logit transform",
@@ -181,6 +192,14 @@ record(
     STATIONARY_FIELDS,
     exponent=Entry(PER_INPUT, "Up to 2"),
 )
+record("kernel Additive", Additive, "Main effects and their interactions.", STATIONARY_FIELDS)
+record(
+    "kernel Fronts",
+    kernels.Fronts,
+    "Matérn 5/2 with learnt fronts.",
+    STATIONARY_FIELDS,
+    count=Entry(COUNT.where("integer ≥ 1", lambda count: count >= 1), "Of the fronts"),
+)
 for _name in ("Product", "Sum", "ANOVA"):
     record(
         f"kernel {_name}",
@@ -229,12 +248,15 @@ BLOCK_FIELDS = {
     "dof": Entry(DOF, "Of Student's t. Infinite for a Gaussian"),
     "joint": Entry(FLAG, "Whether the columns' covariance is inverse-Wishart"),
     "log_likelihood": Entry(NUMBER, "At the estimate"),
+    "freedom": Entry(SIZE, "The effective number of parameters for each column", 0.0),
 }
 
 
 def check_block(block: Block) -> None:
     require_shape(block.nugget, block.runs)
     require_levels(block.inputs, block.points)
+    exponents = block.theta[[name.endswith("exponent") for name in block.parameters.names]]
+    require(((exponents > 0) & (exponents <= 2)).all(), "an exponent is out of range")
 
 
 record(
@@ -282,6 +304,27 @@ record(
     notes=Entry(TEXTS, "For the summary", (), "remarks"),
     check=_check_latent,
 )
+NEARBY = record(
+    "nearby errors",
+    NearbyErrors,
+    "A factor that is a weighted mean over the nearest runs.",
+    inputs=Entry(INPUTS["inputs"], "The input columns"),
+    positions=Entry(list_of(COUNT)["axes"], "The inputs in which distance is measured"),
+    lengths=Entry(SIZES["axes"], "Of each, as a share of its range"),
+    points=Entry(REALS["inputs, runs"], "Encoded"),
+    sizes=Entry(SIZES["runs, outputs"], "Each run's part in the factor"),
+    check=lambda nearby: nearby(nearby.points[:, :1]),
+)
+UNTESTED = record(
+    "untested space",
+    UntestedSpace,
+    "A variance that grows with distance from the runs.",
+    inputs=Entry(INPUTS["inputs"], "The input columns"),
+    points=Entry(REALS["inputs, runs"], "Encoded"),
+    reach=Entry(NUMBER.where("number ≥ 0", lambda x: x >= 0), "The distance that was tested"),
+    two_level=Entry(list_of(COUNT), "Inputs that are untested between their ends"),
+    sd=Entry(SIZE, "The most that it adds, as a standard deviation"),
+)
 record(
     "average model",
     AverageModel,
@@ -295,6 +338,9 @@ record(
     root_gains=Entry(REALS["directions"], "What it adds along each direction"),
     root_directions=Entry(REALS["directions, outputs"], "Orthonormal rows"),
     field=Entry(MODEL | None, "The member that predicts at new locations", None),
+    nearby=Entry(NEARBY | None, "Scales the standard deviation from place to place", None),
+    untested=Entry(UNTESTED | None, "Adds variance far from the runs", None),
+    notes=Entry(TEXTS, "For the summary", (), "remarks"),
 )
 
 # The emulator

@@ -264,7 +264,7 @@ FIELD = record(
         "For the last four: the lower and upper limit, and the mean and sd of a normal prior",
     ),
     centre=Entry(REALS["locations"], "Of the runs"),
-    unit=Entry(SIZE, "Common to all locations"),
+    unit=Entry(SIZE.where("finite number > 0", lambda x: x > 0), "Common to all locations"),
     gap_variance=Entry(SIZES["locations, runs"] | None, "Of each filled gap", None),
     known_sd=Entry(SIZES["locations"] | None, "Known noise", None),
     adaptive=Entry(FLAG, "Whether each location's variance follows its leave-one-out errors"),

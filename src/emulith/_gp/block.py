@@ -1,13 +1,14 @@
 """A fitted Gaussian process for the columns that share a kernel, whatever the solver."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from emulith._arrays import Array
+from emulith._arrays import Array, Indices
 from emulith._gp.likelihood import sums_of_squares
 from emulith._gp.noise import Noise
 from emulith._gp.task import Task, Theta, parameters_of
@@ -24,6 +25,16 @@ if TYPE_CHECKING:
 
 LEAST_DOF = 3
 """With fewer, Student's t has no variance. Only a table of two or three runs gets here."""
+
+
+_MOST_FREEDOM = 0.6
+"""Parameters for each run, beyond which `optimism` means nothing."""
+
+
+def optimism(freedom: float, runs: int) -> float:
+    """Squared error at new points over that in the fit: Akaike's (1970) final prediction error."""
+    share = min(freedom / max(runs, 1), _MOST_FREEDOM)
+    return (1 + share) / (1 - share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +59,8 @@ class Block(ABC):
     joint: bool
     """Whether the columns' covariance matrix is inverse-Wishart, rather than diagonal."""
     log_likelihood: float
+    freedom: float = field(default=0.0, kw_only=True)
+    """The effective number of parameters that were fitted to each column."""
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -70,6 +83,11 @@ class Block(ABC):
     def nugget(self) -> Array:
         """Each run's noise variance over the process variance."""
         return self.noise.of_runs(self.runs)
+
+    @property
+    @abstractmethod
+    def values(self) -> Array:
+        """Those that it was conditioned on, (columns, runs)."""
 
     @property
     @abstractmethod
@@ -100,12 +118,26 @@ class Block(ABC):
         """Each run predicted from the others: means (runs, columns), noisy spreads (runs,)."""
 
     @abstractmethod
+    def leave_out(self, sets: Sequence[Indices]) -> Iterator[tuple[Array, Array]]:
+        """As `leave_one_out`, for each set of runs predicted from the runs outside it."""
+
+    @abstractmethod
     def whitened_residuals(self, values: Array) -> Array:
         """For any values (columns, runs), rows whose inner products are `S = Y' P Y`."""
 
     def as_exact(self) -> "ExactBlock | None":
         """This block, if its mean is `weights` times the kernel's values at all its runs."""
         return None
+
+    def allowing_for(self, freedom: float, task: Task) -> Self:
+        """With the variance widened for the error of so many more estimated parameters.
+
+        Plain likelihood and a given noise or variance ask for the parameters as they are.
+        """
+        if task.method != "posterior" or not task.profiled:
+            return replace(self, freedom=self.freedom + freedom)
+        widening = optimism(self.freedom + freedom, task.dof) / optimism(self.freedom, task.dof)
+        return replace(self, freedom=self.freedom + freedom, variance=self.variance * widening)
 
     def variances(self, points: Array, spread: Array, noise: bool) -> Array:
         """(points, columns)."""

@@ -2,18 +2,18 @@
 
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from emulith._arrays import Array, chunks, in_chunks
+from emulith._arrays import Array, Indices, chunks, in_chunks
 from emulith._gp.block import Block, common_fields
 from emulith._gp.likelihood import data_term, determinant_term
 from emulith._gp.task import Task, Theta
-from emulith._solvers.dense import EPSILON, Solver, factorise
+from emulith._solvers.dense import EPSILON, Solver, factorise, held_out_errors
 from emulith.kernels._covariance import Covariance
 
 _CACHED_CELLS = 60_000_000
@@ -57,6 +57,10 @@ class ExactBlock(Block):
 
     def as_exact(self) -> "ExactBlock":
         return self
+
+    @property
+    def values(self) -> Array:
+        return self.mean(self.points).T + self.weights * (self.nugget + self.jitter)
 
     @property
     def solver_name(self) -> str:
@@ -147,6 +151,11 @@ class ExactBlock(Block):
     def leave_one_out(self) -> tuple[Array, Array]:
         solver = _solvers.get(self) or self._new_solver()
         spread = 1 / np.maximum(solver.residual_precision(), 1e-12)
-        return self.mean(self.points) + (
-            self.weights * (self.nugget + self.jitter - spread)
-        ).T, spread
+        return (self.values - self.weights * spread).T, spread
+
+    def leave_out(self, sets: Sequence[Indices]) -> Iterator[tuple[Array, Array]]:
+        precision = (_solvers.get(self) or self._new_solver()).precision()
+        values = self.values
+        for runs in sets:
+            errors, spread = held_out_errors(precision, self.weights, runs)
+            yield (values[:, runs] - errors).T, spread

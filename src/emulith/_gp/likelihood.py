@@ -40,6 +40,18 @@ def determinant_term(task: Task, solver: Solver) -> float:
     return 0.5 * len(task.values) * (solver.log_determinant + basis)
 
 
+def probe_columns(values: Array) -> Array:
+    """A few of the (columns, runs), to stand for them all."""
+    return values[spread_sample(values, _PROBES)]
+
+
+def precision_of(task: Task, theta: Array) -> Array:
+    """The precision matrix P of the regression's residuals, over the process variance."""
+    factor, matrix = np.zeros((task.runs,) * 2), task.covariance.gram(task.points)
+    factorise(matrix.build(Theta.of(theta).kernel), task.nugget(theta) + task.floor, factor)
+    return Solver(factor, task.basis).precision()
+
+
 class Likelihood:
     """Holds the n x n buffers of one task between evaluations."""
 

@@ -23,6 +23,8 @@ class Evaluation(NamedTuple):
 class Optimum(NamedTuple):
     theta: Array
     value: float
+    freedom: float = 0.0
+    """The effective number of parameters: each counts as far as the data, not the prior, set it."""
 
 
 Objective = Callable[[Array], Evaluation]
@@ -57,8 +59,14 @@ def minimise(
     if not parameters.free.any():
         return Optimum(theta, first.value)
     if first.curvature is None:
-        return _quasi_newton(objective, parameters, theta, first, tolerance)
-    return _newton(objective, parameters, theta, first, tolerance, steps)
+        found = _quasi_newton(objective, parameters, theta, first, tolerance)
+        return found._replace(freedom=parameters.free.sum() / 2)
+    theta, last = _newton(objective, parameters, theta, first, tolerance, steps)
+    assert last.curvature is not None
+    free = np.ix_(parameters.free, parameters.free)
+    sd = steadying[free].diagonal() ** -0.5
+    precisions = np.linalg.eigvalsh(last.curvature[free] * np.outer(sd, sd))
+    return Optimum(theta, last.value, float(np.sum(1 - 1 / np.maximum(precisions, 1))))
 
 
 def _newton(
@@ -68,7 +76,7 @@ def _newton(
     here: Evaluation,
     tolerance: float,
     steps: int,
-) -> Optimum:
+) -> tuple[Array, Evaluation]:
     radius, secant = 1.5, None
     for _ in range(steps):
         assert here.curvature is not None
@@ -86,7 +94,7 @@ def _newton(
             radius = length / 2.5
         elif damped:
             radius = min(2 * radius, 3.0)
-    return Optimum(theta, here.value)
+    return theta, here
 
 
 def _corrected(curvature: Array, step: Array, change: Array) -> Array:

@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._gp.likelihood import precision_of, probe_columns
 from emulith._gp.optimiser import MOST_NEWTON_STEPS, Evaluation, Optimum, minimise
 from emulith._gp.solvers import likelihood_of
 from emulith._gp.task import Task, Theta
 from emulith._parallel import parallel_map
 from emulith.kernels._parameters import Parameters
 
-_SCREENING_RUNS = 150
+_SCREENING_RUNS, _MOST_PILOT_RUNS = 150, 1000
+_SHORTER_LENGTHS = (1.5, 3.0)
+"""What further starts take from the log lengths, when the first ones end at mostly noise."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,9 @@ def estimate(
     best = (
         _climb((joined, search), joined.widen(start))
         if start is not None
-        else _search(joined, search)
+        else _after_pilot(joined, search, _search(joined, search))
     )
-    return Optimum(best.theta[: len(joined.first)], best.value)
+    return best._replace(theta=best.theta[: len(joined.first)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +123,41 @@ def _search(joined: _Joined, search: Search) -> Optimum:
     levels = sum(len(column.levels) for column in joined.tasks[0].inputs.categorical.values())
     enough = max(_SCREENING_RUNS, 10 * int(joined.first.free.sum()), 4 * levels)
     if joined.runs <= 1.5 * enough:
-        return _best(joined, search, _starts(joined, search))
+        return _plausible(joined, search, _best(joined, search, _starts(joined, search)))
     subset = max(enough, joined.runs // 3)
     restarts = 1 if search.restarts is None and not levels else search.restarts
     rough = replace(search, tolerance=subset / 400, restarts=restarts)
     screened = _search(joined.head(subset), rough).theta
-    return _best(joined, search, _starts_after_screening(joined, screened))
+    best = _best(joined, search, _starts_after_screening(joined, screened))
+    return _plausible(joined, search, best)
+
+
+def _plausible(joined: _Joined, search: Search, best: Optimum) -> Optimum:
+    """The optimum, or a better one at short lengths if it takes most of the values for noise.
+
+    From long lengths a quickly varying output looks like noise, and the gradient leads further
+    that way. Asking for no restarts turns this off.
+    """
+    parameters, theta = joined.layout()[0], Theta.of(best.theta[: len(joined.first)])
+    lengths = np.array([name.endswith("log_length") for name in parameters.names]) & parameters.free
+    if search.restarts == 0 or theta.nugget < 1 or not lengths.any():
+        return best
+    starts = [parameters.start - shift * lengths for shift in _SHORTER_LENGTHS]
+    retried = _best(joined, search, starts)
+    return retried if retried.value < best.value - 1e-3 else best
+
+
+def _after_pilot(joined: _Joined, search: Search, pilot: Optimum) -> Optimum:
+    """For a kernel whose features can suggest a start, such as where a front lies."""
+    task, start = joined.tasks[0].head(_MOST_PILOT_RUNS), pilot.theta.copy()
+    if not any(leaf._needs_pilot() for leaf in task.kernel._leaves()):
+        return pilot
+    own = start[: len(joined.first)]
+    evidence = task.points, probe_columns(task.values), precision_of(task, own)
+    for leaf, place in task.covariance.leaves():
+        if leaf.features is not None:
+            own[place] = leaf.features.suggested(own[place], *evidence)
+    return min(pilot, _climb((joined, search), start), key=lambda optimum: optimum.value)
 
 
 def _best(joined: _Joined, search: Search, starts: Sequence[Array]) -> Optimum:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulith._arrays import Array
+from emulith._arrays import Array, spread_sample
 from emulith._gp.noise import Noise
 from emulith._gp.trend import Trend
 from emulith._solvers.dense import rounding_floor
@@ -38,6 +38,13 @@ class Theta(NamedTuple):
     def nugget(self) -> float:
         """The estimated noise variance over the process variance."""
         return float(np.exp(max(self.log_noise - self.log_variance, -100.0)))
+
+
+def effective_columns(values: Array) -> float:
+    """How many independent columns (columns, runs) are worth: 1 if all are alike."""
+    some = np.nan_to_num(values[spread_sample(values, 64), :1000])
+    unit = some / np.maximum(np.linalg.norm(some, axis=1, keepdims=True), 1e-300)
+    return len(some) ** 2 / max(float(np.sum((unit @ unit.T) ** 2)), len(some))
 
 
 def parameters_of(covariance: Covariance, noise: Noise, variance: Setting) -> Parameters:

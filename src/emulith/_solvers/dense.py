@@ -94,6 +94,12 @@ class Solver(LeastSquares):
         """Rows U such that `P = K^-1 - U'U` is the precision of the regression's residuals."""
         return self.unwhiten(self.frame[0])
 
+    def precision(self) -> Array:
+        """The whole of P."""
+        inverse, correction = self.factor.copy(), self.basis_correction()
+        lapack.invert(inverse)
+        return np.triu(inverse) + np.triu(inverse, 1).T - correction.T @ correction
+
     def residual_precision(self) -> Array:
         """The diagonal of P."""
         inverse = self.factor.copy()
@@ -108,6 +114,14 @@ class Solver(LeastSquares):
         directions, to_directions = self.frame
         explained = lapack.solve_triangle(self.factor, cross)
         return explained, (to_directions @ basis).T - explained @ directions.T
+
+
+def held_out_errors(precision: Array, weights: Array, out: Array) -> tuple[Array, Array]:
+    """The errors (columns, out) and their variances when the entries `out` are predicted from the
+    others, given the residuals' precision P and the rows `weights = P y`."""
+    sizes, directions = np.linalg.eigh(precision[np.ix_(out, out)])
+    root = directions / np.sqrt(np.maximum(sizes, max(EPSILON * sizes[-1], 1e-12)))
+    return weights[:, out] @ root @ root.T, np.vecdot(root, root)
 
 
 def covariance_root(covariance: Array) -> Array:

@@ -6,7 +6,7 @@ Square matrices are held in their upper triangle only.
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._solvers.compiled import compiled, compiled_sum, log
+from emulith._solvers.compiled import compiled, compiled_sum
 
 
 @compiled
@@ -99,22 +99,6 @@ def pull_to_features(weights: Array, slopes: Array, features: Array) -> Array:
                 others[j] -= term
             gradient[k, i] += total
     return gradient
-
-
-@compiled_sum
-def pull_to_exponent(weights: Array, slopes: Array, features: Array) -> float:
-    """`sum(weights * slopes * s * log(s))` over the squared distances `s`."""
-    total, scratch = 0.0, np.empty(len(weights))
-    for i in range(len(weights)):
-        weight, slope, square = weights[i, i + 1 :], slopes[i, i + 1 :], scratch[i + 1 :]
-        square[:] = 0.0
-        for k in range(len(features)):
-            here, there = features[k, i], features[k, i + 1 :]
-            for j in range(len(square)):
-                square[j] += (here - there[j]) ** 2
-        for j in range(len(square)):
-            total += weight[j] * slope[j] * square[j] * log(square[j] + 1e-200)
-    return total
 
 
 @compiled_sum

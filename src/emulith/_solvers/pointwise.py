@@ -4,6 +4,7 @@ Kernels are sums of products of factors, laid out in flat arrays. Runs lie along
 padded with zeros to the largest block's.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,17 @@ import numpy as np
 from emulith._arrays import Array, Indices
 from emulith._solvers.compiled import compiled, compiled_sum
 from emulith._solvers.dense import EPSILON
-from emulith._solvers.profiles import gaussian, matern12, matern32, matern52, power_exponential
-from emulith._solvers.warps import warp
+from emulith._solvers.profiles import (
+    additive,
+    gaussian,
+    matern12,
+    matern32,
+    matern52,
+    power_exponential,
+)
+from emulith._solvers.warps import log_scale, warp
 
-PROFILES = (matern52, matern32, gaussian, matern12, power_exponential)
+PROFILES = (matern52, matern32, gaussian, matern12, power_exponential, additive)
 LEVELS = len(PROFILES)
 """The kind of a factor that is a table of levels. The others are positions in `PROFILES`."""
 
@@ -24,13 +32,17 @@ class Kernels(NamedTuple):
     """For each term: its block, its first factor, and the end of its factors."""
     shares: Array
     factors: Indices
-    """For each factor: its kind, its first row, and the end of its rows."""
+    """For each factor: its kind, the start and end of its rows, and those of its fronts."""
     settings: Array
-    """For each factor: a bend for each input and an exponent, or last of all its input."""
+    """For each factor: each input's bend, each input's log origin, and its shape or its input."""
     projections: Array
     """For each row: weights on the warped inputs, or first of all a level's variance."""
     known: Array
     """For each row: that feature of every run, or that level's covariance with every run."""
+    heights: Array
+    """For each front. A factor's fronts are its last rows."""
+    surfaces: Array
+    """For each front: a quadratic form in 1 and the inputs' offsets."""
 
 
 class Latents(NamedTuple):
@@ -42,21 +54,40 @@ class Latents(NamedTuple):
     """For each latent column: on the runs, then on the trend's terms."""
 
 
-@compiled_sum
-def _distances(kernels: Kernels, factor: int, point: Array, warped: Array, out: Array) -> None:
+@compiled
+def _follows_its_like(kernels: Kernels, factor: int) -> bool:
+    """Whether the factor before this one left the inputs warped as this one needs them."""
+    same = factor > 0 and kernels.factors[factor - 1, 0] != LEVELS
+    for i in range(kernels.settings.shape[1] - 1):
+        same = same and kernels.settings[factor, i] == kernels.settings[factor - 1, i]
+    return same
+
+
+@compiled
+def _warp(settings: Array, point: Array, offsets: Array, warped: Array) -> None:
     for i in range(len(point)):
-        warped[i] = warp(point[i] - 0.5, kernels.settings[factor, i])[0]
+        offsets[i + 1] = log_scale(point[i], settings[len(point) + i])[0] - 0.5
+        warped[i] = warp(offsets[i + 1], settings[i])[0]
+
+
+@compiled_sum
+def _distances(kernels: Kernels, factor: int, offsets: Array, warped: Array, out: Array) -> None:
+    _, first, end, first_front, end_front = kernels.factors[factor]
     out[:] = 0.0
-    for row in range(kernels.factors[factor, 1], kernels.factors[factor, 2]):
-        here, there = 0.0, kernels.known[row]
-        for i in range(len(point)):
-            here += kernels.projections[row, i] * warped[i]
+    for row in range(first, end):
+        here, there, front = 0.0, kernels.known[row], end_front - (end - row)
+        if front >= first_front:
+            for i in range(len(offsets)):
+                here += offsets[i] * _dot(kernels.surfaces[front, i], offsets)
+            here = kernels.heights[front] * math.tanh(here)
+        else:
+            here = _dot(kernels.projections[row], warped)
         for j in range(len(out)):
             out[j] += (here - there[j]) ** 2
 
 
 @compiled
-def _profile(kind: int, exponent: float, values: Array, scratch: Array) -> None:
+def _profile(kind: int, shape: float, values: Array, scratch: Array) -> None:
     if kind == 0:
         matern52(values, scratch, False)
     elif kind == 1:
@@ -65,15 +96,18 @@ def _profile(kind: int, exponent: float, values: Array, scratch: Array) -> None:
         gaussian(values, scratch, False)
     elif kind == 3:
         matern12(values, scratch, False)
+    elif kind == 4:
+        power_exponential(values, scratch, False, shape)
     else:
-        power_exponential(values, scratch, False, exponent)
+        additive(values, scratch, False, shape)
 
 
 @compiled
 def _covariances(kernels: Kernels, point: Array) -> tuple[Array, Array]:
     """For each block, the point's covariance with the runs and with itself."""
     blocks, runs = kernels.terms[-1, 0] + 1, kernels.known.shape[1]
-    cross, prior, warped = np.zeros((blocks, runs)), np.zeros(blocks), np.empty(len(point))
+    cross, prior = np.zeros((blocks, runs)), np.zeros(blocks)
+    offsets, warped = np.ones(len(point) + 1), np.empty(len(point))
     product, values, scratch = np.empty(runs), np.empty((1, runs)), np.empty((1, runs))
     for term in range(len(kernels.terms)):
         block, first, end = kernels.terms[term, 0], kernels.terms[term, 1], kernels.terms[term, 2]
@@ -85,7 +119,9 @@ def _covariances(kernels: Kernels, point: Array) -> tuple[Array, Array]:
                 own *= kernels.projections[row, 0]
                 part = kernels.known[row]
             else:
-                _distances(kernels, factor, point, warped, values[0])
+                if not _follows_its_like(kernels, factor):
+                    _warp(kernels.settings[factor], point, offsets, warped)
+                _distances(kernels, factor, offsets, warped, values[0])
                 _profile(kind, last, values, scratch)
                 part = values[0]
             for j in range(runs):

@@ -70,3 +70,34 @@ def power_exponential(values: Array, slopes: Array, upper: bool, exponent: float
             power = exp(0.5 * exponent * log(square))
             value[j] = exp(-power)
             slope[j] = -0.5 * exponent * power / square * value[j]
+
+
+@compiled
+def by_exponent(squares: Array, values: Array, slopes: Array, upper: bool, exponent: float) -> None:
+    """Turn squared distances into the derivative of `power_exponential` by its exponent."""
+    for i in range(len(squares)):
+        square, slope = _rows(squares, slopes, i, upper)
+        for j in range(len(square)):
+            square[j] *= slope[j] * log(square[j] + _TINY) / exponent
+
+
+@compiled
+def additive(values: Array, slopes: Array, upper: bool, logit: float) -> None:
+    """`1 - w + w matern52`, for the share w with this logit."""
+    matern52(values, slopes, upper)
+    share = 1 / (1 + math.exp(-logit))
+    for i in range(len(values)):
+        value, slope = _rows(values, slopes, i, upper)
+        for j in range(len(value)):
+            value[j] = 1 - share + share * value[j]
+            slope[j] *= share
+
+
+@compiled
+def by_share(squares: Array, values: Array, slopes: Array, upper: bool, logit: float) -> None:
+    """Overwrite squared distances with the derivative of `additive` by its logit."""
+    rest = 1 / (1 + math.exp(logit))
+    for i in range(len(squares)):
+        square, value = _rows(squares, values, i, upper)
+        for j in range(len(square)):
+            square[j] = rest * (value[j] - 1)

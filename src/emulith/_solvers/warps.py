@@ -1,4 +1,4 @@
-"""The warping of one input: `(exp(b x) - 1) / b` for x within +-1/2, and straight beyond."""
+"""Increasing maps of one input: a fitted warp, and a log scale."""
 
 import math
 
@@ -10,7 +10,8 @@ from emulith._solvers.compiled import compiled, inlined
 
 @inlined
 def warp(offset: float, bend: float) -> tuple[float, float]:
-    """The warped offset, and its derivative with respect to the bend."""
+    """`(exp(b x) - 1) / b` for an offset x within +-1/2 and straight beyond, and its derivative
+    with respect to the bend b."""
     inside = min(max(offset, -0.5), 0.5)
     t = bend * inside
     rise = math.expm1(t)
@@ -30,4 +31,34 @@ def warp_rows(offsets: Array, bends: Array) -> tuple[Array, Array]:
     for i in range(len(offsets)):
         for j in range(offsets.shape[1]):
             values[i, j], slopes[i, j] = warp(offsets[i, j], bends[i])
+    return values, slopes
+
+
+_LINEAR_BELOW = 0.01
+"""A log scale turns linear at this share of the least value in the runs, so that it is defined
+for any number."""
+
+
+@inlined
+def log_scale(x: float, origin: float) -> tuple[float, float]:
+    """An encoded input on a log scale that also runs from 0 to 1, and the derivative by x.
+
+    `origin` is the input's least value over its range, or 0 to leave the input as it is.
+    """
+    if origin == 0.0:
+        return x, 1.0
+    unit = _LINEAR_BELOW * origin
+    least = math.asinh(1 / _LINEAR_BELOW)
+    width = math.asinh((1 + origin) / unit) - least
+    ratio = (x + origin) / unit
+    return (math.asinh(ratio) - least) / width, 1 / (math.hypot(1.0, ratio) * unit * width)
+
+
+@compiled
+def log_scale_rows(points: Array, origins: Array) -> tuple[Array, Array]:
+    """`log_scale` of (inputs, points), with an origin for each input."""
+    values, slopes = np.empty(points.shape), np.empty(points.shape)
+    for i in range(len(points)):
+        for j in range(points.shape[1]):
+            values[i, j], slopes[i, j] = log_scale(points[i, j], origins[i])
     return values, slopes

@@ -104,6 +104,16 @@ class Outputs:
             slopes[..., columns] = transform.slope(values[..., columns])
         return slopes
 
+    @property
+    def reported_scale(self) -> Array:
+        """`scale`, but linearised to the user's own units where the transform was not asked for."""
+        scale = self.scale.copy()
+        ends = self.inverse(self.centre + np.outer([1, -1], scale))
+        for transform, columns in self.transforms:
+            if transform.implicit:
+                scale[columns] = np.nan_to_num(ends[0] - ends[1])[columns] / 2
+        return scale
+
     def transformed(self) -> Iterator[tuple[str, Transform]]:
         for transform, columns in self.transforms:
             yield from ((self.names[i], transform) for i in columns)

@@ -18,6 +18,8 @@ class Continuous:
     name: str
     low: float
     high: float
+    logarithmic: bool = False
+    """Whether kernels measure distance in its logarithm. The encoding is linear either way."""
 
     @property
     def constant(self) -> bool:

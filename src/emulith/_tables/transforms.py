@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, log_ndtr, logit, ndtr
 
 from emulith._arrays import Array
+
+_CLEAR = 8.0
+"""So many standard deviations from a kink, a Gaussian does not feel it."""
 
 
 @dataclass(frozen=True)
@@ -13,6 +16,10 @@ class Power:
     """Box-Cox, as `y^power` or `log y`: its usual shift and scale vanish in standardising."""
 
     power: float
+    ceiling: float = np.inf
+    """Above it a logarithm goes on along its tangent, so that a wide interval cannot overflow."""
+    implicit: bool = False
+    """Whether the default chose it unasked. Then no result is reported on its scale."""
 
     def __str__(self) -> str:
         return f"Box-Cox with power {self.power:g}" if self.power else "log"
@@ -25,14 +32,29 @@ class Power:
         return y < 0 if self.power else y <= 0
 
     def forward(self, y: Array) -> Array:
-        return y**self.power if self.power else np.log(y)
+        if self.power:
+            return y**self.power
+        return np.log(np.minimum(y, self.ceiling)) + np.maximum(y / self.ceiling - 1, 0)
 
     def slope(self, y: Array) -> Array:
-        return (self.power or 1.0) * y ** (self.power - 1)
+        return self.power * y ** (self.power - 1) if self.power else 1 / np.minimum(y, self.ceiling)
 
     def inverse(self, z: Array) -> Array:
         """The Gaussian's tail below zero becomes a mass at zero."""
-        return np.maximum(z, 0) ** (1 / self.power) if self.power else np.exp(np.minimum(z, 700))
+        if self.power:
+            return np.maximum(z, 0) ** (1 / self.power)
+        top = np.log(self.ceiling)
+        return np.exp(np.minimum(z, min(top, 700))) * (1 + np.maximum(z - top, 0))
+
+    def moments(self, centre: Array, width: Array) -> tuple[Array, Array] | None:
+        """The mean and sd of the inverse of a Gaussian, where they have a closed form."""
+        if self.power:
+            return _rectified_moments(centre, width, self.power) if self.implicit else None
+        variance = width**2
+        if self.ceiling == np.inf:
+            mean, size = self.inverse(centre + variance / 2), self.inverse(centre + variance)
+            return mean, size * np.sqrt(-np.expm1(-variance))
+        return _capped_lognormal_moments(centre, width, self.ceiling)
 
 
 @dataclass(frozen=True)
@@ -59,5 +81,52 @@ class Logit:
     def inverse(self, z: Array) -> Array:
         return self.low + (self.high - self.low) * expit(z)
 
+    def moments(self, centre: Array, width: Array) -> None:
+        return None
+
+    @property
+    def implicit(self) -> bool:
+        return False
+
 
 Transform = Power | Logit
+
+
+def _partial_moments(at: Array, count: int) -> list[Array]:
+    """`E[max(at + Z, 0)^k]` for a standard Gaussian Z, and k from 0 to `count`."""
+    moments = [ndtr(at)]
+    moments.append(at * moments[0] + np.exp(-(at**2) / 2) / np.sqrt(2 * np.pi))
+    for k in range(2, count + 1):
+        moments.append(at * moments[-1] + (k - 1) * moments[-2])
+    return [np.maximum(moment, 0) for moment in moments]
+
+
+def _rectified_moments(centre: Array, width: Array, power: float) -> tuple[Array, Array]:
+    """For a power of 1 or 1/2. Far above zero, the untruncated forms keep their digits."""
+    k, clear = round(1 / power), centre >= _CLEAR * width
+    at = np.clip(centre / np.maximum(width, 1e-300), -40, _CLEAR)
+    moments = _partial_moments(at, 2 * k)
+    near = width**k * np.array(
+        [moments[k], np.sqrt(np.maximum(moments[2 * k] - moments[k] ** 2, 0))]
+    )
+    far = (centre, width)
+    if k == 2:
+        far = centre**2 + width**2, width * np.hypot(2 * centre, np.sqrt(2) * width)
+    return np.where(clear, far[0], near[0]), np.where(clear, far[1], near[1])
+
+
+def _capped_lognormal_moments(centre: Array, width: Array, ceiling: float) -> tuple[Array, Array]:
+    """In units of the ceiling, the inverse is `exp(u)` below u = 0 and `1 + u` above."""
+    u, sd = centre - np.log(ceiling), np.maximum(width, 1e-150)
+    at = np.clip(u / sd, -1e150, 1e150)
+    above = _partial_moments(at, 2)
+    below = [
+        np.exp(np.minimum(k * u + (k * sd) ** 2 / 2 + log_ndtr(-at - k * sd), 0)) for k in (1, 2)
+    ]
+    mean = below[0] + above[0] + sd * above[1]
+    square = below[1] + above[0] + 2 * sd * above[1] + sd**2 * above[2]
+    clear = at + 2 * sd < -_CLEAR
+    ratio = np.sqrt(np.expm1(np.minimum(width**2, 700)))
+    return ceiling * mean, ceiling * np.where(
+        clear, mean * ratio, np.sqrt(np.maximum(square - mean**2, 0))
+    )

@@ -10,6 +10,7 @@ from emulith.kernels._continuous import (
     PowerExponential,
     Stationary,
 )
+from emulith.kernels._fronts import Fronts
 from emulith.kernels._group import Group
 from emulith.kernels._nominal import CompoundSymmetry, General, LowRank
 from emulith.kernels._ordinal import Ordinal
@@ -20,6 +21,7 @@ __all__ = [
     "BlockCheck",
     "Bounds",
     "CompoundSymmetry",
+    "Fronts",
     "Gaussian",
     "General",
     "Group",

@@ -77,6 +77,14 @@ class Kernel(ABC):
         """Whether it is a Gaussian kernel or a scale mixture of them, with only lengths to fit."""
         return False
 
+    def _placed_levels(self) -> int:
+        """How many levels it puts into groups."""
+        return 0
+
+    def _needs_pilot(self) -> bool:
+        """Whether its features suggest a start of their own, once the rest has been fitted."""
+        return False
+
     def _undecided(self) -> bool:
         """Whether it asks for groups or an order of levels to be found from the runs."""
         return False

@@ -30,6 +30,17 @@ class _Composite(Covariance):
     def split(self, theta: Array) -> Iterator[tuple[Covariance, Array]]:
         return zip(self.parts, (theta[own] for own in self.slices), strict=True)
 
+    def start_from(self, earlier: Covariance, theta: Array) -> Array:
+        """Part by part. If the earlier covariance had no parts, it stands for the first."""
+        start, used = self.parameters.start.copy(), 0
+        for part, own, old in zip(
+            self.parts, self.slices, earlier.parts or [earlier], strict=False
+        ):
+            start[own] = part.start_from(old, theta[used : used + len(old.parameters)])
+            used += len(old.parameters)
+        start[len(start) - (len(theta) - used) :] = theta[used:]
+        return start
+
     def leaves(self, first: int = 0) -> list[tuple[Covariance, slice]]:
         placed = zip(self.parts, self.slices, strict=True)
         return [leaf for part, own in placed for leaf in part.leaves(first + own.start)]

@@ -14,7 +14,7 @@ from emulith.kernels._base import Kernel
 from emulith.kernels._covariance import Constant, Covariance
 from emulith.kernels._features import Features
 from emulith.kernels._parameters import Bounds, Parameters, Setting, check_setting, is_number
-from emulith.kernels._stationary import Profile, StationaryCovariance
+from emulith.kernels._stationary import Profile, Shapes, StationaryCovariance
 
 PerInput = Setting | Sequence[Setting] | Mapping[str, Setting]
 """One setting for all of a kernel's inputs, one for each in order, or some of them by name."""
@@ -151,20 +151,23 @@ class Stationary(Kernel):
             for i in self._ordered(inputs)
         ]
 
-    def _exponents(self, inputs: Inputs, positions: Sequence[int]) -> list[Parameters]:
-        return []
+    def _shapes(self, inputs: Inputs, positions: Sequence[int]) -> Shapes | None:
+        return None
+
+    def _features(self, inputs: Inputs, used: list[int], lengths: list[Setting]) -> Features:
+        return Features(inputs, used, lengths, self.warp)
 
     def _bind(self, inputs: Inputs) -> Covariance:
         lengths = self._by_position("lengths", self.lengths, inputs)
         used = [i for i in inputs.neutral_order if i in lengths and not inputs.columns[i].constant]
         if not used:
             return Constant()
-        features = Features(inputs, used, [lengths[i] for i in used], self.warp)
+        features = self._features(inputs, used, [lengths[i] for i in used])
         radial, compiled = self.form == "radial", type(self)._compiled
         if compiled is None or self._has_own_profile:
             self._check_profile()
-            return StationaryCovariance(features, self._loop, radial, [])
-        return StationaryCovariance(features, compiled, radial, self._exponents(inputs, used))
+            return StationaryCovariance(features, self._loop, radial)
+        return StationaryCovariance(features, compiled, radial, self._shapes(inputs, used))
 
 
 def _checked(what: str, given: Any, high: float = np.inf) -> PerInput:
@@ -237,11 +240,34 @@ class PowerExponential(Stationary):
             raise InputError("PowerExponential has a profile only if its exponent is one number.")
         return (float(self.exponent),)
 
-    def _exponents(self, inputs: Inputs, positions: Sequence[int]) -> list[Parameters]:
+    def _shapes(self, inputs: Inputs, positions: Sequence[int]) -> Shapes:
         settings = self._by_position("exponents", self.exponent, inputs)
         exponent = Parameters.of("exponent", [1.8], lower=0.1, upper=2, prior_sd=1, scatter=0.2)
         factors = positions[:1] if self.form == "radial" else positions
-        return [exponent.restricted(_valid_part(settings[i]), float) for i in factors]
+        each = [exponent.restricted(_valid_part(settings[i]), float) for i in factors]
+        return Shapes("exponent", each, profiles.by_exponent)
+
+
+class Additive(Stationary):
+    """The product over the inputs of `1 - w + w Matern52`, with an estimated share w for each.
+
+    Small shares give a sum of main effects, to which interactions add less the higher their order.
+    Shares near one give the product form. The default emulator tries this kernel.
+    """
+
+    _defaults: ClassVar[dict[str, object]] = {"form": "product", "warp": False}
+    _compiled = profiles.additive
+
+    def __init__(self, *columns: str, warp: bool = False) -> None:
+        super().__init__(*columns, form="product", warp=warp)
+
+    def _features(self, inputs: Inputs, used: list[int], lengths: list[Setting]) -> Features:
+        return Features(inputs, used, lengths, self.warp, distance_inputs=1)
+
+    def _shapes(self, inputs: Inputs, positions: Sequence[int]) -> Shapes:
+        start = [-np.log(len(positions))]
+        share = Parameters.of("logit_share", start, lower=-16, upper=8, prior_sd=2.5)
+        return Shapes("logit of the share", [share] * len(positions), profiles.by_share)
 
 
 def _valid_part(exponent: Setting) -> Setting:

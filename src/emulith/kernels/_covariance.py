@@ -7,6 +7,7 @@ Every covariance has a diagonal that averages one, since the structure holds the
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from emulith._solvers import pairs, small
 from emulith.kernels._flat import FlatTerm, NoFlatForm
 from emulith.kernels._local import DenseLocal, Local, Matrices
 from emulith.kernels._parameters import NO_PARAMETERS, Parameters
+
+if TYPE_CHECKING:
+    from emulith.kernels._features import Features
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,10 @@ class Covariance(ABC):
     """
 
     parameters: Parameters
+    parts: tuple["Covariance", ...] = ()
+    """Those of a sum or a product."""
+    features: "Features | None" = None
+    """The coordinates, if this is a function of distance."""
 
     @abstractmethod
     def matrix(self, theta: Array, a: Array, b: Array) -> Array:
@@ -134,6 +142,14 @@ class Covariance(ABC):
     def role(self) -> tuple[object, ...]:
         """Covariances with the same role can take over one another's parameters."""
         return type(self), self.parameters.prior_mean.tobytes(), self.parameters.lower.tobytes()
+
+    def start_from(self, earlier: "Covariance", theta: Array) -> Array:
+        """A start with the values that a simpler covariance had for parameters of the same name."""
+        start = self.parameters.start.copy()
+        for name, values in earlier.parameters.by_name(theta).items():
+            if (own := self.parameters.names == name).sum() == len(values):
+                start[own] = values
+        return start
 
     def linear_in(self, leaf: "Covariance", theta: Array, points: Array) -> Affine:
         """A and R such that the matrix of the points is `A + R * T`, where T is the leaf's."""

@@ -17,6 +17,13 @@ class NoFlatForm(Exception):
     """The model must predict by its general route."""
 
 
+class FlatFront(NamedTuple):
+    """The feature `height * tanh(a' surface a)`, where a is 1 followed by the inputs' offsets."""
+
+    height: float
+    surface: Array
+
+
 class FlatFactor(NamedTuple):
     """One factor's entries in the arrays of the same names in `Kernels`."""
 
@@ -24,6 +31,8 @@ class FlatFactor(NamedTuple):
     settings: Array
     projections: Array
     known: Array
+    fronts: tuple[FlatFront, ...] = ()
+    """Its last rows, if some are fronts."""
 
 
 class FlatTerm(NamedTuple):
@@ -39,13 +48,21 @@ def flatten(blocks: Sequence[list[FlatTerm]]) -> Kernels:
     factors = [factor for *_, own in terms for factor in own]
     if not factors:
         raise NoFlatForm
+    fronts = [front for factor in factors for front in factor.fronts]
+    side = factors[0].projections.shape[1] + 1
     return Kernels(
         np.c_[[block for block, *_ in terms], _spans([len(own) for *_, own in terms])],
         np.array([share for _, share, _ in terms]),
-        np.c_[[factor.kind for factor in factors], _spans([len(f.known) for f in factors])],
+        np.c_[
+            [factor.kind for factor in factors],
+            _spans([len(factor.known) for factor in factors]),
+            _spans([len(factor.fronts) for factor in factors]),
+        ],
         np.array([factor.settings for factor in factors]),
         np.concatenate([factor.projections for factor in factors]),
         stack_padded([factor.known for factor in factors]),
+        np.array([front.height for front in fronts], dtype=float),
+        np.array([front.surface for front in fronts], dtype=float).reshape(-1, side, side),
     )
 
 

@@ -173,6 +173,9 @@ class Group(LevelKernel):
         for name, option in lists.items():
             one_each(name, option, len(self.groups))
 
+    def _placed_levels(self) -> int:
+        return 0 if isinstance(self.groups, str) else sum(map(len, self.groups))
+
     def _undecided(self) -> bool:
         return self.groups == "auto"
 

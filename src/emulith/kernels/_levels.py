@@ -69,7 +69,7 @@ class LevelCovariance(Covariance):
 
     def flat(self, theta: Array, runs: Array) -> list[FlatTerm]:
         table, first = self.table(theta), np.arange(len(runs)) == 0
-        settings = np.r_[np.zeros(len(runs)), self.position]
+        settings = np.r_[np.zeros(2 * len(runs)), self.position]
         variances = np.outer(table.diagonal(), first)
         return [
             FlatTerm(1.0, [FlatFactor(LEVELS, settings, variances, table[:, self.codes(runs)])])

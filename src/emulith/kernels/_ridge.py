@@ -36,7 +36,7 @@ class Ridge(Kernel):
         return len(self.positions)
 
     def _bind(self, inputs: Inputs) -> Covariance:
-        return StationaryCovariance(_Projections(inputs, self), profiles.matern52, True, [])
+        return StationaryCovariance(_Projections(inputs, self), profiles.matern52, True)
 
 
 class _Projections(Features):
@@ -45,6 +45,7 @@ class _Projections(Features):
         self._frozen = np.r_[np.zeros(len(ridge.bends)), ridge.bends]
         self._directions = np.array(ridge.directions, dtype=float)
         self.positions, self.columns = self._warped.positions, self._warped.columns
+        self.origins, self.logarithmic = self._warped.origins, self._warped.logarithmic
         self.count, self.warp = len(self._directions), True
         self.parameters = Parameters.of(
             "log_length", np.full(self.count, 0.5), lower=-9, upper=9, prior_sd=1.75
@@ -57,8 +58,8 @@ class _Projections(Features):
     def __call__(self, theta: Array, points: Array) -> Array:
         return self._project(theta, self._warped(self._frozen, points))
 
-    def recipe(self, theta: Array) -> tuple[Array, Array]:
-        bends, identity = self._warped.recipe(self._frozen)
+    def linear_map(self, theta: Array) -> tuple[Array, Array]:
+        bends, identity = self._warped.linear_map(self._frozen)
         return bends, self._project(theta, identity)
 
     def tangents(self, theta: Array, points: Array) -> Array:

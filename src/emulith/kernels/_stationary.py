@@ -19,29 +19,51 @@ Profile = Callable[..., None]
 """`profile(values, slopes, upper, *exponents)`, as in `_solvers.profiles`."""
 
 
+class Shapes(NamedTuple):
+    """A profile's own parameter, such as an exponent, with one for each distance."""
+
+    label: str
+    parameters: Sequence[Parameters]
+    derivative: Callable[[Array, Array, Array, bool, float], None]
+    """As `_solvers.profiles.by_exponent`."""
+
+
 class Distance(NamedTuple):
-    """Features that share one distance, and where the exponent, if any, is in theta."""
+    """Features that share one distance."""
 
     features: slice
-    exponent: slice
+    shape: slice
+    """Where its shape parameter is in theta. Empty if there is none."""
+    movers: Indices
+    """The parameters that move these features."""
 
 
 class StationaryCovariance(Covariance):
     """A product of profiles: one of the whole distance (radial form), or one for each input.
 
-    Its parameters are those of the features, then any exponents, one for each factor.
+    Its parameters are those of the features, then any shapes.
     """
 
+    features: Features
+
     def __init__(
-        self, features: Features, profile: Profile, radial: bool, exponents: Sequence[Parameters]
+        self, features: Features, profile: Profile, radial: bool, shapes: Shapes | None = None
     ) -> None:
-        self.features, self.profile = features, profile
-        self.parameters = Parameters.join([features.parameters, *exponents])
-        spans = [slice(None)] if radial else [slice(i, i + 1) for i in range(features.count)]
-        first = len(features.parameters)
+        self.features, self.profile, self.shapes = features, profile, shapes
+        own = shapes.parameters if shapes else ()
+        self.parameters = Parameters.join([features.parameters, *own])
+        first, owners = len(features.parameters), features.owners
         self.factors = [
-            Distance(span, slice(first + i, first + i + 1)) for i, span in enumerate(spans)
+            Distance(
+                slice(None) if radial else slice(i, i + 1),
+                slice(first + i, first + i + 1),
+                np.flatnonzero(radial | (owners == i)),
+            )
+            for i in range(1 if radial else features.count)
         ]
+
+    def shape_is_free(self, factor: Distance) -> bool:
+        return self.shapes is not None and bool(self.parameters.free[factor.shape].any())
 
     def fill(
         self,
@@ -55,7 +77,7 @@ class StationaryCovariance(Covariance):
     ) -> Array:
         """One factor's matrix and slopes, from the features of two sets of points."""
         pairs.squared_distances(a[factor.features], b[factor.features], out, upper)
-        self.profile(out, slopes, upper, *theta[factor.exponent])
+        self.profile(out, slopes, upper, *theta[factor.shape])
         return out
 
     def matrix(self, theta: Array, a: Array, b: Array) -> Array:
@@ -99,25 +121,28 @@ class StationaryCovariance(Covariance):
         if self.profile not in PROFILES:
             raise NoFlatForm
         features, kind = self.features, PROFILES.index(self.profile)
-        bends, projections = np.zeros(len(runs)), np.zeros((features.count, len(runs)))
-        bends[features.positions], projections[:, features.positions] = features.recipe(theta)
-        known = features(theta, runs)
+        warps, projections = np.zeros((2, len(runs))), np.zeros((features.count, len(runs)))
+        bends, linear = features.linear_map(theta)
+        warps[:, features.positions] = bends, features.origins
+        projections[: len(linear), features.positions] = linear
+        known, fronts = features(theta, runs), features.flat_fronts(theta, len(runs))
         factors = [
-            FlatFactor(kind, np.r_[bends, theta[exponent].sum()], projections[rows], known[rows])
-            for rows, exponent in self.factors
+            FlatFactor(kind, np.append(warps, theta[shape].sum()), projections[i], known[i], fronts)
+            for i, shape, _ in self.factors
         ]
         return [FlatTerm(1.0, factors)]
 
     def gaussian_features(self, theta: Array) -> Callable[[Array], Array] | None:
-        affine = self.profile is profiles.gaussian and not self.features.warp
+        affine = self.profile is profiles.gaussian and self.features.affine
         return partial(self.features, theta) if affine else None
 
     def facts(self, theta: Array) -> Facts:
-        exponents: dict[str, float] = {}
-        for factor in self.factors:
+        shapes: dict[str, float] = {}
+        for factor in self.factors if self.shapes else ():
+            assert self.shapes is not None
             names = ", ".join(column.name for column in self.features.columns[factor.features])
-            exponents |= {f"exponent for {names}": float(t) for t in theta[factor.exponent]}
-        return self.features.facts(theta) | Facts(others=exponents)
+            shapes[f"{self.shapes.label} for {names}"] = float(theta[factor.shape][0])
+        return self.features.facts(theta) | Facts(others=shapes)
 
 
 class _StationaryGram(Gram):
@@ -142,39 +167,58 @@ class _StationaryGram(Gram):
             pairs.scale_upper(self._matrix, self._fill(factor, self._scratch))
         return self._matrix
 
-    def _slopes_of(self, factor: Distance) -> Array:
-        """The derivative of the whole matrix with respect to this factor's squared distances."""
-        if len(self._covariance.factors) > 1:
-            pairs.replace_factor(self._slopes, self._fill(factor, self._scratch), self._matrix)
-        return self._slopes
+    @cached_property
+    def _by_shape(self) -> Array:
+        return np.zeros(self._matrix.shape)
+
+    def _derivatives(self, factor: Distance) -> tuple[Array, Array | None]:
+        """Of the whole matrix: by this factor's squared distances, and by its shape if free."""
+        covariance, several = self._covariance, len(self._covariance.factors) > 1
+        values = self._fill(factor, self._scratch) if several else self._matrix
+        by_shape = None
+        if covariance.shapes and covariance.shape_is_free(factor):
+            by_shape, own = self._by_shape, self._features[factor.features]
+            pairs.squared_distances(own, own, by_shape, True)
+            shape = self._theta[factor.shape][0]
+            covariance.shapes.derivative(by_shape, values, self._slopes, True, shape)
+            if several:
+                pairs.replace_factor(by_shape, values, self._matrix)
+        if several:
+            pairs.replace_factor(self._slopes, values, self._matrix)
+        return self._slopes, by_shape
 
     def pullback(self, weights: Array) -> Array:
         covariance, gradient = self._covariance, np.zeros(len(self._theta))
         by_feature = np.empty_like(self._features)
         for factor in covariance.factors:
-            slopes, features = self._slopes_of(factor), self._features[factor.features]
-            by_feature[factor.features] = pairs.pull_to_features(weights, slopes, features)
-            if covariance.parameters.free[factor.exponent].any():
-                total = pairs.pull_to_exponent(weights, slopes, features)
-                gradient[factor.exponent] = total / self._theta[factor.exponent]
+            (slopes, by_shape), own = self._derivatives(factor), self._features[factor.features]
+            by_feature[factor.features] = pairs.pull_to_features(weights, slopes, own)
+            if by_shape is not None:
+                gradient[factor.shape] = pairs.inner_upper(weights, by_shape)
         moved = by_feature[covariance.features.owners]
         gradient[: len(moved)] = np.einsum("ij,ij->i", moved, self._tangents)
         return gradient
 
-    def push(self, vector: Array, factor: Array | None = None) -> Array | None:
-        covariance, owners = self._covariance, self._covariance.features.owners
-        if covariance.parameters.free[len(owners) :].any():
-            return None
+    def _times(self, matrix: Array, factor: Array | None) -> Array:
+        if factor is None:
+            return matrix
+        pairs.multiply_upper(matrix, factor, self._scratch)
+        return self._scratch
+
+    def push(self, vector: Array, factor: Array | None = None) -> Array:
+        owners = self._covariance.features.owners
         pushed = np.zeros((len(self._theta), len(vector)))
-        for part in covariance.factors:
-            slopes = self._slopes_of(part)
-            if factor is not None:
-                pairs.multiply_upper(slopes, factor, self._scratch)
-                slopes = self._scratch
-            rows = np.arange(len(owners)).reshape(-1, len(self._features))[:, part.features].ravel()
+        for part in self._covariance.factors:
+            (slopes, by_shape), rows = self._derivatives(part), part.movers
             pushed[rows] = pairs.push_from_features(
-                slopes, self._features, owners[rows], self._tangents[rows], vector
+                self._times(slopes, factor),
+                self._features,
+                owners[rows],
+                self._tangents[rows],
+                vector,
             )
+            if by_shape is not None:
+                pushed[part.shape] = pairs.apply_symmetric(self._times(by_shape, factor), vector)
         return pushed
 
 
@@ -200,21 +244,20 @@ class _StationaryLocal(Local):
         return squares
 
     def _factor(self, factor: Distance, sets: Indices) -> Matrices:
-        covariance, exponent = self._covariance, self._theta[factor.exponent]
+        covariance, shape = self._covariance, self._theta[factor.shape]
         values = self._squares(factor, sets)
         slopes = np.empty_like(values)
-        covariance.profile(values, slopes, False, *exponent)
+        covariance.profile(values, slopes, False, *shape)
 
         def push(vectors: Array, others: Array | float, out: Array) -> None:
-            weighted, owners = slopes * others, covariance.features.owners
-            rows = np.flatnonzero(np.isin(owners, np.arange(len(self._features))[factor.features]))
+            owners, rows = covariance.features.owners, factor.movers
             tangents = self._tangents if len(rows) == len(owners) else self._tangents[rows]
             out[rows] = small.push_features(
-                weighted, self._features, owners[rows], tangents, sets, vectors
+                slopes * others, self._features, owners[rows], tangents, sets, vectors
             )
-            if covariance.parameters.free[factor.exponent].any():
-                squares = self._squares(factor, sets)
-                weighted *= squares * np.log(squares + 1e-200) / exponent
-                out[factor.exponent] = small.apply(weighted, vectors)
+            if covariance.shapes and covariance.shape_is_free(factor):
+                by_shape = self._squares(factor, sets)
+                covariance.shapes.derivative(by_shape, values, slopes, False, shape[0])
+                out[factor.shape] = small.apply(by_shape * others, vectors)
 
         return Matrices(values, push)

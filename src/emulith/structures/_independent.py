@@ -17,6 +17,7 @@ from emulith.structures._problem import Problem
 from emulith.structures._shared import shared_parameters
 
 T = TypeVar("T")
+Result = TypeVar("Result")
 POOLED_SD = 0.7
 """The prior standard deviation of a pooled log length around the shared one."""
 
@@ -58,8 +59,8 @@ def independent_model(problem: Problem, pool: Pool | None = None) -> LatentModel
 
 
 def for_each_output(
-    function: Callable[[tuple[Problem, T], int], Block], problem: Problem, extra: T
-) -> list[Block]:
+    function: Callable[[tuple[Problem, T], int], Result], problem: Problem, extra: T
+) -> list[Result]:
     outputs, n_jobs = range(len(problem.values)), problem.search.n_jobs
     return parallel_map(
         function, (problem, extra), outputs, n_jobs=n_jobs, runs=problem.runs, label="Outputs"

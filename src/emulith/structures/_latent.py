@@ -1,13 +1,15 @@
 """`Y = Z A`, with independent latent columns Z in blocks: what most structures come to."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._gp.block import Block
+from emulith._gp.holdout import Fold
 from emulith.structures._model import Model, Part
 
 
@@ -36,6 +38,9 @@ class LatentModel(Model):
     @cached_property
     def _latents(self) -> int:
         return sum(len(block.variance) for block in self.members)
+
+    def mixture(self) -> "Mixture":
+        return Mixture([self], np.ones((1, len(self.dof))), np.ones(len(self.dof)))
 
     def as_latent(self) -> "LatentModel":
         return self
@@ -116,13 +121,38 @@ class LatentModel(Model):
         )
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        runs = self.members[0].points.shape[1] if self.seen is None else self.seen.shape[1]
+        mean, variance = self.latents_left_out(None)
+        return self._mix(mean), self._mix_variances(variance)
+
+    def cross_validate(self, folds: Sequence[Fold]) -> tuple[Array, Array]:
+        """As `leave_one_out`, with each run predicted from those that its fold keeps."""
+        mean, variance = self.latents_left_out(folds)
+        return self._mix(mean), self._mix_variances(variance)
+
+    def latents_left_out(self, folds: Sequence[Fold] | None) -> tuple[Array, Array]:
+        """Means and noisy variances (runs, latents), by leave-one-out if there are no folds."""
+        runs = self.members[0].runs if self.seen is None else self.seen.shape[1]
         mean, variance = np.zeros((runs, self._latents)), np.ones((runs, self._latents))
         for i, (block, columns) in enumerate(zip(self.members, self.columns, strict=True)):
-            cells = np.ix_(np.arange(runs) if self.seen is None else self.seen[i], columns)
-            mean[cells], spread = block.leave_one_out()
+            own = np.arange(runs) if self.seen is None else np.flatnonzero(self.seen[i])
+            cells = np.ix_(own, columns)
+            mean[cells], spread = _left_out(block, own, folds)
             variance[cells] = spread[:, None] * block.variance
-        return self._mix(mean), self._mix_variances(variance)
+            if self.loadings is not None and len(own) < runs:  # Other outputs need this latent.
+                others = np.setdiff1d(np.arange(runs), own)
+                cells, points = np.ix_(others, columns), self._points[:, others]
+                mean[cells], spread = block.moments(points)
+                variance[cells] = block.variances(points, spread, True)
+        return mean, variance
+
+    @cached_property
+    def _points(self) -> Array:
+        """Of all the runs, from the blocks that have them."""
+        assert self.seen is not None
+        points = np.zeros((len(self.members[0].points), self.seen.shape[1]))
+        for block, seen in zip(self.members, self.seen, strict=True):
+            points[:, seen] = block.points
+        return points
 
     def output_covariance(self) -> Array:
         variance = self._gather(lambda block: block.variance)
@@ -161,6 +191,14 @@ class LatentModel(Model):
         return iter(self.members)
 
 
+class Mixture(NamedTuple):
+    members: list[LatentModel]
+    weights: Array
+    """(members, outputs)."""
+    inflation: Array
+    """A factor on each output's standard deviation."""
+
+
 def _sum_of_products(spreads: Array, rows: list[Array]) -> Array:
     """`sum_b spreads[..., b] * rows[b]' rows[b]`, with the last two axes for the k weights."""
     k = rows[0].shape[1]
@@ -172,3 +210,18 @@ def _sum_of_products(spreads: Array, rows: list[Array]) -> Array:
     for product, spread in zip(products, flat, strict=True):
         np.matmul(stacked.T * np.repeat(spread, counts), stacked, out=product)
     return products.reshape(*spreads.shape[:-1], k, k)
+
+
+def _left_out(block: Block, own: Indices, folds: Sequence[Fold] | None) -> tuple[Array, Array]:
+    """Means and noisy spreads for a block that has the runs `own`."""
+    if folds is None:
+        return block.leave_one_out()
+    mean, spread = np.zeros((len(own), len(block.variance))), np.ones(len(own))
+    removed = [np.flatnonzero(~np.isin(own, fold.kept)) for fold in folds]
+    usable = [i for i, runs in enumerate(removed) if 0 < len(runs) < len(own)]
+    for i, (means, spreads) in zip(
+        usable, block.leave_out([removed[i] for i in usable]), strict=True
+    ):
+        tested = np.isin(own[removed[i]], folds[i].held_out)
+        mean[removed[i][tested]], spread[removed[i][tested]] = means[tested], spreads[tested]
+    return mean, spread

@@ -18,7 +18,7 @@ from emulith.structures._field.calibration import FieldTerms
 from emulith.structures._problem import Problem
 
 if TYPE_CHECKING:
-    from emulith.structures._latent import LatentModel
+    from emulith.structures._latent import LatentModel, Mixture
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +118,14 @@ class Model(ABC):
         """A model with the same moments that is cheaper to use, if there is one."""
         return self
 
+    def mixture(self) -> "Mixture | None":
+        """This model as a mixture of latent ones, if it is one apart from `widened`."""
+        return None
+
+    def widened(self, points: Array, variance: Array) -> Array:
+        """The variance (points, outputs) of `mixture`, with whatever else this model adds."""
+        return variance
+
     def as_latent(self) -> "LatentModel | None":
         """This model, if it is wholly a linear mix of independent blocks."""
         return None
@@ -151,6 +159,8 @@ class Structure(ABC):
     """How outputs covary: a small immutable description. Subclasses are frozen dataclasses."""
 
     name: ClassVar[str]
+    _chooses_scales: ClassVar[bool] = False
+    """Whether transforms and log scales of inputs are tried unasked."""
 
     @abstractmethod
     def _fit(self, problem: Problem) -> Model: ...

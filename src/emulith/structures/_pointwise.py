@@ -8,7 +8,6 @@ from emulith._arrays import Array
 from emulith._gp.exact import ExactBlock
 from emulith._solvers import pointwise
 from emulith.kernels._flat import NoFlatForm, flatten, stack_padded
-from emulith.structures._auto.average import AverageModel
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model
 
@@ -29,7 +28,9 @@ class Pointwise:
             return model
 
     def __init__(self, model: Model) -> None:
-        members, self._weights, self._inflation = _mixture(model)
+        if (mixture := model.mixture()) is None:
+            raise NoFlatForm
+        members, self._weights, self._inflation = mixture
         self._model, self._blocks = model, _exact_blocks(members)
         latents = sum(len(block.variance) for block in self._blocks)
         self._sizes = np.array([block.runs for block in self._blocks])
@@ -54,7 +55,10 @@ class Pointwise:
         if self._for_variances is None:
             return self._model.variance(points, noise)
         floors, arrays = self._for_variances
-        return pointwise.variances(np.ascontiguousarray(points), floors[1 if noise else 0], *arrays)
+        plain = pointwise.variances(
+            np.ascontiguousarray(points), floors[1 if noise else 0], *arrays
+        )
+        return self._model.widened(points, plain)
 
     @cached_property
     def _for_variances(self) -> tuple[Array, tuple[Array, ...]] | None:
@@ -84,7 +88,7 @@ class Pointwise:
 
 def _exact_blocks(members: list[LatentModel]) -> list[ExactBlock]:
     blocks = [block for member in members for block in member.members]
-    exact = [block for block in blocks if isinstance(block, ExactBlock)]
+    exact = [exact for block in blocks if (exact := block.as_exact())]
     if len(exact) < len(blocks) or len({block.trend for block in blocks}) > 1:
         raise NoFlatForm
     return exact
@@ -102,17 +106,6 @@ def _latents(blocks: list[ExactBlock]) -> pointwise.Latents:
             np.c_[stack_padded([block.weights for block in blocks]), coefficients]
         ),
     )
-
-
-def _mixture(model: Model) -> tuple[list[LatentModel], Array, Array | float]:
-    """The members, their weights (members, outputs), and the factor on standard deviations."""
-    if isinstance(model, LatentModel):
-        return [model], np.ones((1, len(model.dof))), 1.0
-    if isinstance(model, AverageModel):
-        members = [member for member in model.members if isinstance(member, LatentModel)]
-        if len(members) == len(model.members):
-            return members, model.weights, model.inflation
-    raise NoFlatForm
 
 
 def _mixing(member: LatentModel, columns: Array, place: int, weights: Array) -> Array:

@@ -11,7 +11,7 @@ from emulith._gp.block import Block
 from emulith._gp.noise import Noise
 from emulith._gp.search import Search, estimate
 from emulith._gp.solvers import condition
-from emulith._gp.task import Task
+from emulith._gp.task import Task, effective_columns
 from emulith._gp.trend import Trend
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.outputs import Outputs
@@ -39,6 +39,8 @@ class Problem:
     kernel_given: bool = True
     alternatives: tuple[Kernel, ...] = ()
     """Other default kernels that the runs support nearly as well."""
+    discovered: float = 0.0
+    """What finding the kernel's groups or orders in these runs is worth in parameters."""
     noise: Noise = field(default_factory=Noise)
     """Its `sd` is in the user's units. Its known variances are standardised, like `values`."""
     variance: Setting = None
@@ -105,6 +107,12 @@ class Problem:
         """The nearest problem whose outputs can share a factorisation."""
         return replace(self, noise=self.noise.without_units(), variance=None)
 
+    def take(self, runs: Indices | slice) -> "Problem":
+        """The problem on some of its runs, on the same standardised scale."""
+        points, values = (np.ascontiguousarray(a[:, runs]) for a in (self.points, self.values))
+        noise = self.noise.take((slice(None), runs))
+        return replace(self, points=points, values=values, noise=noise, warm={})
+
     def warm_start(self, task: Task, label: str) -> Array | None:
         earlier = self.warm.get(label)
         return earlier.theta if earlier is not None and earlier.kernel == task.kernel else None
@@ -119,7 +127,9 @@ class Problem:
         earlier = self.warm_start(task, label)
         start = start if earlier is None else earlier
         best = estimate([task], self.search, start=start, parameters=parameters)
-        return condition(task, best.theta, label)
+        freedom = best.freedom / effective_columns(task.values) + task.kernel._prefitted()
+        freedom += self.discovered and self.discovered / effective_columns(self.values)
+        return condition(task, best.theta, label).allowing_for(freedom, task)
 
 
 @np.errstate(over="ignore")  # A bound that overflows is no bound.

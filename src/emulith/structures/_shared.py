@@ -1,17 +1,21 @@
 """One kernel for all outputs, with a variance for each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from emulith._arrays import Array, Indices, spread_sample
 from emulith._gp.block import Block
+from emulith._gp.optimiser import Optimum
 from emulith._gp.search import estimate
 from emulith._gp.solvers import condition
-from emulith._gp.task import Theta
+from emulith._gp.task import Task, Theta, effective_columns
 from emulith._parallel import parallel_map
+from emulith.kernels._parameters import Parameters
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Structure
 from emulith.structures._problem import Problem
 
+Prior = Callable[[Task], Parameters]
 LABEL = "all outputs"
 MOST_TASKS = 8
 MOST_COLUMNS = 2500
@@ -25,10 +29,24 @@ class Shared(Structure):
     name = "shared"
 
     def _fit(self, problem: Problem) -> LatentModel:
-        return shared_model(problem, shared_parameters(problem))
+        return shared_fit(problem)
 
 
-def shared_parameters(problem: Problem, start: Array | None = None) -> Array:
+def shared_fit(
+    problem: Problem, start: Array | None = None, parameters: Prior | None = None
+) -> LatentModel:
+    """`start` replaces the restarts, and `parameters` the first task's own limits and prior."""
+    best = _shared_optimum(problem, start, parameters)
+    beforehand = problem.kernel._prefitted() + problem.discovered
+    freedom = (best.freedom + beforehand) / effective_columns(problem.values)
+    return shared_model(problem, best.theta, freedom)
+
+
+def shared_parameters(problem: Problem) -> Array:
+    return _shared_optimum(problem, None, None).theta
+
+
+def _shared_optimum(problem: Problem, start: Array | None, parameters: Prior | None) -> Optimum:
     """The common parameters, from an evenly spread sample of the outputs if there are many."""
     groups = problem.groups()
     leaders = problem.values[[group[0] for group in groups]]
@@ -39,14 +57,16 @@ def shared_parameters(problem: Problem, start: Array | None = None) -> Array:
         for group in (groups[i] for i in sorted(chosen))
     ]
     earlier = problem.warm_start(tasks[0], LABEL)
-    return estimate(tasks, problem.search, start=start if earlier is None else earlier).theta
+    start = start if earlier is None else earlier
+    own = parameters(tasks[0]) if parameters else None
+    return estimate(tasks, problem.search, start=start, parameters=own)
 
 
-def shared_model(problem: Problem, theta: Array) -> LatentModel:
+def shared_model(problem: Problem, theta: Array, freedom: float = 0.0) -> LatentModel:
     groups = problem.groups()
     blocks = parallel_map(
         _condition_group,
-        (problem, theta),
+        (problem, theta, freedom),
         groups,
         n_jobs=problem.search.n_jobs,
         runs=problem.runs,
@@ -56,12 +76,12 @@ def shared_model(problem: Problem, theta: Array) -> LatentModel:
     return LatentModel("shared", tuple(blocks), tuple(groups), seen=seen)
 
 
-def _condition_group(job: tuple[Problem, Array], outputs: Indices) -> Block:
-    problem, theta = job
+def _condition_group(job: tuple[Problem, Array, float], outputs: Indices) -> Block:
+    problem, theta, freedom = job
     task = problem.task(outputs)
     if not task.profiled:
         own = task.parameters.held(Theta.of(theta).kernel)
         theta = estimate(
             [task], replace(problem.search, restarts=0), start=own.start, parameters=own
         ).theta
-    return condition(task, theta, LABEL)
+    return condition(task, theta, LABEL).allowing_for(freedom, task)

@@ -10,8 +10,9 @@ from emulith._emulator.emulator import Fit
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.posterior import Posterior
 from emulith._emulator.recipe import Recipe
-from emulith._emulator.training import Training, train
+from emulith._emulator.training import train
 from emulith._errors import InputError
+from emulith._gp.holdout import Fold, HoldOut, distinct_points, hold_out
 from emulith._tables.runs import Runs
 
 
@@ -80,37 +81,23 @@ def some_outputs(posterior: Posterior, most: int) -> Indices:
     return np.sort(evenly_spread(by_name, most))
 
 
-@dataclass(frozen=True, eq=False)
-class Fold:
-    """Positions among the training runs."""
+def split(fit: Fit, count: int, seed: int) -> HoldOut:
+    """About `count` folds, as positions among all the training runs. Near twins stay together.
 
-    kept: Indices
-    held_out: Indices
-
-
-def input_points(training: Training) -> Indices:
-    """For each of `training.rows`, the number of its input point, in order of first appearance."""
-    places = np.round(training.runs.points.T[training.rows], 10) + 0.0
-    _, first, place = np.unique(places, axis=0, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[place.ravel()]
-
-
-def split(training: Training, count: int, seed: int) -> list[Fold]:
-    """About `count` folds: no more than there are input points, and each leaving two to fit.
-
-    Replicates stay together, since a run is too easy to predict from its twin. The order of
-    `training.rows` follows from the data alone, and so do the folds.
+    The order of `training.rows` follows from the data alone, and so do the folds.
     """
-    point = input_points(training)
-    points = int(point.max()) + 1
-    if points < 3:
+    runs, rows = fit.trained.runs, fit.trained.rows
+    points = runs.points[:, rows]
+    if (distinct := distinct_points(points).max() + 1) < 3:
         raise InputError(
-            f"Cross-validation needs runs at 3 or more distinct inputs, and there are {points}. "
+            f"Cross-validation needs runs at 3 or more distinct inputs, and there are {distinct}. "
             "Add runs, or validate on held-out ones."
         )
-    count = 3 if points == 3 else min(count, points)
-    fold = np.random.default_rng(seed).permutation(points)[point] % count
-    return [Fold(training.rows[fold != i], training.rows[fold == i]) for i in range(count)]
+    plan = hold_out(fit.inputs, points, count, seed, np.isfinite(runs.values[rows]).sum(axis=1))
+    groups = np.zeros(len(runs), dtype=np.intp)
+    groups[rows] = plan.groups
+    folds = [Fold(rows[fold.kept], rows[fold.held_out]) for fold in plan.folds]
+    return replace(plan, folds=folds, groups=groups)
 
 
 def refit(runs: Runs, recipe: Recipe, fold: Fold, n_jobs: int) -> HeldOutRuns:

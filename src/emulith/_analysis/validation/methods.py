@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._analysis.validation.folds import (
-    Fold,
     HeldOutRuns,
-    input_points,
     refit,
     some_outputs,
     split,
@@ -25,6 +23,7 @@ from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count, require_jobs
 from emulith._emulator.training import Training
 from emulith._errors import InputError, listing
+from emulith._gp.holdout import Fold, distinct_points
 from emulith._limits import require_memory
 from emulith._parallel import one_blas_thread, parallel_map, using_cores
 from emulith._tables.encoding import select_columns
@@ -38,6 +37,9 @@ from emulith._tables.frames import (
     to_numbers,
 )
 from emulith._tables.names import Lookup
+
+_CONFIRMING_FOLDS, _MOST_CONFIRMED_RUNS = 5, 300
+"""With more runs and no near twins, leave-one-out flatters too little to be worth five fits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +84,36 @@ def validate(
             return Validation(emulator, "held-out runs", level, _held_out(fit, X, Y, level))
         _require_room(fit.trained.runs.values)
         if folds == "loo":
-            return Validation(emulator, "leave-one-out", level, _leave_one_out(fit, level))
-        details = _cross_validate(fit, int(folds), level, seed, n_jobs)
+            return _checked_leave_one_out(emulator, level, seed, n_jobs)
+        return _by_folds(emulator, int(folds), level, seed, n_jobs)
+
+
+def _by_folds(emulator: Emulator, count: int, level: float, seed: int, n_jobs: int) -> Validation:
+    details = _cross_validate(fit_of(emulator), count, level, seed, n_jobs)
     return Validation(emulator, f"{len(details.joint)}-fold cross-validation", level, details)
+
+
+def _checked_leave_one_out(emulator: Emulator, level: float, seed: int, n_jobs: int) -> Validation:
+    """A good grade is confirmed by folds where leave-one-out may flatter, and qualified if not."""
+    fit = fit_of(emulator)
+    details = _leave_one_out(fit, level)
+    result = Validation(emulator, "leave-one-out", level, details)
+    if not (result.verdicts["grade"] == "good").any():
+        return result
+    limits: tuple[str, ...] = ()
+    try:
+        plan = split(fit, _CONFIRMING_FOLDS, seed)
+        if plan.reason or plan.untested or len(fit.trained.rows) <= _MOST_CONFIRMED_RUNS:
+            strict = _by_folds(emulator, _CONFIRMING_FOLDS, level, seed, n_jobs)
+            limits = tuple(strict.verdicts["grade"])
+            if strict.grade == "good" and set(limits) == {"good"}:
+                return result
+            caveat = f"Leave-one-out flatters it, so no grade is above that of {strict.method}."
+        else:
+            caveat = "That is by leave-one-out alone: folds that fit again are stricter."
+    except InputError:
+        caveat = "That is by leave-one-out alone, as there are too few runs to confirm it by folds."
+    return replace(result, _details=replace(details, caveat=caveat, best_grades=limits))
 
 
 def _require_room(actual: Array) -> None:
@@ -154,17 +183,24 @@ def _subsets(fit: Fit, runs: int) -> Iterator[str]:
 
 def _cross_validate(fit: Fit, count: int, level: float, seed: int, n_jobs: int) -> Details:
     training = fit.trained
-    folds = split(training, count, seed)
+    plan = split(fit, count, seed)
+    folds = plan.folds
     job = training, level, some_outputs(fit.posterior, MOST_OUTPUTS), n_jobs
     outcomes = parallel_map(
         _assess_fold, job, folds, n_jobs=n_jobs, runs=len(training.rows), label="Folds"
     )
     notes = list(_subsets(fit, max(len(fold.held_out) for fold in folds)))
     if len(folds) != count:
-        notes.append(f"So few distinct runs call for {len(folds)} folds, not {count}.")
-    if _has_replicates(training):
-        notes.append("Runs with the same inputs were held out together.")
-    return _of_training_runs(training, outcomes, [f.held_out for f in folds], notes)
+        notes.append(f"These runs call for {len(folds)} folds, not {count}.")
+    notes += filter(None, [plan.reason])
+    if plan.two_level and not plan.untested:
+        names = listing(fit.inputs.names[i] for i in plan.two_level)
+        notes.append(f"Tested at their two ends only, and not between them: {names}.")
+    details = _of_training_runs(training, outcomes, [f.held_out for f in folds], notes)
+    if not plan.untested:
+        return details
+    limits = tuple("fair" if scale else "good" for scale in fit.outputs.scale)
+    return replace(details, caveat=plan.untested, best_grades=limits)
 
 
 def _assess_fold(job: tuple[Training, float, Indices, int], fold: Fold) -> _Outcome:
@@ -193,7 +229,9 @@ def _leave_one_out(fit: Fit, level: float) -> Details:
 
 
 def _has_replicates(training: Training) -> bool:
-    return bool(input_points(training).max() + 1 < len(training.rows))
+    return bool(
+        distinct_points(training.runs.points[:, training.rows]).max() + 1 < len(training.rows)
+    )
 
 
 def _of_training_runs(

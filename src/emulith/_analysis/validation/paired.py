@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from emulith._analysis.validation import scoring
-from emulith._analysis.validation.folds import Fold, HeldOutRuns, refit
+from emulith._analysis.validation.folds import HeldOutRuns, refit
 from emulith._analysis.validation.scoring import HeldOutValues, column_spreads, ratio
 from emulith._arrays import Array, Indices, chunks
 from emulith._emulator.recipe import Recipe
 from emulith._errors import InputError
+from emulith._gp.holdout import Fold
 from emulith._parallel import parallel_map
 from emulith._tables.runs import Runs
 
@@ -54,7 +55,7 @@ class SharedFolds:
     runs: Runs
     folds: Sequence[Fold]
     point: Indices
-    """The number of each run's input point. Replicates count as one observation."""
+    """The number of each run's group. Runs held out together count as one observation."""
     together: Indices
     """The outputs whose dependence is scored."""
     n_jobs: int

@@ -45,6 +45,10 @@ class Details:
     labels: tuple[str, ...]
     """How a sentence refers to each test run."""
     remarks: tuple[str, ...]
+    caveat: str = ""
+    """Why these scores do not tell the whole story, as a sentence for the verdict."""
+    best_grades: tuple[str, ...] = ()
+    """The best grade that each output can then have."""
 
     def joint_by_output(self) -> list[tuple[int, JointErrors]]:
         """All the pivoted errors in the order of the outputs, each with its fold's number."""
@@ -103,7 +107,10 @@ class Validation:
         found = diagnostics.diagnose(
             fit, details.values, self.scores, joint, details.labels, self.level
         )
-        return pd.DataFrame([verdicts.judge(one, self.level) for one in found], self.scores.index)
+        judged = [verdicts.judge(one, self.level) for one in found]
+        for i, best in enumerate(details.best_grades):
+            judged[i] = verdicts.limited(judged[i], best, details.caveat)
+        return pd.DataFrame(judged, self.scores.index)
 
     @cached_property
     def _narrow(self) -> bool:
@@ -117,7 +124,8 @@ class Validation:
     @property
     def verdict(self) -> str:
         """The whole result in a sentence or two."""
-        return verdicts.headline(self.verdicts["grade"].tolist(), self._narrow)
+        headline = verdicts.headline(self.verdicts["grade"].tolist(), self._narrow)
+        return f"{headline} {self._details.caveat}".rstrip()
 
     @property
     def predictions(self) -> pd.DataFrame:

@@ -38,6 +38,14 @@ def judge(d: OutputDiagnostics, level: float) -> Verdict:
     return Verdict(_grade(d), " ".join(findings), " ".join(_advice(d)))
 
 
+def limited(verdict: Verdict, best: str, caveat: str) -> Verdict:
+    """With a grade no better than `best`, for the reason in `caveat`."""
+    if GRADES.index(verdict.grade) <= GRADES.index(best) or verdict.grade == "unknown":
+        return verdict
+    advice = verdict.advice or "Test on runs spread over the inputs: em.propose picks them."
+    return Verdict(best, f"{verdict.finding} {caveat}", advice)
+
+
 def _grade(d: OutputDiagnostics) -> str:
     exact = d.nrmse <= NEARLY_EXACT
     if d.runs < _FEWEST_RUNS:

@@ -1,7 +1,7 @@
 """The posterior of a block where each point is predicted from its nearest runs alone."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -75,6 +75,10 @@ class VecchiaBlock(Block):
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def values(self) -> Array:
+        return self.residuals.T + self.coefficients @ self._basis.T
 
     @property
     def solver_name(self) -> str:
@@ -224,7 +228,21 @@ class VecchiaBlock(Block):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         errors, spread = self._left_out(self.runs)
-        return self.residuals + self._basis @ self.coefficients.T - errors, spread
+        return self.values.T - errors, spread
+
+    def leave_out(self, sets: Sequence[Indices]) -> Iterator[tuple[Array, Array]]:
+        """With the trend held, which so many runs settle."""
+        for runs in sets:
+            kept = np.setdiff1d(np.arange(self.runs), runs)
+            rest = replace(
+                self,
+                points=self.points[:, kept],
+                residuals=self.residuals[kept],
+                noise=self.noise.take(kept),
+                prediction_neighbours=min(self.prediction_neighbours, len(kept)),
+            )
+            mean, spread = rest.moments(self.points[:, runs])
+            yield mean, spread + self.nugget[runs]
 
     def _left_out(self, count: int) -> tuple[Array, Array]:
         """The errors and noisy spreads of the first runs, each predicted from the others."""

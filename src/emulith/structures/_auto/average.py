@@ -1,9 +1,8 @@
-"""A weighted average of models, with its errors calibrated on those of leave-one-out."""
+"""A weighted average of models, with its errors calibrated on those of held-out runs."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,84 +11,85 @@ from emulith._gp.block import Block
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
-from emulith.structures._auto import weights as _stacking
+from emulith.structures._auto import constants
+from emulith.structures._auto.evidence import Candidate, Evidence
+from emulith.structures._auto.members import PLAIN, is_open, lead_block
+from emulith.structures._auto.refinement import first_features
+from emulith.structures._auto.weights import error_correlation, stacking_weights
+from emulith.structures._auto.widths import (
+    NearbyErrors,
+    UntestedSpace,
+    calibrated_widths,
+    local_sizes,
+    with_margin,
+)
 from emulith.structures._field.calibration import FieldTerms
-from emulith.structures._latent import LatentModel
+from emulith.structures._latent import LatentModel, Mixture
 from emulith.structures._model import Model, Part
-from emulith.structures._problem import Problem
-
-_OPTIMISM = 3.5
-"""Leave-one-out with p fitted parameters understates squared error by about `exp(3.5 p / n)`."""
-
-_OPTIMISM_BY_NOISE = (5.0, 1.0)
-"""The same for widths, where errors hold no noise and where they are all noise: parameters can
-chase the misfit of an interpolator much further than they can chase noise."""
-
-_LEAST_WEIGHT = 0.03
-
-
-class Candidate(NamedTuple):
-    """A fitted model with its leave-one-out record."""
-
-    name: str
-    model: Model
-    errors: Array
-    """(runs, outputs), 0 at gaps."""
-    variances: Array
-    flattery: float
-    """The parameters that each output's errors were fitted with, per run."""
-
-    @classmethod
-    def of(cls, name: str, model: Model, problem: Problem, parameters: float) -> "Candidate":
-        mean, variances = model.leave_one_out()
-        errors = np.nan_to_num(problem.values.T - mean).astype(np.float32)
-        return cls(
-            name, model, errors, variances.astype(np.float32), min(parameters / problem.runs, 0.6)
-        )
-
-    @property
-    def loss(self) -> float:
-        """The mean over outputs of the log squared error to be expected on new runs."""
-        squares = np.einsum("ij,ij->j", self.errors, self.errors, dtype=float)
-        return float(np.log(squares + 1e-24).mean()) + _OPTIMISM * self.flattery
 
 
 def average(
-    candidates: Sequence[Candidate], problem: Problem, field: Model | None
+    candidates: Mapping[str, Candidate],
+    evidence: Evidence,
+    field: Model | None,
+    failures: Mapping[str, str],
 ) -> "AverageModel":
-    """The first candidate must be a model of uncorrelated outputs."""
-    flattery = np.array([candidate.flattery for candidate in candidates])
-    penalty = np.exp(_OPTIMISM * flattery / 2)
-    products = _stacking.error_products([c.errors for c in candidates]) * np.outer(penalty, penalty)
-    weights = _stacking.stacking_weights(products)
-    guide = max(
-        (i for i, candidate in enumerate(candidates) if candidate.model.uncorrelated),
-        key=lambda i: weights[i].mean(),
-    )
-    useful = (weights.mean(axis=1) >= _LEAST_WEIGHT) | (weights.max(axis=1) >= 0.5)
-    kept = [guide, *(int(i) for i in np.flatnonzero(useful) if i != guide)]
-    weights = _stacking.stacking_weights(products[:, kept][:, :, kept])
-    members = [candidates[i] for i in kept]
+    """The candidates must include the plain one."""
+    problem, plan = evidence.problem, evidence.plan
+    names = _worth_keeping(candidates, evidence.independent)
+    members = [candidates[name] for name in names]
+    weights = stacking_weights(members, evidence.independent)
     error, variance = _mixture(weights, [m.errors for m in members], [m.variances for m in members])
-    scores = np.where(problem.seen.T, error / np.sqrt(variance + 1e-30), np.nan)
-    widths = _stacking.calibrated_widths(scores)
-    optimism = np.interp(_noise_share(members[0], problem), (0, 1), _OPTIMISM_BY_NOISE)
+    scores = np.where(evidence.tested, error / np.sqrt(variance + 1e-30), np.nan)
+    nearby, local_scores = _nearby_errors(evidence, candidates[PLAIN].model, scores)
+    widths, root = calibrated_widths(local_scores), error_correlation(local_scores)
+    failed = [
+        f"The member {name!r} failed and was dropped: {why}." for name, why in failures.items()
+    ]
+    widened = f"{plan.untested} Intervals widen there." if plan.untested else ""
     return AverageModel(
-        tuple(member.name for member in members),
+        tuple(names),
         tuple(member.model for member in members),
         weights,
-        widths.inflation * np.exp(optimism * np.minimum(flattery[kept] @ weights, 0.25) / 2),
+        with_margin(widths.inflation, evidence.independent, plan),
         widths.dof,
-        *_stacking.error_correlation(scores),
+        root.floor,
+        root.gains,
+        root.directions,
         field,
+        nearby,
+        UntestedSpace.of(problem, plan, members[0].model),
+        tuple(filter(None, [plan.reason, widened, *failed])),
     )
 
 
-def _noise_share(guide: Candidate, problem: Problem) -> Array:
-    """How much of each output's typical error variance is noise."""
-    assert isinstance(guide.model, LatentModel)
-    typical = np.nanmedian(np.where(problem.seen.T, guide.variances, np.nan), axis=0)
-    return guide.model.noise_variance / np.maximum(typical, 1e-30)
+def _worth_keeping(candidates: Mapping[str, Candidate], independent: Array) -> list[str]:
+    """The members with some weight, after the best one whose outputs are uncorrelated."""
+    weights = dict(
+        zip(candidates, stacking_weights([*candidates.values()], independent), strict=True)
+    )
+    apart = [name for name, candidate in candidates.items() if candidate.model.uncorrelated]
+    guide = max(apart, key=lambda name: weights[name].mean().round(6))
+    useful = [n for n, w in weights.items() if w.mean() >= constants.LEAST_WEIGHT or w.max() >= 0.5]
+    return list(dict.fromkeys([guide, *useful]))
+
+
+def _nearby_errors(
+    evidence: Evidence, plain: Model, scores: Array
+) -> tuple[NearbyErrors | None, Array]:
+    """Local widths where they pay, and the standardised errors with those allowed for."""
+    problem, latent = evidence.problem, plain.as_latent()
+    few = problem.runs < constants.LEAST_LOCAL_RUNS or scores.size > constants.MOST_CELLS
+    if few or evidence.plan.reason or not problem.profiled or not is_open(problem) or not latent:
+        return None, scores
+    block = lead_block(latent)
+    features, own = first_features(block.covariance)
+    lengths = np.exp(block.kernel_theta[own][: features.count])
+    some = slice(constants.MOST_LOCAL_RUNS)
+    points, positions = problem.points[:, some], tuple(features.positions.tolist())
+    nearby = NearbyErrors(problem.inputs, positions, lengths, points, scores[some])
+    sizes, local_scores = local_sizes(nearby.smoother(points, skip=1), scores[some])
+    return (None, scores) if (sizes == 1).all() else (replace(nearby, sizes=sizes), local_scores)
 
 
 def _mixture(
@@ -108,7 +108,7 @@ class AverageModel(Model):
 
     Errors are `sd * (U @ root)`. The columns of U are independent, of variance one, and
     correlated between points as the first member's outputs are. The symmetric `root` then gives
-    the outputs the correlation that their leave-one-out errors had.
+    the outputs the correlation that their held-out errors had.
     """
 
     names: tuple[str, ...]
@@ -122,6 +122,9 @@ class AverageModel(Model):
     root_directions: Array
     field: Model | None
     """The member, weighted or not, that can predict at new locations."""
+    nearby: NearbyErrors | None = None
+    untested: UntestedSpace | None = None
+    remarks: tuple[str, ...] = ()
 
     @property
     def title(self) -> str:
@@ -133,8 +136,8 @@ class AverageModel(Model):
 
     @property
     def _guide(self) -> LatentModel:
-        guide = self.members[0]
-        assert isinstance(guide, LatentModel)
+        guide = self.members[0].as_latent()
+        assert guide is not None
         return guide
 
     def _weighted(self, function: Callable[[Model], Array]) -> Array:
@@ -160,13 +163,28 @@ class AverageModel(Model):
     def moments(self, points: Array, noise: bool) -> Array:
         each = [member.moments(points, noise) for member in self.members]
         mean, variance = _mixture(self.weights, *zip(*each, strict=True))
-        return np.array([mean, variance * self.inflation**2])
+        return np.array([mean, self.widened(points, variance * self.inflation**2)])
+
+    def mixture(self) -> Mixture | None:
+        members = [latent for member in self.members if (latent := member.as_latent())]
+        whole = len(members) == len(self.members)
+        return Mixture(members, self.weights, self.inflation) if whole else None
+
+    def widened(self, points: Array, variance: Array) -> Array:
+        if self.nearby is not None:
+            variance = variance * self.nearby(points) ** 2
+        return variance if self.untested is None else variance + self.untested(points)[:, None]
+
+    def _noise_sd(self, points: Array) -> Array:
+        """(points, outputs)."""
+        sd = np.broadcast_to(self._typical_noise_sd, (points.shape[1], len(self.inflation)))
+        return sd if self.nearby is None else sd * self.nearby(points)
 
     @cached_property
-    def _noise_sd(self) -> Array:
+    def _typical_noise_sd(self) -> Array:
         anywhere = self._guide.members[0].points[:, :1]
-        noise = self.variance(anywhere, True) - self.variance(anywhere, False)
-        return np.sqrt(np.maximum(noise[0], 0))
+        noise = self._weighted(lambda m: m.variance(anywhere, True) - m.variance(anywhere, False))
+        return np.sqrt(np.maximum(noise[0], 0)) * self.inflation
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         (outputs, k), groups = weights.shape, points.shape[1] // group
@@ -175,9 +193,10 @@ class AverageModel(Model):
         for piece in chunks(groups, group * k * outputs, cells=4_000_000):
             here = points[:, piece.start * group : piece.stop * group]
             result[piece] = self._between(here, self._root(sd[piece] * weights.T))
-        if noise:
-            white = self._root(self._noise_sd * weights.T)
-            result[:, range(group), :, range(group), :] += white @ white.T
+            if noise:
+                white = self._root(self._noise_sd(here)[:, None, :] * weights.T)
+                own = (white @ white.mT).reshape(-1, group, k, k).swapaxes(0, 1)
+                result[piece, range(group), :, range(group), :] += own
         return result
 
     def _between(self, points: Array, rows: Array) -> Array:
@@ -202,7 +221,7 @@ class AverageModel(Model):
         unit /= np.sqrt(self._guide.variance(points, False))
         draws = self._root(unit) * np.sqrt(self.variance(points, False))
         if noise:
-            draws += self._root(rng.standard_normal(draws.shape)) * self._noise_sd
+            draws += self._root(rng.standard_normal(draws.shape)) * self._noise_sd(points)
         if tails:
             draws *= np.sqrt((self.tail_dof - 2) / rng.chisquare(self.tail_dof, (count, 1, 1)))
         return draws
@@ -210,7 +229,11 @@ class AverageModel(Model):
     def leave_one_out(self) -> tuple[Array, Array]:
         means, variances = zip(*(member.leave_one_out() for member in self.members), strict=True)
         mean, variance = _mixture(self.weights, means, variances)
-        return mean, variance * self.inflation**2
+        variance *= self.inflation**2
+        if self.nearby is not None:
+            runs = self.nearby.points
+            variance[: runs.shape[1]] *= (self.nearby.smoother(runs, 1) @ self.nearby.sizes) ** 2
+        return mean, variance
 
     def output_covariance(self) -> Array:
         sd = np.sqrt(self._guide.output_covariance().diagonal())
@@ -232,7 +255,9 @@ class AverageModel(Model):
         return (
             "Mean weights: " + "; ".join(f"{weight:.2f} {name}" for weight, name in shares) + ".",
             f"Standard deviations are scaled by {np.median(self.inflation):.2f} (median over the "
-            "outputs), and outputs correlated, to match the leave-one-out errors.",
+            "outputs), and outputs correlated, to match the errors on held-out runs.",
+            *["They also follow the errors of the nearest runs."] * (self.nearby is not None),
+            *self.remarks,
         )
 
     def blocks(self) -> Iterator[Block]:

@@ -1,19 +1,50 @@
 """Richer kernels that start from the fit of a simpler one."""
 
+from dataclasses import replace
+from itertools import islice, takewhile
+from typing import NamedTuple
+
 import numpy as np
 
 from emulith._arrays import Array
 from emulith._gp.block import Block
+from emulith._gp.likelihood import precision_of, probe_columns
 from emulith._gp.task import Task, Theta
-from emulith.kernels import Kernel, Stationary, Sum
-from emulith.kernels._combined import ProductCovariance, SumCovariance
+from emulith.kernels import Fronts, Kernel, Stationary, Sum
 from emulith.kernels._covariance import Covariance
+from emulith.kernels._features import Features
+from emulith.kernels._fronts import FrontFeatures, Quadratics, locate_fronts
+from emulith.kernels._parameters import Parameters
 from emulith.kernels._ridge import Ridge
-from emulith.kernels._stationary import StationaryCovariance
+from emulith.structures._auto import constants
 
-_DIRECTIONS = 3
-_GRADIENT_POINTS = 200
-_COMPOSITE = (ProductCovariance, SumCovariance)
+
+class Start(NamedTuple):
+    kernel: Kernel
+    theta: Array
+    """The vector of a `Theta` from which to fit it."""
+
+    def parameters(self, task: Task) -> Parameters:
+        """The task's, but with the terms that a front was located without held at zero."""
+        own = task.parameters
+        held = (self.theta == 0) & [name.endswith("surface") for name in own.names]
+        return replace(own, lower=np.where(held, 0, own.lower), upper=np.where(held, 0, own.upper))
+
+
+def first_features(covariance: Covariance) -> tuple[Features, slice]:
+    return next((leaf.features, own) for leaf, own in covariance.leaves() if leaf.features)
+
+
+def _replacing_first(kernel: Kernel, new: Kernel | None, added: Kernel | None = None) -> Kernel:
+    """With its first continuous part replaced, or with a term added to that part."""
+    first = next(leaf for leaf in kernel._leaves() if isinstance(leaf, Stationary))
+    changed = new or Sum(first, added or first)
+    return kernel._map_leaves(lambda leaf: changed if leaf is first else leaf)
+
+
+def started_from(block: Block, kernel: Kernel) -> Start:
+    start = kernel._bind(block.inputs).start_from(block.covariance, block.kernel_theta)
+    return Start(kernel, Theta.of(block.theta)._replace(kernel=start).vector)
 
 
 def restyled(kernel: Kernel, family: type[Stationary], *, warp: bool) -> Kernel:
@@ -23,51 +54,46 @@ def restyled(kernel: Kernel, family: type[Stationary], *, warp: bool) -> Kernel:
     )
 
 
-def with_ridge(block: Block) -> Kernel:
+def with_ridge(block: Block, task: Task) -> Start:
     """The block's kernel plus a ridge along the directions in which its mean changes most.
 
     Those are the leading eigenvectors of the mean outer product of the gradient: the active
     subspace of Constantine, Dow and Wang (2014).
     """
-    leaf, theta = _first_stationary(block.covariance, block.kernel_theta)
-    features, points = leaf.features, block.points[:, :_GRADIENT_POINTS]
+    features, own = first_features(block.covariance)
+    theta, points = block.kernel_theta[own], block.points[:, : constants.RIDGE_POINTS]
     unit = np.r_[np.zeros(features.count), theta[features.count :]]
-    bends = features.recipe(theta)[0]
     spread = np.maximum(features(unit, block.points).std(axis=1), 1e-9)
     slopes = np.array([block.slope(points, column) for column in features.positions])
     slopes *= (spread[:, None] / features.stretch(unit, points))[:, :, None]
     flat = slopes.reshape(features.count, -1)
-    directions = np.linalg.eigh(flat @ flat.T)[1][:, ::-1][:, : min(_DIRECTIONS, features.count)].T
+    directions = np.linalg.eigh(flat @ flat.T)[1][:, ::-1][:, : constants.RIDGE_DIRECTIONS].T
     # A spread like that of an input on [0, 1], so that the usual lengths suit.
     directions = directions / spread / np.sqrt(12) / np.sqrt(2)
     ridge = Ridge(
         tuple(features.positions.tolist()),
-        tuple(bends.tolist()),
+        tuple(features.linear_map(theta)[0].tolist()),
         tuple(map(tuple, directions.tolist())),
     )
-    first = next(leaf for leaf in block.kernel._leaves() if isinstance(leaf, Stationary))
-    return block.kernel._map_leaves(lambda leaf: Sum(leaf, ridge) if leaf is first else leaf)
+    return started_from(block, _replacing_first(block.kernel, None, ridge))
 
 
-def _first_stationary(covariance: Covariance, theta: Array) -> tuple[StationaryCovariance, Array]:
-    pending = [(covariance, theta)]
-    while not isinstance(found := pending[0][0], StationaryCovariance):
-        pending[:1] = found.split(pending[0][1]) if isinstance(found, _COMPOSITE) else []
-    return found, pending[0][1]
-
-
-def carried_over(block: Block, task: Task) -> Array:
-    """A start for a task whose kernel was made from the block's by one of the functions above."""
-    start = _carry(block.covariance, block.kernel_theta, task.covariance)
-    return Theta.of(block.theta)._replace(kernel=start).vector
-
-
-def _carry(old: Covariance, theta: Array, new: Covariance) -> Array:
-    if isinstance(old, _COMPOSITE) and isinstance(new, _COMPOSITE):
-        parts = [
-            _carry(*pair, part) for pair, part in zip(old.split(theta), new.parts, strict=True)
-        ]
-        return np.concatenate([*parts, theta[old.slices[-1].stop :]])
-    start, common = new.parameters.start.copy(), min(len(theta), len(new.parameters))
-    start[:common] = theta[:common]
-    return start
+def with_fronts(block: Block, task: Task) -> Start | None:
+    """The block's kernel with the fronts that its task's runs show, or None if they show none."""
+    features, task = first_features(block.covariance)[0], task.head(constants.MOST_FRONT_RUNS)
+    values, terms = probe_columns(task.values), len(Quadratics(features.count))
+    if task.runs < 2 * terms:
+        return None
+    found = locate_fronts(features.offsets(task.points), values, precision_of(task, block.theta))
+    least = constants.FRONT_MARGIN * (1 + len(values))
+    most = min(constants.MOST_FRONTS, task.runs // (2 * terms))
+    if not (fronts := list(takewhile(lambda front: front.gain > least, islice(found, most)))):
+        return None
+    columns = (column.name for column in sorted(features.columns, key=block.inputs.columns.index))
+    named = columns if features.count < len(block.inputs.continuous) else ()
+    leaf = Fronts(*named, count=len(fronts), warp=features.warp)
+    kernel, start = started_from(block, _replacing_first(block.kernel, leaf))
+    placing, own = first_features(kernel._bind(block.inputs))
+    assert isinstance(placing, FrontFeatures)
+    start[own] = placing.placed(start[own], fronts)
+    return Start(kernel, start)

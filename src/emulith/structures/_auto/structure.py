@@ -1,213 +1,211 @@
-"""The default: several plausible models, averaged by how well they predict."""
+"""The default: members race, and those that predict held-out runs best are averaged."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from emulith._arrays import Array
 from emulith._errors import InputError, warn
-from emulith._gp.block import Block
-from emulith._gp.solvers import condition
 from emulith._parallel import parallel_map
-from emulith._progress import track
-from emulith.kernels import Gaussian, Kernel, Matern32, Matern52, Stationary
-from emulith.structures._auto.average import Candidate, average
-from emulith.structures._auto.refinement import carried_over, restyled, with_ridge
-from emulith.structures._components import principal_components
-from emulith.structures._field.structure import OuterProduct
-from emulith.structures._gaps import fill_gaps
-from emulith.structures._independent import (
-    POOLED_SD,
-    Pool,
-    for_each_output,
-    independent_model,
-    one_block_each,
+from emulith.structures._auto import constants
+from emulith.structures._auto.average import average
+from emulith.structures._auto.evidence import Candidate, Evidence, conditioned_on, freedom_of
+from emulith.structures._auto.members import (
+    BEST,
+    BORROWING,
+    EQUAL_LENGTHS,
+    OUTPUTS,
+    PLAIN,
+    Fits,
+    Member,
+    kernel_members,
+    labelled,
+    member_problem,
 )
+from emulith.structures._auto.weights import stacking_weights
+from emulith.structures._field.structure import OuterProduct
+from emulith.structures._joint.cokriging_model import CokrigingModel
+from emulith.structures._joint.lmc import LMC
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model, Structure
 from emulith.structures._problem import Problem
-from emulith.structures._shared import shared_model, shared_parameters
 
-_LEAST_RUNS = 8
-"""With fewer runs, their errors cannot tell models apart."""
-
-_MOST_POOLED_OUTPUTS, _MOST_RIDGE_OUTPUTS, _MOST_COMPONENTS = 300, 24, 10
-_MOST_CELLS = 4_000_000
-"""A table with more values than this gets only the few models that are cheapest to hold."""
-
-_RESTYLING_STEPS, _RIDGE_STEPS = 12, 5
-"""From a related fit, so many Newton steps make nearly all of the gain."""
-
-_Rounds = Sequence[Sequence[tuple[str, type[Stationary], bool]]]
-_ROUNDS: _Rounds = (
-    (("Matern52, warped", Matern52, True), ("Matern32", Matern32, False)),
-    (("Matern32, warped", Matern32, True), ("Gaussian, warped", Gaussian, True)),
-)
-"""Styles of kernel. Those of a round are fitted side by side, from the last round's first."""
+Candidates = dict[str, Candidate]
 
 
 @dataclass(frozen=True)
 class Auto(Structure):
     """An average of shared, pooled and principal-component fits, and the default.
 
-    Unless a kernel is given, they also vary in smoothness, input warping and ridge terms.
-    With coordinates, an outer product joins them.
+    Unless a kernel is given, they also vary in roughness and form, and in warps, ridges and fronts.
+    With gaps, outputs may borrow from one another. With coordinates, an outer product joins them.
     """
 
     name = "auto"
+    _chooses_scales = True
 
     def _fit(self, problem: Problem) -> Model:
-        plain = _shared(problem, _Plan("shared", problem.kernel, None))
-        alone = len(problem.values) == 1 and not _may_vary_kernel(problem)
-        field = _field(problem)
-        if problem.runs < _LEAST_RUNS or (alone and problem.kernel_given):
-            return plain.candidate.model if field is None else field
-        candidates = list(track(_candidates(problem, plain), "Models", total=None))
-        if field is not None:
-            parameters = plain.candidate.flattery * problem.runs
-            candidates.append(Candidate.of("outer product", field, problem, parameters))
-        return average(candidates, problem, field)
+        fits, field = Fits(problem), _field(problem)
+        alone = len(problem.values) == 1 and problem.kernel_given
+        if problem.runs < constants.LEAST_RUNS or alone:
+            return field or fits.nearest(PLAIN)
+        evidence = Evidence(problem)
+        candidates = _honest(fits, evidence, _all_candidates(fits, evidence))
+        if field is not None:  # It is taken to be flattered by leave-one-out as the plain fit is.
+            flattered = evidence.singly(fits.nearest(PLAIN)).loss
+            gain = max(candidates[PLAIN].loss - flattered, 0.0)
+            own = evidence.singly(field).scaled(np.exp(gain))
+            candidates["outer product"] = evidence.without_leak(own, candidates[PLAIN])
+        candidates |= _joint(fits, evidence, candidates)
+        return average(candidates, evidence, field, fits.failures)
 
 
 def _field(problem: Problem) -> Model | None:
     if problem.coordinates is None:
         return None
     try:
-        return OuterProduct()._fit(_member(problem, "outer product", problem.kernel))
-    except InputError as error:
+        return OuterProduct()._fit(member_problem(problem, "outer product"))
+    except (InputError, np.linalg.LinAlgError) as error:
         warn(f"The emulator cannot predict at new locations, as it has no outer product. {error}")
         return None
 
 
-class _Plan(NamedTuple):
-    name: str
-    kernel: Kernel
-    base: Block | None
-    """The fit to start from."""
+def _joint(fits: Fits, evidence: Evidence, candidates: Candidates) -> Candidates:
+    """A linear model of coregionalisation, where borrowing by regression has paid and the table is
+    small enough for one matrix over its cells, yet has the runs to estimate such a model."""
+    problem, outputs = fits.problem, len(fits.problem.values)
+    freedom = len(problem.inputs) + outputs + 1
+    affordable = problem.values.size <= constants.MOST_JOINT_CELLS and not problem.neighbours
+    supported = problem.seen.sum(axis=1).min() >= constants.FEW_RUNS_AN_INPUT * freedom
+    shares = _shares(candidates, evidence) if affordable and supported else {}
+    if shares.get(BORROWING, 0) < constants.PROMOTING_WEIGHT:
+        return {}
+    try:
+        model = LMC()._fit(member_problem(problem, "lmc"))
+    except (InputError, np.linalg.LinAlgError) as error:
+        fits.failures["lmc"] = str(error)
+        return {}
+    return {"lmc": evidence.cokriged(model, freedom)} if isinstance(model, CokrigingModel) else {}
 
 
-class _SharedFit(NamedTuple):
-    candidate: Candidate
-    block: Block
-    """Its largest, for others to start from."""
+def _scored(evidence: Evidence, models: Mapping[str, LatentModel]) -> Candidates:
+    problem = evidence.problem
+    options = {"n_jobs": problem.search.n_jobs, "runs": problem.runs}
+    scored = parallel_map(Evidence.held, evidence, [*models.values()], label="Scores", **options)
+    return {n: c for n, c in zip(models, scored, strict=True) if np.isfinite(c.loss) or n == PLAIN}
 
 
-def _may_vary_kernel(problem: Problem) -> bool:
-    varying = any(not column.constant for column in problem.inputs.continuous.values())
-    return varying and not problem.kernel_given
+def _all_candidates(fits: Fits, evidence: Evidence) -> Candidates:
+    """Every member that suits the problem, scored with its parameters held."""
+    problem, kernels = fits.problem, kernel_members(fits.problem)
+    candidates = _scored(evidence, fits.fit([PLAIN]))
+    if heat := _heat(fits, evidence):
+        candidates = _raced(fits, heat, evidence, kernels, candidates)
+    else:
+        candidates = _with_members(fits, evidence, kernels, candidates)
+    return _with_members(fits, evidence, [m for m in OUTPUTS if m.suits(problem)], candidates)
 
 
-def _candidates(problem: Problem, plain: _SharedFit) -> Iterator[Candidate]:
-    lean = problem.neighbours > 0 or problem.values.size > _MOST_CELLS
-    vary, outputs = _may_vary_kernel(problem), len(problem.values)
-    ranked = enumerate(problem.alternatives, 2)
-    alternatives = [_Plan(f"shared, kernel {rank}", kernel, None) for rank, kernel in ranked]
-    styled = _restyled(problem, plain, [_ROUNDS[0][:1]] if lean else _ROUNDS) if vary else []
-    fits = [plain, *_side_by_side(problem, alternatives), *styled]
-    yield from (fit.candidate for fit in fits)
-    best, *others = sorted(fits, key=lambda fit: fit.candidate.loss)
-    if ridges := vary and not lean:
-        plans = [_Plan("shared with ridge", with_ridge(best.block), best.block)]
-        if outputs == 1:  # A fresh start lets the two terms divide the work in another way.
-            plans.append(_Plan("ridge, afresh", with_ridge(styled[0].block), None))
-        yield from (fit.candidate for fit in _side_by_side(problem, plans))
-    if outputs == 1:
-        return
-    if outputs <= (_MOST_RIDGE_OUTPUTS if lean else _MOST_POOLED_OUTPUTS):
-        yield from _per_output(problem, best.block, ridges and outputs <= _MOST_RIDGE_OUTPUTS)
-    if problem.profiled and problem.values.size <= _MOST_CELLS:
-        second = others[0] if others else best
-        yield from _per_component(problem, second, ridges and outputs > _MOST_RIDGE_OUTPUTS)
+def _with_members(
+    fits: Fits,
+    evidence: Evidence,
+    members: list[Member],
+    candidates: Candidates,
+    heat: bool = False,
+) -> Candidates:
+    """Fit and score more members: first those whose parent is named, then the others."""
+    for stage in (
+        [member for member in members if member.handicap < np.inf],
+        [member for member in members if member.handicap == np.inf],
+    ):
+        handicaps = {PLAIN: 0.0} | {name: m.handicap for name, m in fits.members.items()}
+        best = min(candidates, key=lambda name: round(candidates[name].loss + handicaps[name], 4))
+        fits.members |= {m.name: m._replace(parent=best) if m.parent == BEST else m for m in stage}
+        models = fits.fit(member.name for member in stage)
+        if heat:
+            models = {
+                name: conditioned_on(evidence.problem, model) for name, model in models.items()
+            }
+        candidates = candidates | _scored(evidence, models)
+        for name in {member.name for member in stage if member.fills_gaps} & candidates.keys():
+            candidates[name] = evidence.without_leak(candidates[name], candidates[PLAIN])
+    return candidates
 
 
-def _restyled(problem: Problem, base: _SharedFit, rounds: _Rounds) -> list[_SharedFit]:
-    fits: list[_SharedFit] = []
-    for styles in rounds:
-        plans = [
-            _Plan(f"shared {name}", restyled(problem.kernel, family, warp=warp), base.block)
-            for name, family, warp in styles
-        ]
-        fits += _side_by_side(problem, plans)
-        base = fits[-len(plans)]
-    return fits
+def _heat(fits: Fits, evidence: Evidence) -> Fits | None:
+    """The first runs, on which to try the kernels. None if the runs are few, or if so few could
+    not resolve the outputs, which would make every kernel look like noise."""
+    problem, plain = fits.problem, fits.nearest(PLAIN)
+    if problem.runs < constants.RACE_FROM or problem.neighbours or problem.warm:
+        return None
+    first = problem.take(slice(max(constants.RACE_RUNS, problem.runs // 3)))
+    if first.seen.sum(axis=1).min() < constants.LEAST_RUNS:
+        return None
+    model = conditioned_on(first, plain)
+    unresolved = np.nanmean((model.leave_one_out()[0] - first.values.T) ** 2)
+    resolved = np.nanmean((plain.leave_one_out()[0] - problem.values.T) ** 2)
+    return None if unresolved > max(0.25, 3 * resolved) else Fits(first, models={PLAIN: model})
 
 
-def _member(problem: Problem, name: str, kernel: Kernel) -> Problem:
-    """The problem for one member, with the blocks that it had in an earlier fit."""
-    prefix = f"{name}: "
-    warm = {k.removeprefix(prefix): v for k, v in problem.warm.items() if k.startswith(prefix)}
-    # Averaging forgives a member that stops a little short of its optimum.
-    search = replace(problem.search, tolerance=max(0.15, problem.runs / 700))
-    return replace(problem, kernel=kernel, warm=warm, search=search)
+def _raced(
+    fits: Fits, heat: Fits, evidence: Evidence, members: list[Member], plain: Candidates
+) -> Candidates:
+    """Estimate each kernel on the first runs, and only the few best again on them all."""
+    candidates = _with_members(heat, evidence, members, plain, heat=True)
+    fits.members, fits.failures = heat.members, heat.failures
+    fits.problem = replace(fits.problem, warm=labelled(heat.fit(heat.members)))
+    shares = _shares(candidates, evidence)
+    leaders = [n for n in shares if n != PLAIN and shares[n] >= constants.PROMOTING_WEIGHT]
+    promoted = leaders[: constants.MOST_FINALISTS]
+    for name, candidate in candidates.items():
+        if name not in promoted and (model := candidate.model.as_latent()):
+            fits.models.setdefault(name, model)
+    return candidates | _scored(evidence, fits.fit(promoted))
 
 
-def _within(problem: Problem, steps: int) -> Problem:
-    return replace(problem, search=replace(problem.search, steps=steps))
+def _shares(candidates: Candidates, evidence: Evidence) -> dict[str, float]:
+    """Each member's claim to a place, the strongest first: its mean weight over the outputs, or
+    a share of its greatest."""
+    weights = stacking_weights([*candidates.values()], evidence.independent)
+    shares = np.maximum(weights.mean(axis=1), 2 * constants.LEAST_WEIGHT * weights.max(axis=1))
+    return {list(candidates)[i]: shares[i] for i in np.argsort(-shares.round(6), kind="stable")}
 
 
-def _freedom(block: Block, share: float) -> float:
-    """About how many parameters a block fitted. Priors hold back all but a `share` of its own.
-    A ridge's directions were fitted too."""
-    own = share * (block.covariance.parameters.free.sum() + 1)
-    return own + block.kernel._prefitted()
+def _leaders(candidates: Candidates, evidence: Evidence) -> list[str]:
+    shares = _shares(candidates, evidence)
+    return [name for name in shares if shares[name] >= constants.LEAST_WEIGHT] or [*shares][:1]
 
 
-def _side_by_side(problem: Problem, plans: Sequence[_Plan]) -> list[_SharedFit]:
-    n_jobs = problem.search.n_jobs
-    return parallel_map(_shared, problem, plans, n_jobs=n_jobs, runs=problem.runs, label="Kernels")
+def _honest(fits: Fits, evidence: Evidence, candidates: Candidates) -> Candidates:
+    """With few runs, a formula cannot allow for what the parameters gained. Then the leading
+    members and the plainest are fitted again in each fold, and the others are dropped. With more
+    runs, only the members that searched for features are checked, and by one fold."""
+    problem, models = fits.problem, fits.fit(candidates)
+    searched = {name for name in candidates if name != PLAIN and fits.members[name].searches}
+    others = {name: candidate for name, candidate in candidates.items() if name not in searched}
+    # A member that searched can look perfect, and must not keep the others from being checked.
+    leaders = _leaders(others, evidence)[: constants.MOST_FINALISTS]
+    suspects = [name for name in _leaders(candidates, evidence) if name in searched]
+    freedom = max(freedom_of(models[name]) for name in (*leaders, *suspects)) / problem.runs
+    if problem.runs > constants.MOST_REFIT_RUNS or freedom < constants.NEGLIGIBLE_FREEDOM:
+        return others | {
+            name: evidence.spot_checked(fits, name, candidates[name]) for name in suspects
+        }
+    cautious = [name for name in candidates if name in (PLAIN, EQUAL_LENGTHS)]
+    finalists = dict.fromkeys([*cautious, *leaders, *suspects])
+    held = {name: evidence.held(models[name], by_folds=True) for name in finalists}
+    cheap = [
+        name
+        for name in finalists
+        if name in suspects or _kernels(models[name]) <= constants.MOST_REFIT_KERNELS
+    ]
+    refitted = evidence.refitted(fits, {name: held[name] for name in cheap})
+    gain = max(max(refitted[name].loss - held[name].loss for name in cheap), 0.0)
+    scaled = {name: held[name].scaled(np.exp(gain)) for name in finalists if name not in cheap}
+    for name in (name for name in scaled if fits.members[name].fills_gaps):
+        scaled[name] = evidence.without_leak(scaled[name], refitted[PLAIN])
+    return refitted | scaled
 
 
-def _shared(problem: Problem, plan: _Plan) -> _SharedFit:
-    name, kernel, base = plan
-    member = _member(problem if base is None else _within(problem, _RESTYLING_STEPS), name, kernel)
-    start = None if base is None else carried_over(base, member.task([0]))
-    model = shared_model(member, shared_parameters(member, start))
-    block = max(model.members, key=lambda block: len(block.variance) * block.runs)
-    parameters = _freedom(block, 0.6) / min(len(problem.values), 3)
-    return _SharedFit(Candidate.of(name, model, problem, parameters), block)
-
-
-def _per_output(problem: Problem, base: Block, ridges: bool) -> Iterator[Candidate]:
-    member = _member(problem, "pooled", base.kernel)
-    model = independent_model(member, Pool(base.theta, POOLED_SD))
-    yield Candidate.of("pooled", model, problem, _freedom(base, 0.4))
-    if ridges:
-        blocks = for_each_output(_add_ridge, member, model.members)
-        model = one_block_each("independent", problem, blocks)
-        yield Candidate.of("independent with ridge", model, problem, _freedom(blocks[0], 0.5))
-
-
-def _add_ridge(job: tuple[Problem, tuple[Block, ...]], output: int) -> Block:
-    problem, blocks = job
-    task = replace(problem.task([output]), kernel=with_ridge(blocks[output]))
-    start = carried_over(blocks[output], task)
-    return _within(problem, _RIDGE_STEPS).fit_block(task, blocks[output].label, start)
-
-
-def _per_component(problem: Problem, base: _SharedFit, ridges: bool) -> Iterator[Candidate]:
-    """A kernel for each leading component, and the shared one for all the rest."""
-    values = problem.values if problem.complete else fill_gaps(problem, base.candidate.model)[0]
-    scores, directions = principal_components(values)
-    name, count = "principal components", min(_MOST_COMPONENTS, len(scores))
-    member = _member(problem, name, base.block.kernel)
-    leading = member.of_latents(scores[:count], "component")
-    rest = _rest(member, scores[count:], base.block.theta)
-    columns = (*np.arange(count)[:, None], *[np.arange(count, len(scores))] * len(rest))
-
-    def candidate(name: str, blocks: tuple[Block, ...]) -> Candidate:
-        model = LatentModel(name, blocks + rest, columns, directions, log_jacobian=None)
-        return Candidate.of(name, model, problem, _freedom(blocks[0], 0.5))
-
-    blocks = independent_model(leading, Pool(base.block.theta, 1.0)).members
-    yield candidate(name, blocks)
-    if ridges:
-        yield candidate(f"{name} with ridge", tuple(for_each_output(_add_ridge, leading, blocks)))
-
-
-def _rest(problem: Problem, scores: Array, theta: Array) -> tuple[Block, ...]:
-    if not len(scores):
-        return ()
-    task = problem.of_latents(scores, "component").task(np.arange(len(scores)))
-    return (condition(task, theta, "other components"),)
+def _kernels(model: LatentModel) -> int:
+    return len({block.kernel_theta.tobytes() for block in model.members})

@@ -8,6 +8,7 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._errors import InputError
+from emulith._gp.block import optimism
 from emulith._gp.optimiser import Optimum, minimise
 from emulith._gp.task import Task
 from emulith._limits import require_memory
@@ -154,7 +155,10 @@ def cokriging_model(
     family = starts[best][0]
     theta, log_noise = np.split(optima[best].theta, [len(family.parameters)])
     terms = [moving.term for moving in family.terms(theta)]
-    return CokrigingModel.condition(name, cells, terms, log_noise)
+    model = CokrigingModel.condition(name, cells, terms, log_noise)
+    if problem.method != "posterior" or not problem.profiled:
+        return model
+    return model.scaled(optimism(optima[best].freedom + problem.discovered, len(cells.indices)))
 
 
 def _climb(job: tuple[ObservedCells, float], start: Start) -> Optimum:

@@ -1,17 +1,18 @@
 """The posterior from one matrix over all the observed cells: cokriging."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from emulith._arrays import Array, chunks, in_chunks
+from emulith._arrays import Array, Indices, chunks, in_chunks
+from emulith._gp.holdout import Fold
 from emulith._gp.trend import Trend
 from emulith._limits import require_memory
-from emulith._solvers.dense import EPSILON, Solver, covariance_root, factorise
+from emulith._solvers.dense import EPSILON, Solver, covariance_root, factorise, held_out_errors
 from emulith.structures._joint.cokriging_likelihood import ObservedCells
 from emulith.structures._joint.terms import Term
 from emulith.structures._model import Model, Part
@@ -73,6 +74,12 @@ class CokrigingModel(Model):
             weights=cells.as_table(solver.unwhiten(residuals)[0]),
             likelihood=cells.log_likelihood(solver, residuals),
         )
+
+    def scaled(self, factor: float) -> "CokrigingModel":
+        """With the same mean, and every variance so many times as large."""
+        terms = tuple(replace(term, table=term.table * factor) for term in self.terms)
+        noise, jitter, weights = self.noise * factor, self.jitter * factor, self.weights / factor
+        return replace(self, terms=terms, noise=noise, jitter=jitter, weights=weights)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -184,15 +191,20 @@ class CokrigingModel(Model):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """A run leaves with all of its cells, as a new run would have none to borrow from."""
-        runs = np.nonzero(self.seen)[1]
-        precision_root = self._solver.regress(np.eye(len(runs)))[1]
-        residuals = self._solver.regress(self.values[self.seen][None])[1][0]
+        return self.cross_validate(None, np.arange(len(self.seen)))
+
+    def cross_validate(self, folds: Sequence[Fold] | None, outputs: Indices) -> tuple[Array, Array]:
+        """Means and noisy variances (runs, outputs), when each fold removes its runs' cells of
+        these outputs only. With no folds, the runs leave one at a time."""
+        (owners, runs), precision = np.nonzero(self.seen), self._solver.precision()
         mean, variance = self.values.T.copy(), np.ones(self.seen.T.shape)
-        for run, here in enumerate(self.seen.T):
-            vectors, sizes, right = np.linalg.svd(precision_root[runs == run], full_matrices=False)
-            root = vectors / np.maximum(sizes, 1e-6)
-            mean[run, here] -= root @ (right @ residuals)
-            variance[run, here] = np.vecdot(root, root)
+        every, weights = np.arange(len(mean)), self.weights[self.seen][None]
+        for kept, tested in folds or (Fold(np.delete(every, i), every[[i]]) for i in every):
+            if len(out := np.flatnonzero(~np.isin(runs, kept) & np.isin(owners, outputs))):
+                errors, variances = held_out_errors(precision, weights, out)
+                own = np.isin(runs[out], tested)
+                mean[runs[out[own]], owners[out[own]]] -= errors[0, own]
+                variance[runs[out[own]], owners[out[own]]] = variances[own]
         return mean, variance
 
     def output_covariance(self) -> Array:

@@ -29,6 +29,8 @@ class Coregionalisation(NamedTuple):
     """Each latent's parameters, laid out as its task's."""
     unmixing: Array
     """B, such that `B @ values` are the latents, each with unit variance."""
+    freedom: float = 0.0
+    """The effective number of parameters in `thetas`."""
 
 
 class _Latent(Likelihood):
@@ -100,7 +102,7 @@ def climb(
     """Optimise from one start. Returns the objective, the log likelihood and the estimate."""
     tasks, form, tolerance = job
     likelihood = CoregionalLikelihood(tasks, form, start.unmixing)
-    theta, objective = minimise(
+    theta, objective, freedom = minimise(
         likelihood,
         likelihood.parameters,
         np.concatenate(start.thetas),
@@ -108,7 +110,7 @@ def climb(
         tolerance=tolerance,
     )
     value, unmixing = likelihood.profile(theta)
-    return objective, -value, Coregionalisation(likelihood.split(theta), unmixing)
+    return objective, -value, Coregionalisation(likelihood.split(theta), unmixing, freedom)
 
 
 def misfit(roots: Array, unmixing: Array, dof: int) -> float:

@@ -262,7 +262,8 @@ def _warm_start(problem: Problem, tasks: list[Task]) -> list[Coregionalisation]:
 def _latent_block(tasks: list[Task], values: Array, best: Coregionalisation, j: int) -> Block:
     """The block of latent j. Its variance is one, because the mixing matrix holds the scale.
 
-    Under "posterior" it becomes a Student t, whose degrees of freedom allow for that matrix.
+    Under "posterior" it becomes a Student t, widened for its kernel's parameters and its row of
+    that matrix.
     """
     task = replace(tasks[j], values=best.unmixing[j : j + 1] @ values)
     block = condition(task, best.thetas[j], _latent_label(j))
@@ -270,7 +271,8 @@ def _latent_block(tasks: list[Task], values: Array, best: Coregionalisation, j: 
         return replace(block, variance=np.ones(1))
     free = task.dof - len(tasks) + 1
     dof = float(max(free, LEAST_DOF))
-    return replace(block, dof=dof, variance=np.array([task.dof / free * dof / (dof - 2)]))
+    block = replace(block, dof=dof, variance=np.array([task.dof / free * dof / (dof - 2)]))
+    return block.allowing_for(best.freedom / len(tasks) + len(tasks) - 1, task)
 
 
 def _remainder_note(scores: Array, count: int, as_noise: bool) -> str:

@@ -109,7 +109,7 @@ def _decorrelated(task: Task, block: Block, directions: Array) -> tuple[Block, A
     turn = np.linalg.svd(block.whitened_residuals(task.values), full_matrices=False)[0].T
     turn *= np.where(((turn @ task.values) ** 3).sum(axis=1) < 0, -1.0, 1.0)[:, None]
     turned = condition(replace(task, values=turn @ task.values), block.theta, block.label)
-    return turned, turn @ directions
+    return turned.allowing_for(block.freedom, task), turn @ directions
 
 
 def _wide_note(task: Task, rank: int) -> str:

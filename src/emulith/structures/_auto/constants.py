@@ -1,0 +1,65 @@
+"""Every constant of the default. Those that were tuned were set on the sweep's tuning part."""
+
+# Sizes at which the method changes
+
+LEAST_RUNS = 8
+"""With fewer runs, their errors cannot tell models apart."""
+MOST_REFIT_RUNS, MOST_REFIT_KERNELS = 150, 12
+"""Up to these, folds estimate a member's parameters again. Beyond them a formula allows for it."""
+RACE_FROM, RACE_RUNS = 450, 250
+"""From so many runs, kernels are first fitted to a third of them, or at least to `RACE_RUNS`."""
+MOST_POOLED_OUTPUTS, MOST_ENRICHED_OUTPUTS, MOST_COMPONENTS = 300, 24, 10
+"""The outputs that can each have a kernel, or a ridge and fronts too, and the components."""
+MOST_CELLS = 4_000_000
+"""A table with more values than this gets only the members that are cheapest to hold."""
+MOST_JOINT_CELLS = 1500
+"""A joint model factorises one matrix over all the cells at every step."""
+MOST_PRODUCT_INPUTS = 30
+"""A product form builds one matrix for each input."""
+MOST_FRONTS, MOST_FRONT_RUNS = 4, 1000
+"""The fronts of one kernel, and the runs from which they are located."""
+FEW_RUNS_AN_INPUT = 10
+"""With fewer, a member with nearly equal lengths joins."""
+RIDGE_DIRECTIONS, RIDGE_POINTS = 3, 200
+
+# Effort
+
+FOLDS = 5
+STEPS, FRONT_STEPS, ENRICHING_STEPS = 12, 25, 5
+"""Newton steps from a related fit, which make nearly all of the gain."""
+TOLERANCE = 0.15
+"""In log likelihood. Averaging forgives a member that stops a little short of its optimum."""
+LEAST_WEIGHT, PROMOTING_WEIGHT, MOST_FINALISTS = 0.03, 0.1, 3
+"""A member with less weight is dropped. Few others are fitted again, to all runs or to folds."""
+NEGLIGIBLE_FREEDOM = 0.05
+"""Parameters for each run, below which a formula allows for them well enough."""
+PRODUCT_HANDICAP = 0.15
+"""In log squared error: what a product form must gain to be fitted again for each output."""
+
+# Priors
+
+EQUAL_LENGTHS_SD, COMPONENT_SD = 0.5, 1.0
+"""Of log lengths: around their common value, and of a component's around the shared ones."""
+FRONT_MARGIN = 3.0
+"""In log likelihood: what a front must gain beyond its coefficients, once and for each output."""
+
+# Weights and widths
+
+EVENNESS = 10.0
+"""A ridge penalty that draws weights toward equal, worth the squared errors of so many runs."""
+GAP_SHARE = 0.8
+"""For an output with many gaps: how far its weights go by its errors in gaps, not at new runs."""
+POOLING_RUNS = 40
+"""With so many, an output's own errors count as much as all outputs' for its weights and width."""
+NARROWING_RUNS, WIDENING_RUNS, TAIL_ERRORS = 30, 5, 50
+"""So many errors go halfway to narrowing a model's own interval, to widening it, or to its tail."""
+MARGIN_RUNS = 2.0
+"""Widths from n errors gain a share of this over n, as an estimated scale is often too small."""
+MOST_GRID_INFLATION = 2.0
+"""Without a level, a grid can look exactly regular, so its errors overstate the overconfidence."""
+NEIGHBOURS, LEAST_LOCAL_RUNS, LOCAL_GAIN = 20, 80, 0.1
+"""Widths follow the errors of the nearest runs, if that gains so much log score for each run."""
+MOST_LOCAL_RUNS = 20_000
+UNTESTED_SD = 0.7
+"""In an output's own standard deviations: the error allowed for at the typical distance between two
+points of the box, beyond the distance at which the runs could test."""

@@ -1,0 +1,312 @@
+"""The models that the default may average, as two tables."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from emulith._gp.block import Block
+from emulith._gp.holdout import varying_inputs
+from emulith._gp.solvers import condition
+from emulith._gp.task import Task
+from emulith._parallel import parallel_map
+from emulith.kernels import Gaussian, Kernel, Matern32, Matern52, PowerExponential, Stationary
+from emulith.kernels._continuous import Additive
+from emulith.kernels._parameters import Parameters
+from emulith.structures._auto import constants
+from emulith.structures._auto.borrowing import borrowers, on_fuller_outputs
+from emulith.structures._auto.refinement import (
+    Start,
+    restyled,
+    started_from,
+    with_fronts,
+    with_ridge,
+)
+from emulith.structures._components import principal_components
+from emulith.structures._gaps import fill_gaps
+from emulith.structures._independent import POOLED_SD, Pool, for_each_output, independent_model
+from emulith.structures._latent import LatentModel
+from emulith.structures._problem import Problem
+from emulith.structures._shared import shared_fit
+
+Enrichment = Callable[[Block, Task], Start | None]
+PLAIN, EQUAL_LENGTHS, BEST = "shared", "shared, equal lengths", "the best kernel"
+"""`BEST` stands for whichever stationary kernel predicts best, until that is known."""
+BORROWING = "regressed on fuller outputs"
+
+
+class Member(NamedTuple):
+    name: str
+    parent: str
+    """The member whose fit it starts from."""
+    fit: Callable[[Problem, LatentModel], LatentModel | None]
+    """From the problem and the parent's model. None if it would add nothing to the parent."""
+    suits: Callable[[Problem], bool]
+    handicap: float = np.inf
+    """What it must gain in log squared error to be `BEST`."""
+    fills_gaps: bool = False
+    searches: bool = False
+    """Whether it picks features from many, which gains more than its parameters account for."""
+
+
+def lead_block(model: LatentModel) -> Block:
+    return max(model.members, key=lambda block: len(block.variance) * block.runs)
+
+
+def _within(problem: Problem, steps: int) -> Problem:
+    return replace(problem, search=replace(problem.search, steps=steps))
+
+
+def _from_start(problem: Problem, start: Start, steps: int = constants.STEPS) -> LatentModel:
+    problem = replace(_within(problem, steps), kernel=start.kernel)
+    return shared_fit(problem, start.theta, start.parameters)
+
+
+def _restyled(
+    family: type[Stationary], warp: bool, problem: Problem, parent: LatentModel
+) -> LatentModel:
+    kernel = restyled(problem.kernel, family, warp=warp)
+    return _from_start(problem, started_from(lead_block(parent), kernel))
+
+
+def _additive(problem: Problem, parent: LatentModel) -> LatentModel:
+    """Its lengths mean something else than the parent's, so they start afresh."""
+    kernel, start = started_from(lead_block(parent), restyled(problem.kernel, Additive, warp=False))
+    own = replace(problem, kernel=kernel).task([0]).parameters
+    afresh = [name.endswith(("log_length", "log_noise")) for name in own.names]
+    return _from_start(problem, Start(kernel, np.where(afresh, own.start, start)))
+
+
+def _equal_lengths(problem: Problem, parent: LatentModel) -> LatentModel:
+    """Few runs can make almost any input look irrelevant. This member holds them all relevant."""
+    theta = lead_block(parent).theta
+    names = lead_block(parent).parameters.names
+    lengths = np.array([name.endswith("log_length") for name in names])
+
+    def parameters(task: Task) -> Parameters:
+        own = task.parameters
+        mean = np.where(lengths, theta[lengths].mean(), own.prior_mean)
+        sd = np.where(lengths, constants.EQUAL_LENGTHS_SD, own.prior_sd)
+        return replace(own, prior_mean=mean, prior_sd=sd)
+
+    start = np.where(lengths, theta[lengths].mean(), problem.task([0]).parameters.start)
+    return shared_fit(problem, start, parameters)
+
+
+def _other_kernel(kernel: Kernel, problem: Problem, parent: LatentModel) -> LatentModel:
+    return shared_fit(replace(problem, kernel=kernel))
+
+
+def _enriched(
+    enrich: Enrichment, steps: int, problem: Problem, parent: LatentModel
+) -> LatentModel | None:
+    block = lead_block(parent)
+    outputs = next(c for b, c in zip(parent.members, parent.columns, strict=True) if b is block)
+    start = enrich(block, replace(problem, kernel=block.kernel).task(outputs))
+    return None if start is None else _from_start(problem, start, steps)
+
+
+def _pooled(problem: Problem, parent: LatentModel) -> LatentModel:
+    block = lead_block(parent)
+    return independent_model(replace(problem, kernel=block.kernel), Pool(block.theta, POOLED_SD))
+
+
+def _each_enriched(
+    enrich: Enrichment, steps: int, problem: Problem, parent: LatentModel
+) -> LatentModel | None:
+    """Each of the parent's blocks that has a single column gets a richer kernel of its own."""
+    if parent.loadings is not None:
+        count = min(constants.MOST_COMPONENTS, len(parent.loadings))
+        scores = parent.loadings[:count] @ _filled(problem, parent)
+        problem = problem.of_latents(scores, "component")
+    blocks = for_each_output(_enrich_one, _within(problem, steps), (enrich, parent.members))
+    if all(new is None for new in blocks):
+        return None
+    members = [new or old for new, old in zip(blocks, parent.members, strict=False)]
+    return replace(parent, members=(*members, *parent.members[len(members) :]))
+
+
+def _enrich_one(job: tuple[Problem, tuple[Enrichment, tuple[Block, ...]]], i: int) -> Block | None:
+    problem, (enrich, blocks) = job
+    task = replace(problem.task([i]), kernel=blocks[i].kernel)
+    if (start := enrich(blocks[i], task)) is None:
+        return None
+    task = replace(task, kernel=start.kernel)
+    return problem.fit_block(task, blocks[i].label, start.theta, start.parameters(task))
+
+
+def _filled(problem: Problem, model: LatentModel) -> np.ndarray:
+    """The values with no gaps: as estimated from a model of the outputs, or as a model of their
+    components was given them."""
+    if problem.complete:
+        return problem.values
+    if model.loadings is None:
+        return fill_gaps(problem, model)[0]
+    return model.loadings.T @ np.concatenate([block.values for block in model.members])
+
+
+def _components(problem: Problem, parent: LatentModel) -> LatentModel:
+    """A kernel for each leading principal component, and the parent's for all the rest."""
+    block = lead_block(parent)
+    scores, directions = principal_components(_filled(problem, parent))
+    problem, count = replace(problem, kernel=block.kernel), constants.MOST_COMPONENTS
+    leading = problem.of_latents(scores[:count], "component")
+    blocks = independent_model(leading, Pool(block.theta, constants.COMPONENT_SD)).members
+    columns = [*np.arange(len(blocks))[:, None]]
+    if len(scores) > count:
+        rest = problem.of_latents(scores[count:], "component").task(np.arange(len(scores) - count))
+        blocks += (condition(rest, block.theta, "other components"),)
+        columns.append(np.arange(count, len(scores)))
+    return LatentModel("components", blocks, tuple(columns), directions, log_jacobian=None)
+
+
+def _borrowing(problem: Problem, parent: LatentModel) -> LatentModel | None:
+    return on_fuller_outputs(replace(problem, kernel=parent.members[0].kernel), parent)
+
+
+def _lean(problem: Problem) -> bool:
+    return problem.neighbours > 0 or problem.values.size > constants.MOST_CELLS
+
+
+def is_open(problem: Problem) -> bool:
+    """Whether the kernel of numeric inputs is the default's to choose."""
+    return not problem.kernel_given and bool(varying_inputs(problem.inputs))
+
+
+def _rich(problem: Problem) -> bool:
+    return is_open(problem) and not _lean(problem)
+
+
+def _factors(least: int, problem: Problem) -> bool:
+    inputs = len(varying_inputs(problem.inputs))
+    return _rich(problem) and least <= inputs <= constants.MOST_PRODUCT_INPUTS
+
+
+def _few_runs(problem: Problem) -> bool:
+    inputs = len(varying_inputs(problem.inputs))
+    return _rich(problem) and inputs > 1 and problem.runs < constants.FEW_RUNS_AN_INPUT * inputs
+
+
+def _several(problem: Problem) -> bool:
+    most = constants.MOST_ENRICHED_OUTPUTS if _lean(problem) else constants.MOST_POOLED_OUTPUTS
+    return 1 < len(problem.values) <= most
+
+
+def _a_few(problem: Problem) -> bool:
+    return _rich(problem) and 1 < len(problem.values) <= constants.MOST_ENRICHED_OUTPUTS
+
+
+def _mixable(problem: Problem) -> bool:
+    several = len(problem.values) > 1 and problem.values.size <= constants.MOST_CELLS
+    return several and problem.profiled
+
+
+def _many(problem: Problem) -> bool:
+    return _mixable(problem) and _rich(problem) and not _a_few(problem)
+
+
+def _gappy(problem: Problem) -> bool:
+    return _several(problem) and problem.profiled and len(borrowers(problem)) > 0
+
+
+_WARPED, _POOLED, _COMPONENTS = "shared, warped", "pooled", "principal components"
+_PRODUCT = constants.PRODUCT_HANDICAP
+_RIDGE, _FRONTS = (with_ridge, constants.STEPS), (with_fronts, constants.FRONT_STEPS)
+_OWN_RIDGE = partial(_each_enriched, with_ridge, constants.ENRICHING_STEPS)
+_OWN_FRONTS = partial(_each_enriched, with_fronts, constants.STEPS)
+
+KERNELS = (
+    Member(_WARPED, PLAIN, partial(_restyled, Matern52, True), is_open, 0),
+    Member("shared Matern32", PLAIN, partial(_restyled, Matern32, False), _rich, 0),
+    Member("shared Gaussian, warped", _WARPED, partial(_restyled, Gaussian, True), _rich, 0),
+    Member(EQUAL_LENGTHS, PLAIN, _equal_lengths, _few_runs),
+    Member(
+        "shared power exponential",
+        PLAIN,
+        partial(_restyled, PowerExponential, False),
+        partial(_factors, 1),
+        _PRODUCT,
+    ),
+    Member("shared additive", PLAIN, _additive, partial(_factors, 2), _PRODUCT),
+    Member("shared with fronts", _WARPED, partial(_enriched, *_FRONTS), _rich, searches=True),
+    Member("shared with ridge", BEST, partial(_enriched, *_RIDGE), _rich),
+)
+"""Members with one kernel for all the outputs, besides the plain one."""
+
+OUTPUTS = (
+    Member(_POOLED, BEST, _pooled, _several),
+    Member("pooled with ridge", _POOLED, _OWN_RIDGE, _a_few),
+    Member("pooled with fronts", _POOLED, _OWN_FRONTS, _a_few, searches=True),
+    Member(BORROWING, _POOLED, _borrowing, _gappy, searches=True),
+    Member(_COMPONENTS, BEST, _components, _mixable, fills_gaps=True),
+    Member("principal components with ridge", _COMPONENTS, _OWN_RIDGE, _many, fills_gaps=True),
+)
+"""Members with several kernels."""
+
+
+def kernel_members(problem: Problem) -> list[Member]:
+    """Those that suit the problem, with any other kernels of levels that the runs support."""
+    others = [
+        Member(f"shared, kernel {rank}", PLAIN, partial(_other_kernel, kernel), bool, 0)
+        for rank, kernel in enumerate(problem.alternatives, 2)
+    ]
+    return [member for member in (*others, *KERNELS) if member.suits(problem)]
+
+
+@dataclass(eq=False)
+class Fits:
+    """Members fitted to one problem, each once and after its parent."""
+
+    problem: Problem
+    members: dict[str, Member] = field(default_factory=dict)
+    models: dict[str, LatentModel | None] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if PLAIN not in self.models:
+            self.models[PLAIN] = shared_fit(member_problem(self.problem, PLAIN))
+
+    def fit(self, names: Iterable[str]) -> dict[str, LatentModel]:
+        """The models of these members, less those that fail or add nothing."""
+        names = list(names)
+        if waiting := [self.members[name] for name in names if name not in self.models]:
+            self.fit(dict.fromkeys(member.parent for member in waiting))
+            jobs = [(m, self.models[m.parent]) for m in waiting if m.name not in self.models]
+            n_jobs, runs = self.problem.search.n_jobs, self.problem.runs
+            results = parallel_map(
+                _fit, self.problem, jobs, n_jobs=n_jobs, runs=runs, label="Models"
+            )
+            for (member, _), result in zip(jobs, results, strict=True):
+                self.models[member.name] = None if isinstance(result, str) else result
+                self.failures |= {member.name: result} if isinstance(result, str) else {}
+        return {name: model for name in names if (model := self.models[name]) is not None}
+
+    def nearest(self, name: str) -> LatentModel:
+        """A member's model, or that of its nearest ancestor that has one."""
+        return self.fit([name]).get(name) or self.nearest(self.members[name].parent)
+
+
+def labelled(models: Mapping[str, LatentModel]) -> dict[str, Block]:
+    """Blocks under the labels that an average gives them, for a later fit to start from."""
+    return {f"{name}: {b.label}": b for name, model in models.items() for b in model.members}
+
+
+def member_problem(problem: Problem, name: str) -> Problem:
+    """The problem for one member, with the blocks that it had in an earlier fit."""
+    prefix = f"{name}: "
+    warm = {k.removeprefix(prefix): v for k, v in problem.warm.items() if k.startswith(prefix)}
+    least = problem.search.tolerance or constants.TOLERANCE
+    search = replace(problem.search, tolerance=max(least, problem.runs / 700))
+    return replace(problem, warm=warm, search=search)
+
+
+def _fit(problem: Problem, job: tuple[Member, LatentModel | None]) -> LatentModel | str | None:
+    """A member's model, or why it failed. One member's failure never stops the others."""
+    member, parent = job
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            return parent and member.fit(member_problem(problem, member.name), parent)
+    except (np.linalg.LinAlgError, FloatingPointError) as error:
+        return str(error)

@@ -1,0 +1,170 @@
+"""The widths of an average's intervals: overall, near large errors, and where no run can test."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+from emulith._arrays import Array
+from emulith._gp.holdout import HoldOut, box_points, scaled, varying_inputs
+from emulith._tables.schema import Inputs
+from emulith.structures._auto import constants
+from emulith.structures._model import Model
+from emulith.structures._problem import Problem
+
+_DOFS = np.array([4.0, 5, 6, 8, 12, 20, 40, 100])
+_LEAST_LOCAL_SIZE = 0.03
+"""Of the mean error: what keeps an interval open where all the nearest runs were exact."""
+_FAR = 1e100
+
+
+class Widths(NamedTuple):
+    inflation: Array
+    """A factor on each output's standard deviation."""
+    dof: float
+
+
+def calibrated_widths(scores: Array) -> Widths:
+    """The Student t whose 95% interval would have held these standardised errors.
+
+    `scores` is (runs, outputs), with NaN for gaps. An output's own errors count as far as there
+    are enough of them, then those of all outputs, then the model's own word.
+    """
+    runs = (~np.isnan(scores)).sum(axis=0)
+    squares = np.nansum(np.minimum(scores**2, 25.0), axis=0)
+    own = np.where(runs, np.sqrt(squares / np.maximum(runs, 1)), 1.0).clip(min=0.05)
+    trust = runs / (runs + constants.POOLING_RUNS)
+    relative = own**trust * np.exp(np.log(own).mean()) ** (1 - trust)
+    sample = np.abs(scores / relative)[~np.isnan(scores)]
+    sample = np.sort(sample)[:: max(1, len(sample) // 20_000)]
+    dof = min(_likeliest_dof(sample), max(float(np.median(runs)) - 1, _DOFS[0]))
+    reach = special.stdtrit(dof, 0.975) * np.sqrt((dof - 2) / dof)
+    tail = max(np.quantile(sample, 0.95, method="weibull") / reach, 0.3)
+    inflation = relative * tail ** (len(sample) / (len(sample) + constants.TAIL_ERRORS))
+    prior = np.where(inflation < 1, constants.NARROWING_RUNS, constants.WIDENING_RUNS)
+    return Widths(inflation ** (runs / (runs + prior)), dof)
+
+
+def with_margin(inflation: Array, independent: Array, plan: HoldOut) -> Array:
+    """Allowing for errors that are few, or that come from another place than new points do."""
+    if plan.by_value:
+        inflation = np.minimum(inflation, constants.MOST_GRID_INFLATION)
+    inflation = inflation * (1 + constants.MARGIN_RUNS / np.maximum(independent, 3))
+    return np.maximum(inflation, 1.0) if plan.by_value or plan.untested else inflation
+
+
+def _likeliest_dof(sample: Array) -> float:
+    dof, squares = _DOFS[:, None], sample**2 + 1e-12
+    scale = np.full(dof.shape, squares.mean())
+    for _ in range(12):  # Expectation-maximisation for the squared scale.
+        scale = ((dof + 1) * squares / (dof + squares / scale)).mean(axis=1, keepdims=True)
+    kernel = -(dof + 1) / 2 * np.log1p(squares / (dof * scale))
+    constant = -special.betaln(0.5, dof / 2) - 0.5 * np.log(dof * scale)
+    return float(_DOFS[(kernel + constant).sum(axis=1).argmax()])
+
+
+@dataclass(frozen=True, eq=False)
+class NearbyErrors:
+    """A factor on standard deviations that follows the held-out errors of the nearest runs.
+
+    A stationary kernel is too sure beside a jump or a peak, and too unsure everywhere else.
+    """
+
+    inputs: Inputs
+    positions: tuple[int, ...]
+    """The numeric inputs in which distance is measured."""
+    lengths: Array
+    """Of each, as a share of its range."""
+    points: Array
+    """Encoded, (inputs, runs)."""
+    sizes: Array
+    """Each run's part in the factor, (runs, outputs)."""
+
+    def _places(self, points: Array) -> Array:
+        return np.clip(scaled(self.inputs, self.positions, points) / self.lengths, -_FAR, _FAR)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._places(self.points))
+
+    def smoother(self, points: Array, skip: int = 0) -> csr_array:
+        """Weights (points, runs) that fall to zero at the farthest neighbour, so that the factor
+        is continuous. `skip` leaves out so many of the nearest."""
+        found = self._tree.query(self._places(points), constants.NEIGHBOURS + skip)
+        distances, runs = (part[:, skip:] for part in found)
+        weights = 1 + 1e-9 - distances / np.maximum(distances[:, -1:], 1e-300)
+        weights /= weights.sum(axis=1, keepdims=True)
+        starts = np.arange(len(runs) + 1) * constants.NEIGHBOURS
+        return csr_array((weights.ravel(), runs.ravel(), starts), (len(runs), len(self.sizes)))
+
+    def __call__(self, points: Array) -> Array:
+        """(points, outputs)."""
+        return np.asarray(self.smoother(points) @ self.sizes)
+
+
+def local_sizes(smoother: csr_array, scores: Array) -> tuple[Array, Array]:
+    """The `sizes` of `NearbyErrors`, and the standardised errors over their factors.
+
+    `smoother` weighs each run's neighbours without itself. An output has sizes of one unless its
+    errors are clearly better predicted with them.
+    """
+    absolute = np.abs(scores)
+    typical = np.maximum(np.nanmean(absolute, axis=0), 1e-300)
+    sizes = np.nan_to_num(absolute / typical, nan=1.0) + _LEAST_LOCAL_SIZE
+    factors = smoother @ sizes
+    with np.errstate(divide="ignore"):  # The gain under a Laplace law, each with its best scale.
+        gains = np.log(typical / np.nanmean(absolute / factors, axis=0))
+    gains -= np.nanmean(np.log(factors) + 0 * absolute, axis=0)
+    enough = (~np.isnan(scores)).sum(axis=0) >= constants.LEAST_LOCAL_RUNS
+    useful = enough & (gains > constants.LOCAL_GAIN) & np.isfinite(gains)
+    return np.where(useful, sizes, 1.0), np.where(useful, scores / factors, scores)
+
+
+@dataclass(frozen=True, eq=False)
+class UntestedSpace:
+    """A variance for points farther from the runs than any held-out run was.
+
+    Nothing in the runs bounds the error there, so it is taken to grow in proportion to the excess
+    distance, up to a share of the output's own standard deviation.
+    """
+
+    inputs: Inputs
+    points: Array
+    """Encoded, (inputs, runs)."""
+    reach: float
+    """The distance at which the runs were tested, in the inputs that have more than two levels."""
+    two_level: tuple[int, ...]
+    """Inputs in which any distance from both ends of the range is untested."""
+    sd: float
+
+    @classmethod
+    def of(cls, problem: Problem, plan: HoldOut, model: Model) -> "UntestedSpace | None":
+        """The outputs' spread is the model's over the box, if that exceeds that of the runs."""
+        if plan.reach == np.inf and not plan.two_level:
+            return None
+        spread = np.median(model.mean(box_points(problem.inputs, problem.points)).std(axis=0))
+        sd = constants.UNTESTED_SD * max(float(spread), 1.0)
+        return cls(problem.inputs, problem.points, plan.reach, plan.two_level, sd)
+
+    @cached_property
+    def _numeric(self) -> list[int]:
+        return varying_inputs(self.inputs)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(scaled(self.inputs, self._numeric, self.points))
+
+    def __call__(self, points: Array) -> Array:
+        """(points,)."""
+        places = np.clip(scaled(self.inputs, self._numeric, points), -_FAR, _FAR)
+        two_level = np.isin(self._numeric, self.two_level)
+        between = np.linalg.norm(np.abs(places[:, two_level]) - 0.5, axis=1)
+        if self.reach == np.inf and between.max(initial=0) < 1e-9:
+            return np.zeros(len(places))
+        nearest = self._tree.query(places)[0]
+        excess = np.maximum(np.minimum(between, nearest), nearest - self.reach)
+        return self.sd**2 * np.minimum(excess**2 / (len(self._numeric) / 6), 1.0)
