@@ -1,7 +1,7 @@
 """The cost of calibrating a field: a step in theta against one Cholesky factorisation.
 
 The plate example, with 2,301 outputs and 100 runs, measured off its grid. A step is the whole
-likelihood of one state, emulator included. The sampler evaluates an ensemble of them at a time.
+likelihood of one state, emulator included. The sampler evaluates a chain's walkers at a time.
 
     python benchmarks/calibration_field.py [--measurements 1000]
 """
@@ -10,6 +10,7 @@ import argparse
 import sys
 import time
 import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,9 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import emulith as em
-from emulith._analysis.calibration.sampler import walkers_for
+from emulith._analysis.calibration.likelihood import Likelihood
+from emulith._analysis.calibration.result import details_of
+from emulith._analysis.calibration.sampler import WALKERS
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 from plate_calibration import NOISE_SD, TRUTH
@@ -31,7 +34,7 @@ def seconds(function, number):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--measurements", type=int, default=1000, help="more than 128")
+    parser.add_argument("--measurements", type=int, default=1000, help="more than 64")
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
     count, runs = args.measurements, em.design(plate.INPUTS, 100)
@@ -44,24 +47,26 @@ def main():
     post = em.calibrate(emulator, measured, at=gauges, noise_sd=NOISE_SD, n_jobs=args.jobs)
     whole = time.perf_counter() - started
 
-    likelihood, matrix = post._sample.likelihood, np.eye(count) + 0.5
-    drawn = post._sample.chains.flat
-    drawn = drawn[np.random.default_rng(0).permutation(len(drawn))]
-    walkers, one_node = walkers_for(likelihood.space), drawn[drawn[:, -1] == drawn[0, -1]]
+    sample, matrix = details_of(post).sample, np.eye(count) + 0.5
+    drawn = np.random.default_rng(0).permutation(sample.states)
     cholesky = seconds(lambda: linalg.cholesky(matrix, lower=True, check_finite=False), 3)
     print(f"| N = {count:,}, one thread | Time, µs | Times faster |\n|---|--:|--:|")
     print(f"| One Cholesky factorisation | {1e6 * cholesky:,.0f} | 1 |")
     batches = {
-        f"A step, {walkers} walkers at one discrepancy": one_node[:walkers],
-        f"A step, {walkers} walkers over {len(likelihood.nodes)} discrepancies": drawn[:walkers],
-        "A step, alone": drawn[:1],
+        "An exact step": (Likelihood(sample.likelihood.problem).log_likelihood, drawn[:1]),
+        f"An interpolated step, {WALKERS} walkers": (
+            sample.likelihood.log_likelihood,
+            drawn[:WALKERS],
+        ),
+        "An interpolated step, alone": (sample.likelihood.log_likelihood, drawn[:1]),
     }
-    for name, states in batches.items():
-        step = seconds(lambda states=states: likelihood.log_likelihood(states), 20) / len(states)
-        print(f"| {name} | {1e6 * step:,.0f} | {cholesky / step:,.0f} |")
+    for name, (function, states) in batches.items():
+        step = seconds(partial(function, states), 3) / len(states)
+        print(f"| {name} | {1e6 * step:,.0f} | {cholesky / step:.3g} |")
     ess = post.ess.min()
     print("\n| Whole calibration, s | Largest R-hat | Least ESS | ESS per s |\n|--:|--:|--:|--:|")
     print(f"| {whole:.1f} | {post.r_hat.max():.3f} | {ess:,.0f} | {ess / whole:,.0f} |")
+    print("", *post.notes, *post.warnings, sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Calibration to real measurements.
 
 DIR holds `flyer_plate` (Walters et al. 2018, from lanl/SEPIA on GitHub), and `heavy_ion` and
-`ball_drop` (from bandframework/surmise). Each has `observed.csv`, and the first two `train.csv`.
+`ball_drop` (from bandframework/surmise), and `spotweld` (Bayarri et al. 2007, from the R package
+SAVE). Each has `observed.csv`, and all but `ball_drop` have `train.csv`.
 
     python benchmarks/calibration_real.py --data DIR [--structure shared] [--cases ball_drop]
 """
@@ -72,8 +73,33 @@ def ball_drop(args):
         print(f"| {case} | {g.lower:.2f} to {g.upper:.2f} | {delays} |")
 
 
+def spotweld(args):
+    """Ten welds at each of 12 settings. The prior is the one in the SAVE package's vignette."""
+    runs, observed = (
+        pd.read_csv(args.data / "spotweld" / f) for f in ("train.csv", "observed.csv")
+    )
+    X, Y = runs.drop(columns="diameter"), runs["diameter"]
+    emulator = em.fit(X, Y, structure=args.structure, n_jobs=args.jobs)
+    print(
+        "\n| spotweld | Mean of tuning | Median | 90% interval | Noise sd | Converged | Seconds |"
+    )
+    print("|---|--:|--:|--:|--:|---|--:|")
+    for case, discrepancy in {"Discrepancy": True, "No discrepancy": False}.items():
+        started, options = (
+            time.perf_counter(),
+            {"priors": {"tuning": (0.8, 8)}, "n_jobs": args.jobs},
+        )
+        post = em.calibrate(emulator, observed, discrepancy=discrepancy, **options)
+        tuning, noise = (post.summary().loc[name] for name in ("tuning", "noise_sd"))
+        print(
+            f"| {case} | {tuning['mean']:.2f} | {tuning['median']:.2f} "
+            f"| {tuning.lower:.2f} to {tuning.upper:.2f} | {noise['median']:.2f} "
+            f"| {post.converged} | {time.perf_counter() - started:.0f} |"
+        )
+
+
 def main():
-    cases = ["flyer_plate", "heavy_ion", "ball_drop"]
+    cases = ["flyer_plate", "heavy_ion", "ball_drop", "spotweld"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
@@ -85,6 +111,8 @@ def main():
         convergence(readers, args)
     if "ball_drop" in args.cases:
         ball_drop(args)
+    if "spotweld" in args.cases:
+        spotweld(args)
 
 
 if __name__ == "__main__":

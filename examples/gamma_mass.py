@@ -46,7 +46,7 @@ def weigh(emulator: em.Emulator, observed: pd.DataFrame, known: dict) -> em.Cali
     return em.calibrate(
         emulator,
         observed,
-        noise_sd=RELATIVE_NOISE * observed["efficiency"],
+        noise_sd=f"{RELATIVE_NOISE:%}",
         discrepancy=False,  # The measurements come from the simulator itself.
         scale=stats.loguniform(0.1, 10_000),
         priors=known,

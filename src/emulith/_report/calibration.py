@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from emulith._analysis.calibration.details import HOW_TO_READ
 from emulith._analysis.calibration.result import Calibration, details_of
 from emulith._files import FilePath
 from emulith._report.page import write_page
@@ -20,6 +21,7 @@ def write_calibration(calibration: Calibration, path: FilePath) -> None:
         title="Calibration",
         headline=details.headline,
         verdict=details.verdict,
+        how_to_read=HOW_TO_READ,
         calibration=calibration,
         parameters=table[asked],
         nuisance=table[~asked],

@@ -1,4 +1,4 @@
-"""Pictures of a calibration and of a history match."""
+"""Pictures of a calibration."""
 
 from collections.abc import Sequence
 
@@ -10,11 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from emulith._analysis.calibration.checks import prior_quantiles
-from emulith._analysis.calibration.history import HistoryMatch
 from emulith._analysis.calibration.result import Calibration, details_of
 from emulith._arrays import Array
 from emulith._errors import InputError, require_choice
-from emulith.plot._style import BLUE, MUTED, ORANGE, RED, panel_grid, plain, set_title
+from emulith.plot._style import BLUE, MUTED, ORANGE, panel_grid, plain, set_title
 
 _MOST_PAIRED, _MOST_LEVELS, _BINS = 6, 8, 30
 _DENSITY = LinearSegmentedColormap.from_list("density", ["#dbe9f4", BLUE, "#0b2f4a"])
@@ -23,7 +22,7 @@ _SMALL = (2.6, 2.0)
 
 def posterior(calibration: Calibration) -> Figure:
     """Each parameter's posterior, over its prior. Levels are shown by their probabilities."""
-    draws, problem = calibration.draws, details_of(calibration).problem
+    problem, draws = details_of(calibration).problem, calibration.draws
     priors = {p.name: p for p in (*problem.unknowns.space.free, problem.scale)}
     figure, panels = panel_grid(draws.shape[1], columns=4, size=_SMALL)
     for axes, name in zip(panels, draws.columns, strict=True):
@@ -68,11 +67,10 @@ def pairs(calibration: Calibration, names: Sequence[str] | None = None) -> Figur
 
     By default it shows the six that the measurements narrow most.
     """
+    details = details_of(calibration)
     draws, mode = calibration.draws.select_dtypes("number"), calibration.mode
     if names is None:
-        found = prior_quantiles(
-            details_of(calibration).problem, details_of(calibration).sample.states
-        )
+        found = prior_quantiles(details.problem, details.sample.states)
         names = _narrowest({name: float(quantiles.std()) for name, quantiles, _ in found})
     names = _chosen(names, draws)
     figure, cells = _triangle(names, draws)
@@ -131,14 +129,12 @@ def _triangle(names: list[str], frame: pd.DataFrame) -> tuple[Figure, dict[tuple
 
 
 def traces(calibration: Calibration) -> Figure:
-    """Every parameter's draws in the order they were made, with a colour for each ensemble.
+    """Every parameter's draws in the order they were made, with a colour for each chain.
 
-    Lines are each ensemble's 10%, 50% and 90% points. They should be level and lie together.
+    Lines are each chain's 10%, 50% and 90% points. They should be level and lie together.
     """
-    draws, steps = (
-        calibration.draws.join(calibration.nuisance),
-        details_of(calibration).sample.chains.steps,
-    )
+    steps = details_of(calibration).sample.chains.steps
+    draws = calibration.draws.join(calibration.nuisance)
     figure, panels = panel_grid(draws.shape[1], columns=4, size=_SMALL)
     jitter = np.random.default_rng(0).uniform(-0.5, 0.5, steps.shape[1])
     gap = np.ptp(steps) / max(len(np.unique(steps)) - 1, 1)
@@ -152,33 +148,6 @@ def traces(calibration: Calibration) -> Figure:
             levels = draws[name].cat.categories
             at = range(0, len(levels), -(-len(levels) // _MOST_LEVELS))
             axes.set_yticks(at, [plain(levels[i], 10) for i in at])
-        set_title(axes, plain(name, 24))
+        set_title(axes, plain(name.replace("discrepancy_length[", "length["), 24))
         axes.set_xlabel(f"step (R-hat {calibration.r_hat[name]:.3f})")
-    return figure
-
-
-def implausibility(match: HistoryMatch, names: Sequence[str] | None = None) -> Figure:
-    """Of a history match: the least implausibility over the other inputs, by one input on the
-    diagonal and by two below it. What is grey, or above the red line, is ruled out."""
-    points = match.points.select_dtypes("number")
-    if names is None:
-        widths = (match.not_ruled_out[points.columns].std() / points.std()).fillna(0.0)
-        names = _narrowest({str(name): width for name, width in widths.items()})
-    names = _chosen(names, points)
-    figure, cells = _triangle(names, points)
-    colours = _DENSITY.reversed().with_extremes(over="#eceef0")
-    for (row, column), axes in cells.items():
-        x, y = (points[names[i]].to_numpy() for i in (column, row))
-        if row == column:
-            bins = pd.cut(x, 2 * _BINS, labels=False)
-            least = pd.DataFrame({"x": x, "i": match.implausibility}).groupby(bins)
-            axes.plot(least["x"].mean(), least["i"].min(), color=BLUE)
-            axes.axhline(match.cutoff, color=RED, linewidth=1)
-            axes.set_ylim(0, 3 * match.cutoff)
-        else:
-            tiles = axes.hexbin(
-                x, y, match.implausibility, gridsize=20, reduce_C_function=np.min, cmap=colours
-            )
-            tiles.set_clim(0, match.cutoff)
-    cells[0, 0].set_ylabel("implausibility")
     return figure

@@ -6,9 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from emulith._analysis.calibration.cells import Observables
+from emulith._analysis.calibration.details import Details
 from emulith._analysis.calibration.result import Calibration, details_of
 from emulith._analysis.calibration.system import Estimate, predict_system
 from emulith._arrays import Array
+from emulith._tables.encoding import decode
 from emulith.plot._style import (
     BLUE,
     DIVERGING,
@@ -30,54 +32,55 @@ def calibration_fit(calibration: Calibration) -> Figure:
     """The measurements against the calibrated simulator and the real system, with the
     discrepancy apart: as curves along one input or axis, as maps, or one measurement at a time.
     Bands are 95% intervals, without the measurements' noise."""
-    experiment, cells = (
-        details_of(calibration).problem.experiment,
-        details_of(calibration).problem.measurements.cells,
-    )
+    details = details_of(calibration)
+    experiment, cells = (details.problem.experiment, details.problem.measurements.cells)
     controls, axes = experiment.controls, len(experiment.axes)
     one_input = not axes and len(controls) == len(controls.continuous) == 1
     if one_input and len(np.unique(cells.outputs)) <= _MOST_CURVES and np.ptp(cells.settings) > 0:
-        return _along_input(calibration)
+        return _along_input(details)
     if not len(controls) and axes in (1, 2):
-        return _along_axis(calibration) if axes == 1 else _maps(calibration)
-    return _one_by_one(calibration)
+        return _along_axis(details) if axes == 1 else _maps(details)
+    return _one_by_one(details)
 
 
-def _along_input(calibration: Calibration) -> Figure:
-    problem = details_of(calibration).problem
-    measured, column = problem.measurements, problem.experiment.controls.continuous[0]
+def _along_input(details: Details) -> Figure:
+    problem = details.problem
+    measured, controls = problem.measurements, problem.experiment.controls
     readings, outputs = measured.cells[measured.cell_of], np.unique(measured.cells.outputs)
     settings = np.linspace(readings.settings.min(), readings.settings.max(), _CURVE_POINTS)
     cells = Observables.crossed(settings[:, None], outputs, problem.experiment.grid[outputs])
-    found = predict_system(problem, details_of(calibration).sample.states, cells, _CURVE_POINTS)
+    found = predict_system(problem, details.sample.states, cells, _CURVE_POINTS)
+    x, where = (
+        decode(controls, at).iloc[:, 0].to_numpy() for at in (settings[None], readings.settings.T)
+    )
     figure, panels = panel_grid(2 * len(outputs), columns=2, size=_WIDE)
     for i, output in enumerate(outputs):
         pair, here = panels[2 * i : 2 * i + 2], readings.outputs == output
         bands = [
             _band(part, (slice(None), i)) for part in (found, found.simulator, found.discrepancy)
         ]
-        dots = column.low + column.span * readings.settings[here, 0], measured.readings[here]
-        _curves(pair, column.low + column.span * settings, bands, dots, column.name)
+        dots = where[here], measured.readings[here]
+        _curves(pair, x, bands, dots, controls.names[0])
         set_title(pair[0], plain(problem.experiment.emulator.outputs[output]))
-        _title_apart(pair[1], calibration)
+        _title_apart(pair[1], details)
     return figure
 
 
-def _along_axis(calibration: Calibration) -> Figure:
-    measured, found = details_of(calibration).problem.measurements, details_of(calibration).fitted
+def _along_axis(details: Details) -> Figure:
+    measured, found = details.problem.measurements, details.fitted
     x = measured.cells.locations[:, 0]
     order = np.argsort(x)
     bands = [_band(part, (0, order)) for part in (found, found.simulator, found.discrepancy)]
     figure, panels = panel_grid(2, size=_WIDE)
     dots = x[measured.cell_of], measured.readings
-    _curves(panels, x[order], bands, dots, details_of(calibration).problem.experiment.axes[0])
+    _curves(panels, x[order], bands, dots, details.problem.experiment.axes[0])
     set_title(panels[0], "Fit")
-    _title_apart(panels[1], calibration)
+    _title_apart(panels[1], details)
     return figure
 
 
-def _title_apart(axes: Axes, calibration: Calibration) -> None:
-    misfit = details_of(calibration).problem.misfit
+def _title_apart(axes: Axes, details: Details) -> None:
+    misfit = details.problem.misfit
     lead = "Discrepancy, and measured" if misfit.has_discrepancy else "Measured"
     set_title(axes, f"{lead} less simulator")
 
@@ -102,8 +105,8 @@ def _curves(
     apart.axhline(0, color=MUTED, linewidth=0.8)
 
 
-def _maps(calibration: Calibration) -> Figure:
-    measured, found = details_of(calibration).problem.measurements, details_of(calibration).fitted
+def _maps(details: Details) -> Figure:
+    measured, found = details.problem.measurements, details.fitted
     figure, panels = panel_grid(4, columns=2, size=_WIDE)
     layers = {
         "Measured": measured.values,
@@ -111,10 +114,7 @@ def _maps(calibration: Calibration) -> Figure:
         "Discrepancy": found.discrepancy.mean[0],
         "Measured less both": measured.values - found.mean[0],
     }
-    size, names = (
-        np.clip(25_000 / len(measured), 4, 60),
-        details_of(calibration).problem.experiment.axes,
-    )
+    size, names = (np.clip(25_000 / len(measured), 4, 60), details.problem.experiment.axes)
     x, y = measured.cells.locations.T
     for i, (axes, (title, values)) in enumerate(zip(panels, layers.items(), strict=True)):
         reach = np.abs(values).max() or 1.0
@@ -128,8 +128,8 @@ def _maps(calibration: Calibration) -> Figure:
     return figure
 
 
-def _one_by_one(calibration: Calibration) -> Figure:
-    problem, found = details_of(calibration).problem, details_of(calibration).fitted
+def _one_by_one(details: Details) -> Figure:
+    problem, found = details.problem, details.fitted
     measured, whole = problem.measurements, (0, np.arange(len(problem.measurements)))
     figure, (fit, apart) = panel_grid(2, size=(_WIDE[0], 3.6))
     mean, lower, upper = _band(found.simulator, whole)
@@ -151,16 +151,18 @@ def _one_by_one(calibration: Calibration) -> Figure:
     apart.axhline(0, color=MUTED, linewidth=0.8)
     apart.set(xlabel="measurement", ylabel="share of the output's spread")
     if len(x) <= _MOST_NAMED:
-        apart.set_xticks(x, _labels(problem.experiment.describe(measured.cells)), rotation=90)
-    _title_apart(apart, calibration)
+        places = problem.experiment.describe(measured.cells)
+        varying = places.loc[:, (places.nunique() > 1).to_numpy()] if len(places) > 1 else places
+        apart.set_xticks(x, _labels(varying), rotation=90)
+        apart.set_xlabel(plain(", ".join(varying.columns), 50))
+    _title_apart(apart, details)
     return figure
 
 
 def _labels(places: pd.DataFrame) -> list[str]:
-    varying = places.loc[:, (places.nunique() > 1).to_numpy()] if len(places) > 1 else places
     return [
         plain(
             ", ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row), 18
         )
-        for row in varying.itertuples(index=False)
+        for row in places.itertuples(index=False)
     ]

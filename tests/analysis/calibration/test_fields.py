@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 
 import emulith as em
-from emulith._analysis.calibration.likelihood import Dense, Node, Spectral
+from emulith._analysis.calibration.interpolation import InterpolatedLikelihood
+from emulith._analysis.calibration.likelihood import Likelihood
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.problem import pose
+from emulith._analysis.calibration.result import details_of
 from emulith._analysis.calibration.simulators import FieldSimulator, GeneralSimulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
@@ -33,20 +35,18 @@ def default(emulate):
     return emulate(INPUTS, 14, on_grid, structure="auto", coordinates=GRID)
 
 
-def test_a_step_without_factorisation_gives_the_dense_likelihood(field):
+def test_the_interpolated_likelihood_is_close_between_its_anchors(field):
     rng = np.random.default_rng(0)
     z = rng.random(40)
     samples = rng.normal(wave(1.5, 3, z), 0.05, (2, 40))
     samples[0, :5] = np.nan
     read = read_measurements(field, samples, z, None, None)
     problem = pose(*read, None, discrepancy=True, scale=False)
-    nodes = tuple(
-        Node.at(problem, problem.simulator, state[None]) for state in problem.space.draw(3, rng)
-    )
-    quick = Spectral(problem, problem.simulator, nodes, np.zeros(3))
-    states = quick.space.draw(20, rng)
-    expected = Dense(problem, problem.simulator).log_likelihood(quick.expand(states))
-    np.testing.assert_allclose(quick.log_likelihood(states), expected, rtol=1e-8)
+    states = problem.space.draw(150, rng)
+    states[:, :2], states[:, 2:] = 0.5 + (states[:, :2] - 0.5) / 20, states[:, 2:] / 8
+    cheap, new = InterpolatedLikelihood.covering(problem, states[:120], 120, 1), states[120:]
+    expected = Likelihood(problem).log_likelihood(new)
+    assert np.median(np.abs(cheap.log_likelihood(new) - expected)) < 0.01 < 1 < expected.std()
 
 
 def test_inputs_and_discrepancy_are_recovered_off_the_grid(field):
@@ -57,7 +57,7 @@ def test_inputs_and_discrepancy_are_recovered_off_the_grid(field):
     found = post.summary(0.99)
     for name, truth in {"a": 1.5, "b": 3, "noise_sd": 0.01}.items():
         assert found.lower[name] < truth < found.upper[name]
-    assert post.converged and post.nuisance["discrepancy_length[z]"].nunique() > 8
+    assert post.converged and post.nuisance["discrepancy_length[z]"].nunique() > 200
     p = post.predict(at={"z": line})
     np.testing.assert_allclose(p.mean[0], wave(1.5, 3, line) + 0.05 * np.sin(14 * line), atol=0.01)
     assert (np.abs(p.discrepancy.mean - 0.05 * np.sin(14 * line)) < 3 * p.discrepancy.sd).all()
@@ -70,7 +70,7 @@ def test_the_joint_fit_raises_the_joint_likelihood(field):
     post = em.calibrate(field, y, at=z, noise_sd=0.01, discrepancy=False, joint=True, **QUICK)
     held, refitted = (
         field._fit.model.field_terms(z, field._fit.outputs),
-        post._problem.simulator.terms,
+        details_of(post).problem.simulator.terms,
     )
     point = field._fit.encode(post.mode.to_dict())[:, 0]
     before, after = (t.joint(y, point, 1e-4 * np.eye(10)).log_likelihood for t in (held, refitted))
@@ -83,7 +83,7 @@ def test_the_joint_fit_raises_the_joint_likelihood(field):
 def test_the_default_emulator_is_used_whole_at_its_own_locations(default, shift, simulator):
     z = GRID["z"].to_numpy()[1::3] + shift
     post = em.calibrate(default, wave(1.5, 3, z), at=z, noise_sd=0.01, discrepancy=False, **QUICK)
-    assert isinstance(post._problem.simulator, simulator)
+    assert isinstance(details_of(post).problem.simulator, simulator)
     assert any("only the outer product" in note for note in post.notes) == bool(shift)
     np.testing.assert_allclose(post.mode, [1.5, 3], rtol=0.01)
     np.testing.assert_allclose(post.predict(at=[0.51]).mean, [[wave(1.5, 3, 0.51)]], atol=0.02)

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import emulith as em
+from emulith._analysis.calibration.measurements import read_measurements
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
 X = np.linspace(0.1, 0.9, 5)
@@ -33,6 +34,7 @@ def test_results_are_named_and_exported(post):
     assert found["parameters"]["t"]["mean"] == pytest.approx(post.draws["t"].mean())
     assert sum(found["categorical"]["kind"]["probabilities"].values()) == pytest.approx(1)
     assert all(word in str(post) for word in ("5 measurements", "R-hat", "gentle", "Converged"))
+    assert str(post).splitlines()[2].split()[:4] == ["parameter", "median", "5%", "95%"]
     fitted = post.fitted()
     np.testing.assert_allclose(fitted["mean"], fitted.simulator_mean + fitted.discrepancy_mean)
     np.testing.assert_allclose(fitted["mean"], post.predict().mean[:, 0])
@@ -94,6 +96,10 @@ def test_warnings(line, observed, options, message):
         (OBSERVED.assign(x=np.nan), {}, "row 0, column 'x' is missing"),
         ({"x": np.linspace(0, 1, 7000), "y": 0.0}, {}, "at most 6,000"),
         (OBSERVED, {"noise_sd": -1}, "noise_sd is -1 for observed, row 0"),
+        (OBSERVED, {"noise_sd": "much"}, "or a percentage"),
+        (OBSERVED, {"noise_sd": "-1%"}, "zero or positive"),
+        (OBSERVED, {"noise_sd": "a%"}, "noise_sd.*'a'"),
+        (OBSERVED.assign(y=X - 0.1), {"noise_sd": "1%"}, "row 0, column 'y' is zero"),
         (OBSERVED, {"noise_sd": [1, 2]}, "2 rows for 5"),
         (OBSERVED, {"noise_sd": 1, "noise_cov": [[1]]}, "not both"),
         (OBSERVED, {"noise_cov": np.eye(2)}, "1 x 1.*or 5 x 5"),
@@ -116,6 +122,53 @@ def test_warnings(line, observed, options, message):
 def test_bad_input_is_explained(line, observed, options, message):
     with pytest.raises(em.InputError, match=message):
         em.calibrate(line, observed, **options)
+
+
+@pytest.mark.parametrize(
+    ("observed", "options", "message"),
+    [
+        (
+            OBSERVED.assign(y=[1, 1, 2000, 1, 1]),
+            {},
+            "far beyond.*: 2000 at observed, row 2, column 'y'. ",
+        ),
+        (
+            OBSERVED.assign(y=[1, 1, 1, -900, 1]),
+            {"noise_sd": None},
+            "far beyond.*: -900 at observed, row 3",
+        ),
+        (
+            OBSERVED.assign(y=[0, 0, 3, 0, 0]),
+            {"priors": {"discrepancy_sd": stats.lognorm(0.5, scale=0.01)}},
+            "'discrepancy_sd' had to be far larger",
+        ),
+        (
+            {"x": np.linspace(0.1, 0.9, 40), "y": 0.5 * (np.arange(40) == 7)},
+            {},
+            "what the others predict: 0.5 at observed, row 7",
+        ),
+    ],
+)
+def test_measurements_at_fault_are_named(line, observed, options, message):
+    with pytest.warns(em.EmulithWarning, match=message):
+        quickly(line, observed, **{"noise_sd": 0.1, "max_steps": 16} | options)
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ("10%", [0.2, 0.4]),
+        ({"v": " 5 % ", "u": 0.3}, [0.3, 0.2]),
+        (["1%", 0.5], [0.02, 0.5]),
+        (pd.Series({"u": "1%", "v": "2.5%"}), [0.02, 0.1]),
+        (pd.DataFrame({"u": ["10%", "10%"], "v": [0.4, "10%"]}), [0.2, 0.4]),
+    ],
+)
+def test_noise_can_be_a_share_of_the_measured_value(rough, given, expected):
+    _, measured = read_measurements(rough, {"u": [1.0, 3.0], "v": [-4.0, -4.0]}, None, given, None)
+    np.testing.assert_allclose(measured.values, [2, -4])
+    np.testing.assert_allclose(measured.noise, np.square(expected) / 2)
+    np.testing.assert_allclose(measured.per_cell(given, "discrepancy_sd"), expected)
 
 
 def test_a_series_is_a_row_whatever_its_name(rough):

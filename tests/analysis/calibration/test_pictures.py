@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import emulith as em
-from emulith.plot._calibration import implausibility, pairs, posterior
+from emulith.plot._calibration import pairs, posterior
 from emulith.plot._calibration_fit import calibration_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
@@ -36,9 +36,3 @@ def test_the_fit_is_drawn_for_any_layout(emulate, axes, title):
     figure = calibration_fit(em.calibrate(emu, 0.5 * np.arange(1, 7), **QUICK))
     figure.savefig(io.BytesIO(), dpi=30)
     assert title in [panel.get_title("left") for panel in figure.axes]
-
-
-def test_the_least_implausibility_dips_at_the_truth(line):
-    match = em.history_match(line, {"x": [0.05, 0.95], "y": [1, 1]}, noise_sd=0.3, points=5000)
-    a, least = implausibility(match).axes[0].lines[0].get_data()
-    assert a[np.argmin(least)] == pytest.approx(1, abs=0.3)

@@ -7,11 +7,10 @@ from scipy import stats
 from scipy.special import softmax
 
 import emulith as em
-from emulith._analysis.calibration import inference, shortcuts
-from emulith._analysis.calibration.likelihood import Dense, Spectral, cholesky
+from emulith._analysis.calibration import inference
+from emulith._analysis.calibration.likelihood import Likelihood, cholesky
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.problem import pose
-from emulith._analysis.calibration.simulators import Frozen
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
 NORMAL = {"a": stats.norm(0, 1), "b": {"dist": "norm", "loc": 0, "scale": 1}}
@@ -30,9 +29,9 @@ def assert_like(draws, grid, log_density):
     assert draws.std() == pytest.approx(sd, rel=0.12)
 
 
-@pytest.mark.parametrize("most_dense", [128, 0])
-def test_linear_gaussian_posterior_mode_and_prediction(line, monkeypatch, most_dense):
-    monkeypatch.setattr(inference, "MOST_DENSE", most_dense)
+@pytest.mark.parametrize("costly", [np.inf, 0])
+def test_linear_gaussian_posterior_mode_and_prediction(line, monkeypatch, costly):
+    monkeypatch.setattr(inference, "COSTLY", costly)
     count = 12
     x, new = np.linspace(0, 1, count), np.array([0.0, 0.33, 0.9])
     y = 0.5 - x + 0.2 * np.sin(6 * x) + np.random.default_rng(0).normal(0, 0.1, count)
@@ -59,39 +58,15 @@ def test_linear_gaussian_posterior_mode_and_prediction(line, monkeypatch, most_d
         assert (np.abs(part.interval(0.9)[1][:, 0] - centre - 1.645 * sd) < 0.35 * sd).all()
 
 
-@pytest.mark.parametrize(
-    ("noise", "limit"), [(0.005, None), (0.005, "_COSTLY"), (0.03, "_WORTH_SKETCHING")]
-)
-def test_the_emulators_uncertainty_is_carried(rough, monkeypatch, noise, limit):
-    if limit:
-        monkeypatch.setattr(shortcuts, limit, 0)
-    post = em.calibrate(rough, {"u": 0.42}, noise_sd=noise, discrepancy=False, n_jobs=1)
+@pytest.mark.parametrize("costly", [np.inf, 0])
+def test_the_emulators_uncertainty_is_carried(rough, monkeypatch, costly):
+    monkeypatch.setattr(inference, "COSTLY", costly)
+    post = em.calibrate(rough, {"u": 0.42}, noise_sd=0.005, discrepancy=False, n_jobs=1)
     runs = rough.runs[0]["t"]
     grid = np.linspace(runs.min(), runs.max(), 2000)
     p = rough.predict(grid)
-    sd = np.hypot(p.sd[:, 0], noise)
+    sd = np.hypot(p.sd[:, 0], 0.005)
     assert_like(post.draws["t"], grid, stats.norm.logpdf(0.42, p.mean[:, 0], sd))
-    if noise == 0.03:
-        assert "interpolated there, and importance weights" in post.notes[0]
-
-
-def test_with_levels_only_a_minor_covariance_is_held(shapes, monkeypatch):
-    def shortcuts_at(noise_sd):
-        read = read_measurements(shapes, {"x": 0.5, "y": 1.6}, None, noise_sd, None)
-        return shortcuts.shortcuts_for(pose(*read, None, discrepancy=False, scale=False))
-
-    monkeypatch.setattr(shortcuts, "_NOTICEABLE", 0)
-    assert shortcuts_at(0.2) == [shortcuts.held, shortcuts.exact]
-    assert shortcuts_at(1e-9) == [shortcuts.exact]
-
-
-def test_a_shortcut_that_cannot_be_undone_is_dropped(rough, monkeypatch):
-    def far_off(problem, states, rng):
-        return Dense(problem, Frozen(problem.simulator, np.ones((1, 1)), follows=False))
-
-    monkeypatch.setattr(inference, "shortcuts_for", lambda _: [far_off, shortcuts.exact])
-    post = em.calibrate(rough, {"v": 0.25}, noise_sd=0.005, discrepancy=False, ess=100, chains=2)
-    assert not post.notes and post.draws["t"].std() < 0.05
 
 
 @pytest.mark.parametrize("noise", ["inferred", "each", "within rows", "all cells"])
@@ -134,19 +109,25 @@ def test_repeats_and_gaps_reduce_to_the_likelihood_of_every_reading(emulate, noi
             cov += known
         residual = (values - emu._fit.posterior.mean(points)[rows]).ravel()[seen]
         expected.append(stats.multivariate_normal.logpdf(residual, cov=cov[np.ix_(seen, seen)]))
-    found = Dense(problem, problem.simulator).log_likelihood(states)
+    found = Likelihood(problem).log_likelihood(states)
     np.testing.assert_allclose(np.diff(found), np.diff(expected), rtol=1e-7)
 
+    some, nuisance = np.array([0, 2, 3]), problem.nuisance(states)
+    whole = problem.misfit.covariance(nuisance)
+    np.testing.assert_allclose(problem.misfit.variances(nuisance), np.einsum("sii->si", whole))
+    part = problem.given(some).misfit.covariance(nuisance)
+    np.testing.assert_allclose(part, whole[:, some][:, :, some])
 
-@pytest.mark.parametrize("by_nodes", [False, True])
-def test_inferred_discrepancy_and_noise_match_quadrature(line, monkeypatch, by_nodes):
-    monkeypatch.setattr(inference, "MOST_DENSE", 0 if by_nodes else 128)
+
+@pytest.mark.parametrize("interpolated", [False, True])
+def test_inferred_discrepancy_and_noise_match_quadrature(line, monkeypatch, interpolated):
+    monkeypatch.setattr(inference, "COSTLY", 0 if interpolated else np.inf)
     x = np.tile(np.linspace(0, 1, 15), 2)
     y = 0.5 + 0.3 * np.sin(7 * x) + np.random.default_rng(1).normal(0, 0.1, 30)
     priors = {"a": stats.norm(0, 1), "b": 0, "discrepancy_length[x]": 0.3}
     priors |= {"discrepancy_sd": (0.01, 1.5), "noise_sd": (0.03, 0.3)}
     post = em.calibrate(line, {"x": x, "y": y}, priors=priors, chains=2, ess=600, n_jobs=1)
-    assert isinstance(post._sample.likelihood, Spectral) == by_nodes
+    assert bool(post.notes) == interpolated
 
     grids = np.linspace(-2, 3, 50), np.linspace(0.01, 1.5, 70), np.linspace(0.03, 0.3, 50)
     a, size, noise = (grid.ravel() for grid in np.meshgrid(*grids))
@@ -210,6 +191,13 @@ def test_separate_modes_get_their_weights(emulate):
     expected = softmax(prior.logpdf([0.6, -0.6]))[0]
     assert np.mean(post.draws["t"] > 0) == pytest.approx(expected, abs=0.04)
     assert post.mode["t"] == pytest.approx(0.6, abs=1e-3)
+
+
+def test_medians_that_do_not_fit_together_are_pointed_out(emulate):
+    emu = emulate({"a": (-1, 1), "b": (-1, 1)}, 25, lambda X: {"y": X.a**2 + X.b**2})
+    post = em.calibrate(emu, {"y": 0.5}, noise_sd=0.05, discrepancy=False, ess=100, chains=2)
+    assert "medians do not fit" in post.notes[0]
+    assert np.sum(post.mode**2) == pytest.approx(0.5, abs=0.02)
 
 
 def test_transformed_constant_and_hopeless_outputs(emulate):

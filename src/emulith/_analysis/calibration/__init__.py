@@ -1,7 +1,6 @@
 """Learning a simulator's inputs from measurements."""
 
 from emulith._analysis.calibration.entry import calibrate
-from emulith._analysis.calibration.history import history_match
 from emulith._analysis.calibration.result import Calibration
 
-__all__ = ["Calibration", "calibrate", "history_match"]
+__all__ = ["Calibration", "calibrate"]

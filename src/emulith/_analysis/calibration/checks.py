@@ -3,87 +3,76 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtrc, ndtr
+from scipy.special import ndtr
 
 from emulith._analysis.calibration.diagnostics import GOOD_R_HAT
-from emulith._analysis.calibration.inference import Sample
-from emulith._analysis.calibration.likelihood import Dense, Spectral, whiten
+from emulith._analysis.calibration.estimates import medians_fit_together
+from emulith._analysis.calibration.inference import TOLERANCE, Sample
+from emulith._analysis.calibration.outliers import misfit_warnings
 from emulith._analysis.calibration.problem import CalibrationProblem
-from emulith._analysis.calibration.shortcuts import Sketched
-from emulith._analysis.calibration.simulators import FieldSimulator, Frozen
+from emulith._analysis.calibration.simulators import uses_one_member
 from emulith._analysis.calibration.space import Levels
 from emulith._arrays import Array
-from emulith._emulator.emulator import fit_of
 from emulith._errors import listing
-from emulith.structures._auto.average import AverageModel
 
 _LIKE_THE_PRIOR = 0.08
 """The largest gap between the two distribution functions of a parameter that learnt nothing."""
 _BEYOND_THE_RUNS = 0.1
-_POOR_FIT = 1e-3
 
 
 def warnings_for(sample: Sample, mode: Array) -> tuple[str, ...]:
     problem, states = sample.likelihood.problem, sample.states
     return (
         *_of_sampling(sample),
-        *_of_fit(problem, mode),
+        *misfit_warnings(problem, states, mode),
         *_of_priors(problem, states),
         *_of_ranges(problem, states),
     )
 
 
 def notes_for(sample: Sample) -> tuple[str, ...]:
-    """How the posterior was computed, wherever that is not simply exact."""
-    likelihood, notes = sample.likelihood, []
-    if likelihood.problem.experiment.refitted is not None:
+    """How the posterior was computed, wherever that is not simply exact, and how to read it."""
+    problem, notes = sample.likelihood.problem, []
+    if problem.experiment.refitted is not None:
         notes.append("The emulator's parameters were estimated from runs and measurements jointly.")
-    averaged = isinstance(fit_of(likelihood.problem.experiment.emulator).model, AverageModel)
-    if averaged and isinstance(likelihood.simulator, FieldSimulator):
+    if uses_one_member(problem.experiment.emulator, problem.simulator):
         notes.append("Of the models that the emulator averages, only the outer product was used.")
-    if isinstance(likelihood, Spectral) and len(likelihood.problem.misfit.space):
+    if sample.efficiency is not None:
         notes.append(
-            f"The nuisance parameters are averaged over {len(likelihood.nodes)} values from their "
-            "posterior, so their own intervals are coarse."
+            "The chains used an interpolated likelihood. Importance weights from the exact one, of "
+            f"efficiency {sample.efficiency:.0%}, corrected their draws."
         )
-    if isinstance(likelihood.simulator, Frozen):
-        held = "The emulator's covariance was held near the posterior while sampling"
-        if isinstance(likelihood.simulator, Sketched):
-            held += ", its mean was interpolated there"
+    if sample.log_error is not None and sample.accurate:
         notes.append(
-            f"{held}, and importance weights of efficiency {sample.efficiency:.0%} undid that."
-            if sample.efficiency is not None
-            else f"{held}, but for its size. That moves the log likelihood by about "
-            f"{sample.log_error:.2g}."
+            "The chains used an interpolated likelihood. Checked against the exact one at their "
+            f"draws, its log errs by {sample.log_error:.2g}, where {TOLERANCE} is allowed."
+        )
+    if not medians_fit_together(sample):
+        notes.append(
+            "The medians do not fit the measurements when used together, as the posterior is "
+            "curved or has several modes. To run the simulator, use rows of the draws, or the mode."
         )
     return tuple(notes)
 
 
 def _of_sampling(sample: Sample) -> Iterator[str]:
     r_hat, size = sample.quality["r_hat"], sample.quality["ess"]
-    if not sample.converged:
+    more_runs = "Add runs near the posterior, or use fewer measurements."
+    if not sample.mixed:
         yield (
             f"The sampler has NOT CONVERGED after {sample.chains.steps.max()} steps, so do not "
             f"rely on these draws. R-hat reaches {r_hat.max():.3f} for {r_hat.idxmax()!r} (it "
             f"should be under {GOOD_R_HAT}), and the effective size falls to {size.min():.0f} for "
             f"{size.idxmin()!r}. Raise max_steps, narrow the priors, or hold some inputs."
+            + f" If that fails: {more_runs.lower()}"
+            * (sample.efficiency is not None)
         )
-    if (sample.log_error or 0.0) > 1:
+    if not sample.accurate:
         yield (
-            "The posterior is approximate: with so many measurements the shape of the emulator's "
-            f"covariance is held, which moves the log likelihood by about {sample.log_error:.2g}. "
-            "Add runs near the posterior, so that the emulator's uncertainty matters less."
-        )
-
-
-def _of_fit(problem: CalibrationProblem, mode: Array) -> Iterator[str]:
-    _, residuals, covariances = Dense(problem, problem.simulator).moments(mode)
-    squares, count = whiten(covariances, residuals)[0][0], len(problem.measurements)
-    if chdtrc(count, squares) < _POOR_FIT:
-        remedy = "the units" if problem.misfit.has_discrepancy else "try discrepancy=True"
-        yield (
-            f"Even the best inputs do not fit: chi-squared is {squares:.4g} for {count} "
-            f"measurements, so the intervals are too narrow. Check the noise, and {remedy}."
+            "The approximation has NOT CONVERGED, so do not rely on these draws. With so many "
+            "measurements the likelihood is interpolated, and its log errs by "
+            f"{sample.log_error:.2g} where {TOLERANCE} is allowed. The usual cause is an emulator "
+            f"whose own uncertainty is large and uneven. {more_runs}"
         )
 
 

@@ -13,6 +13,13 @@ from emulith._analysis.calibration.system import SystemPrediction, predict_syste
 from emulith._analysis.wording import counted
 from emulith._errors import listing
 
+_ROUNDED = ("median", "lower", "upper", "mean", "mode")
+
+HOW_TO_READ = (
+    "Quote each median with its interval. The mode is the single point at which the joint density "
+    "is highest. Few draws may be near it, and it can lie outside the intervals."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Details:
@@ -58,19 +65,20 @@ class Details:
         sample = self.sample
         return (
             f"{'Converged' if sample.converged else 'NOT CONVERGED'}: {len(sample.states):,} draws "
-            f"from {len(sample.chains.steps)} ensembles, R-hat at most "
+            f"from {len(sample.chains.steps)} chains, R-hat at most "
             f"{sample.quality['r_hat'].max():.3f}, effective size at least "
-            f"{sample.quality['ess'].min():,.0f}."
+            f"{sample.quality['ess'].min():,.0f}"
+            + ("." if sample.accurate else ", but the likelihood's approximation did not hold.")
         )
 
     @staticmethod
     def table(summary: pd.DataFrame) -> pd.DataFrame:
         """The summary as text, with each row rounded to suit its uncertainty."""
-        names = ["mean", "sd", "5%", "95%", "mode", "R-hat", "ESS"]
+        names = ["median", "5%", "95%", "mean", "sd", "mode", "R-hat", "ESS"]
         rows = {}
         for name, row in summary.iterrows():
             digits = int(np.clip(np.log10(abs(row["mean"]) / (row["sd"] or np.inf) + 1) + 3, 3, 12))
-            ends = [f"{row[end]:.{digits}g}" for end in ("mean", "lower", "upper", "mode")]
-            rows[name] = [ends[0], f"{row['sd']:.2g}", *ends[1:]]
+            ends = [f"{row[end]:.{digits}g}" for end in _ROUNDED]
+            rows[name] = [*ends[:-1], f"{row['sd']:.2g}", ends[-1]]
             rows[name] += [f"{row['r_hat']:.3f}", f"{row['ess']:.0f}"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=names)

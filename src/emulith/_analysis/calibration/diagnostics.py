@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
-from emulith._arrays import Array
+from emulith._arrays import Array, Indices
 
 GOOD_R_HAT = 1.01
 
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """Draws from independent ensembles. Each lists one walker's draws, then the next one's."""
+    """Each chain lists one walker's draws, then the next one's."""
 
     states: Array
     """(chains, draws, columns)."""
@@ -26,12 +26,7 @@ class Chains:
 
     def resampled(self, log_weights: Array, rng: np.random.Generator) -> "Chains":
         """Systematically and in order, so that repeats count against the effective size."""
-        count, kept = self.steps.shape[1], []
-        for row in log_weights.reshape(self.steps.shape):
-            total = np.cumsum(np.exp(row - row.max()))
-            kept.append(
-                np.searchsorted(total, (np.arange(count) + rng.random()) / count * total[-1])
-            )
+        kept = [resample(row, rng) for row in log_weights.reshape(self.steps.shape)]
         chosen = np.arange(len(kept))[:, None], np.array(kept)
         return Chains(self.states[chosen], self.steps[chosen])
 
@@ -46,6 +41,33 @@ class Chains:
         # Split by time, R-hat sees a drift. Split by walker, it sees those that are stuck.
         r_hats = [r_hat(x) for one in series for x in (one, np.take_along_axis(one, in_time, 1))]
         return max(r_hats), min(map(effective_size, series))
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    states: Array
+    """(chains, steps, walkers, columns)."""
+    done: int
+    """The number of the last step."""
+
+    def thinned(self, draws: float) -> Chains:
+        """To about so many draws in all."""
+        chains, steps, walkers, columns = self.states.shape
+        count = min(steps, max(8, int(np.ceil(draws / (chains * walkers)))))
+        kept = np.linspace(0, steps - 1, count).round().astype(int)
+        states = self.states[:, kept].transpose(0, 2, 1, 3).reshape(chains, -1, columns)
+        return Chains(states, np.tile(kept + self.done - steps + 1, (chains, walkers)))
+
+
+def resample(log_weights: Array, rng: np.random.Generator) -> Indices:
+    """The positions of a systematic resample, in order."""
+    total = np.cumsum(softmax(log_weights))
+    return np.searchsorted(total, (np.arange(len(total)) + rng.random()) / len(total) * total[-1])
+
+
+def efficiency(log_weights: Array) -> float:
+    """The share of a sample that is left, in effect, after weighting it."""
+    return float(1 / np.sum(softmax(log_weights) ** 2) / len(log_weights))
 
 
 def spaced(states: Array, count: int) -> Array:

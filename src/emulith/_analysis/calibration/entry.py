@@ -8,7 +8,6 @@ from emulith._analysis.calibration.checks import notes_for, warnings_for
 from emulith._analysis.calibration.estimates import find_mode
 from emulith._analysis.calibration.inference import draw
 from emulith._analysis.calibration.measurements import read_measurements
-from emulith._analysis.calibration.nodes import require_room
 from emulith._analysis.calibration.priors import Priors
 from emulith._analysis.calibration.problem import pose
 from emulith._analysis.calibration.result import Calibration
@@ -48,7 +47,8 @@ def calibrate(
         observed: a frame with a column for each measured output, and NaN for gaps. Its columns
             that name inputs are the controlled ones, x. The other inputs, theta, are calibrated.
             With `at`: a vector, or an array (samples, locations).
-        noise_sd: one number, one for each output, or one for each measurement. None infers it.
+        noise_sd: one number, one for each output, or one for each measurement. Any of them
+            can be a share of the measured value, such as "1%". None infers it.
         discrepancy: whether the simulator may be systematically off.
         seed: the same seed gives the same draws.
         at: where a field was measured, (locations, axes).
@@ -61,7 +61,7 @@ def calibrate(
         scale: True for an unknown positive factor on the simulator, or its prior.
         joint: for an outer-product emulator, let the measurements inform its parameters too.
         ess: the effective sample size to reach for every parameter.
-        chains: independent ensembles of walkers.
+        chains: how many independent searches, each of which starts a chain of 32 walkers.
         max_steps: when to give up, with a warning.
         n_jobs: the cores to use, or -1 for all. It does not change the result.
 
@@ -77,7 +77,6 @@ def calibrate(
         if not isinstance(switch, bool | np.bool_):
             raise InputError(f"{name} must be True or False, not {switch!r}.")
     experiment, measurements = read_measurements(emulator, observed, at, noise_sd, noise_cov)
-    require_room(experiment, measurements)
     sampler, rng = Sampler(chains, max_steps, n_jobs), np.random.default_rng(seed)
     with one_blas_thread():
         problem = pose(experiment, measurements, priors, discrepancy=discrepancy, scale=scale)

@@ -1,4 +1,4 @@
-"""The posterior's mode, and the probabilities of levels."""
+"""The posterior's mode, whether its medians fit, and the probabilities of levels."""
 
 from itertools import product
 
@@ -7,18 +7,12 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 from emulith._analysis.calibration.diagnostics import spaced
-from emulith._analysis.calibration.inference import Likelihood, Sample
-from emulith._analysis.calibration.likelihood import Dense
+from emulith._analysis.calibration.inference import Sample
+from emulith._analysis.calibration.sampler import heights_of
 from emulith._analysis.calibration.space import FARTHEST
 from emulith._arrays import Array
 
 _FEW_COMBINATIONS = 24
-
-
-def _best_likelihood(sample: Sample) -> Likelihood:
-    problem = sample.likelihood.problem
-    dense = isinstance(sample.likelihood, Dense)
-    return Dense(problem, problem.simulator) if dense else sample.likelihood
 
 
 def find_mode(sample: Sample) -> Array:
@@ -26,12 +20,11 @@ def find_mode(sample: Sample) -> Array:
 
     The density is that of the inputs in the user's units, so that a prior's mode is its own.
     """
-    likelihood = _best_likelihood(sample).unweighted()
+    likelihood = sample.likelihood
     space, inputs = likelihood.space, likelihood.problem.unknowns.space
 
     def height(states: Array) -> Array:
-        prior = likelihood.problem.space.log_prior(likelihood.expand(states))
-        density = likelihood.log_likelihood(states) + prior
+        density = heights_of(likelihood, states)
         for i in inputs.continuous:
             parameter, x = inputs.free[i], states[:, i]
             density += parameter.log_density(parameter.value(x))
@@ -39,17 +32,17 @@ def find_mode(sample: Sample) -> Array:
                 density += x**2 / 2
         return density
 
-    tried = spaced(sample.chains.flat, 500)
+    tried = spaced(sample.states, 256)
     best, columns = tried[[height(tried).argmax()]], space.continuous
     if not len(columns):
-        return likelihood.expand(best)
+        return best
     sd = np.maximum(tried[:, columns].std(axis=0), 1e-12)
     directions = np.eye(len(space))[columns] * sd[:, None]
     low = (np.where(space.bounded, 1e-9, 1e-3 - FARTHEST) - best[0, columns]) / sd
     high = (np.where(space.bounded, 1 - 1e-9, FARTHEST - 1e-3) - best[0, columns]) / sd
 
     def descent(x: Array) -> tuple[float, Array]:
-        above, below = np.minimum(x + 1e-3, high), np.maximum(x - 1e-3, low)
+        above, below = np.minimum(x + 1e-2, high), np.maximum(x - 1e-2, low)
         nearby = np.vstack([x, x + np.diag(above - x), x + np.diag(below - x)])
         centre, up, down = np.split(height(best + nearby @ directions), [1, len(x) + 1])
         if not np.isfinite([*centre, *up, *down]).all():  # Beyond the scale factor's range.
@@ -58,7 +51,21 @@ def find_mode(sample: Sample) -> Array:
 
     start, bounds = np.clip(0.0, low, high), np.column_stack([low, high])
     found = minimize(descent, start, jac=True, bounds=bounds, options={"maxfun": 60, "gtol": 1e-3})
-    return likelihood.expand(best + found.x @ directions)
+    return best + found.x @ directions
+
+
+def medians_fit_together(sample: Sample) -> bool:
+    """Whether the parameters' medians, with the commonest levels, are about as likely as a draw."""
+    problem, states = sample.likelihood.problem, spaced(sample.states, 256)
+    draws, count = spaced(states, 16), len(problem.leading)
+    medians = draws.copy()
+    medians[:, :count] = np.median(states[:, :count], axis=0)
+    for i in problem.space.levels:
+        medians[:, i] = np.bincount(states[:, i].astype(int)).argmax()
+    if problem.scale_is_free:
+        medians[:, count - 1] += np.log(np.median(problem.scales(states)) / problem.scales(medians))
+    best, usual = (sample.likelihood.log_likelihood(x) for x in (medians, draws))
+    return bool(best.max() > usual.min() - 1)
 
 
 def level_probabilities(sample: Sample) -> dict[int, Array]:
@@ -67,11 +74,13 @@ def level_probabilities(sample: Sample) -> dict[int, Array]:
     With few combinations of levels, or nothing else unknown, their exact probabilities given the
     other parameters are averaged. That resolves levels too unlikely ever to be drawn.
     """
-    likelihood, states = _best_likelihood(sample), sample.chains.flat
+    likelihood, states = sample.likelihood, sample.states
     levels = likelihood.problem.unknowns.space.levels
     counts, columns = [len(p.codes) for p in levels.values()], list(levels)
     alone = len(levels) == len(likelihood.space)
-    if not levels or np.prod(counts, dtype=float) > (20_000 if alone else _FEW_COMBINATIONS):
+    # Draws that were weighed follow a likelihood that is too costly to use so often.
+    most = 20_000 if alone else _FEW_COMBINATIONS if sample.efficiency is None else 0
+    if not levels or np.prod(counts, dtype=float) > most:
         return {
             i: np.bincount(states[:, i].astype(int), minlength=count) / len(states)
             for i, count in zip(columns, counts, strict=True)
@@ -80,6 +89,6 @@ def level_probabilities(sample: Sample) -> dict[int, Array]:
     given = spaced(states, 1 if alone else 1000)
     every = np.repeat(given, len(combinations), axis=0)
     every[:, columns] = np.tile(combinations, (len(given), 1))
-    density = likelihood.log_likelihood(every) + likelihood.space.log_prior(every)
+    density = heights_of(likelihood, every)
     joint = softmax(density.reshape(len(given), -1), axis=1).mean(axis=0)
     return {i: np.bincount(codes, joint) for i, codes in zip(columns, combinations.T, strict=True)}

@@ -1,127 +1,194 @@
-"""Choosing how to sample a problem, and running until the draws can be trusted."""
+"""Sampling a problem until the draws can be trusted.
 
-from collections.abc import Callable
+The search for the posterior always uses the exact likelihood. So do the chains, if it is cheap.
+Otherwise they use an interpolated one, which is then compared with the exact one at their draws.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.calibration.diagnostics import GOOD_R_HAT, Chains, spaced
-from emulith._analysis.calibration.likelihood import Dense, Spectral
-from emulith._analysis.calibration.nodes import spectral
+from emulith._analysis.calibration.diagnostics import GOOD_R_HAT, Chains, efficiency, spaced
+from emulith._analysis.calibration.interpolation import InterpolatedLikelihood
+from emulith._analysis.calibration.likelihood import Likelihood
 from emulith._analysis.calibration.problem import CalibrationProblem
-from emulith._analysis.calibration.sampler import History, Sampler, efficiency
-from emulith._analysis.calibration.shortcuts import Sketched, exact, held, is_costly, shortcuts_for
-from emulith._analysis.calibration.simulators import Frozen
-from emulith._analysis.calibration.space import Space
+from emulith._analysis.calibration.proposals import best_mixture
+from emulith._analysis.calibration.sampler import WALKERS, Sampler, Walk
 from emulith._arrays import Array
+from emulith._parallel import parallel_map
 
-MOST_DENSE = 128
-"""Measurements for which a Cholesky factorisation at every step is cheap."""
-MOST_WEIGHED = 400
-"""Measurements for which one for every draw is bearable."""
+MOST_EXACT, COSTLY = 64, 5e6
+"""The measurements, and the emulator's operations at one state, up to which chains are exact."""
+TOLERANCE = 0.1
+"""The standard deviation of the log likelihood's error that may be left uncorrected. To first
+order, it bounds the shift of any posterior mean, in posterior standard deviations."""
+MOST_WEIGHED, MOST_RERUN = 1500, 400
+"""The measurements up to which a larger error is undone by importance weights, and up to which,
+if it is too large for that, the chains are run again with the exact likelihood."""
 
-_LEAST_EFFICIENCY = 0.3
-_MARGIN = 0.75
-"""Weighing is costly, so a run goes somewhat beyond what the weights seem to need."""
-_TRIAL_ROUNDS = 3
-"""After so many, the walkers' importance weights say whether a shortcut will do."""
+_LEAST_EFFICIENCY = 0.2
+_MOST_REFINEMENTS, _NEW_ANCHORS = 10, 48
+_CHECK_OPERATIONS, _LEAST_CHECKED, _MOST_CHECKED = 2e9, 64, 500
 _DRAWS_PER_EFFECTIVE = 4
 _EFFECTIVE_PER_WALKER = 3
 """With fewer, the walkers may not have forgotten where they started."""
-_SPOT_CHECKS = 12
-
-Likelihood = Dense | Spectral
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     likelihood: Likelihood
+    """The one that the draws follow."""
     chains: Chains
-    """In the likelihood's space."""
     quality: pd.DataFrame
     """`r_hat` and `ess` of each parameter."""
-    converged: bool
+    mixed: bool
+    """Whether those are good enough."""
     efficiency: float | None = None
-    """Of the importance weights that undid the holding of the emulator's covariance."""
+    """Of the importance weights, if they corrected an interpolated likelihood."""
     log_error: float | None = None
-    """Where nothing undid it: the sd of the error that it makes in the log likelihood."""
+    """If nothing corrected it: the standard deviation of the error in its log, over the draws."""
 
     @property
     def states(self) -> Array:
-        """In the problem's space."""
-        return self.likelihood.expand(self.chains.flat)
+        return self.chains.flat
+
+    @property
+    def accurate(self) -> bool:
+        return self.log_error is None or self.log_error <= TOLERANCE
+
+    @property
+    def converged(self) -> bool:
+        return self.mixed and self.accurate
 
 
 def draw(
     problem: CalibrationProblem, sampler: Sampler, ess: int, rng: np.random.Generator
 ) -> Sample:
-    if len(problem.measurements) > MOST_DENSE:
-        mixed, sampler = spectral(problem, rng, sampler.n_jobs), replace(sampler, threads=True)
-        return _run(mixed, sampler, sampler.start(mixed, rng), ess, rng)[0]
-    shortcuts, sampler = shortcuts_for(problem), replace(sampler, threads=is_costly(problem))
-    # The search for the posterior always has the emulator's own mean, so as to miss no mode.
-    first = held if held in shortcuts else exact
-    walkers = sampler.start(first(problem, problem.space.draw(16, rng), rng), rng)
-    visited = np.vstack(walkers)
-    for shortcut in shortcuts:
-        sample, history, crude = _run(shortcut(problem, visited, rng), sampler, walkers, ess, rng)
-        if not crude:
+    count, inputs = len(problem.measurements), len(problem.unknowns.space.continuous)
+    goal = max(ess, _EFFECTIVE_PER_WALKER * WALKERS * sampler.chains)
+    if count <= MOST_EXACT and problem.simulator.operations <= COSTLY:
+        exact = Likelihood(problem)
+        walks = sampler.search([exact] * sampler.chains, inputs, rng)
+        return _run(exact, sampler, walks, goal, rng)
+    sampler = replace(sampler, threads=True)
+    subsets = [np.sort(rng.permutation(count)[:MOST_EXACT]) for _ in range(sampler.chains)]
+    walks = sampler.search([Likelihood(problem.given(some)) for some in subsets], inputs, rng)
+    return _by_interpolation(problem, sampler, Walk.pooled(walks), goal, rng)
+
+
+def _by_interpolation(
+    problem: CalibrationProblem, sampler: Sampler, found: Walk, goal: int, rng: np.random.Generator
+) -> Sample:
+    """From what the searches `found`: refine the interpolation until it holds, or else undo it."""
+    exact, count = Likelihood(problem), len(problem.measurements)
+    start = best_mixture(problem.space, found.path, found.heights, rng)
+    visited = rng.permutation(np.concatenate(found.path))
+    cheap = InterpolatedLikelihood.covering(problem, visited, _NEW_ANCHORS, sampler.n_jobs)
+    error = np.inf
+    for _ in range(_MOST_REFINEMENTS):
+        # Always from where the search ended, so that a crude interpolation loses no mode for good.
+        walks, before = sampler.bridge(cheap, start, rng), error
+        cheap, error = _refined(cheap, Walk.pooled(walks).path[-1], sampler.n_jobs, rng)
+        # Where weighing is cheap, it does not pay to refine an error that has stopped falling.
+        if count <= MOST_RERUN and error > max(0.8 * before, TOLERANCE) and _can_be_weighed(error):
             break
-        walkers, visited = list(history.states[:, -1]), sample.chains.flat
-    return sample
+        if error <= TOLERANCE:
+            sample = _run(cheap, sampler, walks, goal, rng, most_weighed=MOST_RERUN)
+            if sample.converged or sample.chains.steps.max() == sampler.most_steps:
+                return sample
+            cheap = _refined(cheap, sample.states, sampler.n_jobs, rng)[0]
+    if count > MOST_RERUN or _can_be_weighed(error):
+        sample = _run(cheap, sampler, walks, goal, rng, most_weighed=MOST_WEIGHED)
+        if (
+            sample.converged
+            or count > MOST_RERUN
+            or sample.chains.steps.max() == sampler.most_steps
+        ):
+            return sample
+    return _run(exact, sampler, sampler.bridge(exact, start, rng), goal, rng)
+
+
+def _can_be_weighed(error: float) -> bool:
+    return bool(np.exp(-(error**2)) >= _LEAST_EFFICIENCY)
+
+
+def _refined(
+    cheap: InterpolatedLikelihood, states: Array, n_jobs: int, rng: np.random.Generator
+) -> tuple[InterpolatedLikelihood, float]:
+    """With anchors at some of the states, and the standard deviation of its error there.
+
+    The nuisance parameters of a quarter of them are moved twice as far out, to hold the tails.
+    """
+    chosen, moved = rng.permutation(states)[:_NEW_ANCHORS], _NEW_ANCHORS // 4
+    wider, nuisance = chosen[:moved].copy(), slice(len(cheap.problem.leading), None)
+    wider[:, nuisance] += (wider - states.mean(axis=0))[:, nuisance]
+    possible = np.flatnonzero(np.isfinite(cheap.space.log_prior(wider)))
+    chosen[possible] = wider[possible]
+    cheap, errors = cheap.refined(chosen, n_jobs)
+    return cheap, float(errors[moved:].std(ddof=1))
+
+
+def _log_error(cheap: Likelihood, states: Array, n_jobs: int) -> float:
+    """Its standard deviation, measured at as many of the draws as can be afforded."""
+    count = int(np.clip(_CHECK_OPERATIONS / cheap.operations, _LEAST_CHECKED, _MOST_CHECKED))
+    return float(_log_errors(cheap, spaced(states, count), n_jobs).std(ddof=1))
+
+
+def _log_errors(cheap: Likelihood, states: Array, n_jobs: int) -> Array:
+    """The exact log likelihood less the cheap one."""
+    unique, which = np.unique(states, axis=0, return_inverse=True)
+    pieces, exact = np.array_split(unique, -(-len(unique) // 32)), Likelihood(cheap.problem)
+    found = parallel_map(
+        Likelihood.log_likelihood, exact, pieces, n_jobs=n_jobs, runs=1000, label="Checking"
+    )
+    return (np.concatenate(found) - cheap.log_likelihood(unique))[which.ravel()]
 
 
 def _run(
     likelihood: Likelihood,
     sampler: Sampler,
-    walkers: list[Array],
-    ess: int,
+    walks: list[Walk],
+    goal: int,
     rng: np.random.Generator,
-) -> tuple[Sample, History, bool]:
-    """Until the draws are good or the steps run out, or else, as the last result says, until a
-    shortcut proves too crude to undo."""
-    goal = max(ess, _EFFECTIVE_PER_WALKER * sum(map(len, walkers)))
-    shortcut = isinstance(likelihood, Dense) and isinstance(likelihood.simulator, Frozen)
-    share, crude = 1.0, False
-    for count, history in enumerate(sampler.rounds(likelihood, walkers, rng), start=1):
-        last = history.done == sampler.most_steps
-        trial = shortcut and count == _TRIAL_ROUNDS and not last
-        chains = (
-            history.latest() if trial else history.thinned(_DRAWS_PER_EFFECTIVE * goal / share**0.5)
-        )
-        if not (trial or last or _mixed(chains, likelihood.space, goal / share)):
-            continue
-        sample = _finished(likelihood, chains, goal, rng)
-        if sample.converged:
-            break
-        found = sample.efficiency or 1.0
-        # A sketch that fails after its trial has a tail wrong, and running on would not mend it.
-        wrong_tail = isinstance(likelihood.simulator, Sketched) and count > _TRIAL_ROUNDS
-        if crude := shortcut and (found < _LEAST_EFFICIENCY or (wrong_tail and not last)):
-            break
-        share = _MARGIN * max(found, _LEAST_EFFICIENCY) if sample.efficiency else 1.0
-    return sample, history, crude
-
-
-def _mixed(chains: Chains, space: Space, goal: float) -> bool:
-    found = (chains.quality(column, i in space.levels) for i, column in enumerate(chains.flat.T))
-    return all(r_hat < GOOD_R_HAT and size >= goal for r_hat, size in found)
-
-
-def _finished(
-    likelihood: Likelihood, chains: Chains, goal: int, rng: np.random.Generator
+    most_weighed: int = 0,
 ) -> Sample:
-    """The draws, corrected if the emulator's covariance was held, with their diagnostics."""
-    problem, share, log_error = likelihood.problem, None, None
-    if isinstance(likelihood.simulator, Frozen):
-        if len(problem.measurements) <= MOST_WEIGHED:
-            log_weights = _once_each(lambda states: _log_error(likelihood, states), chains.flat)
-            chains, share = chains.resampled(log_weights, rng), efficiency(log_weights)
+    """Until the draws are good or the steps run out, or an interpolation proves too crude.
+
+    With up to `most_weighed` measurements, importance weights undo an error that is too large.
+    """
+    needed, draws, error = float(goal), _DRAWS_PER_EFFECTIVE * float(goal), None
+    problem, levels = likelihood.problem, likelihood.space.levels
+    for history in sampler.rounds(likelihood, walks, rng):
+        chains, last = history.thinned(draws), history.done == sampler.most_steps
+        found = (chains.quality(column, i in levels) for i, column in enumerate(chains.flat.T))
+        if not (last or all(r_hat < GOOD_R_HAT and size >= needed for r_hat, size in found)):
+            continue
+        if error is None and isinstance(likelihood, InterpolatedLikelihood):
+            error = _log_error(likelihood, chains.flat, sampler.n_jobs)
+            if error > TOLERANCE:
+                if len(problem.measurements) > most_weighed or not _can_be_weighed(error):
+                    return replace(_assessed(likelihood, chains, goal), log_error=error)
+                # Weighing is costly, so first there must be enough draws to lose some.
+                needed *= min(1 + error**2, 1.6)
+                draws *= max(1, np.exp(error**2) - 0.7)
+                if error > 3 * TOLERANCE and not last:
+                    continue
+        if error is None or error <= TOLERANCE:
+            sample = replace(_assessed(likelihood, chains, goal), log_error=error)
         else:
-            log_error = float(_log_error(likelihood, spaced(chains.flat, _SPOT_CHECKS)).std(ddof=1))
-    states = likelihood.expand(chains.flat)
-    frame = problem.parameters(states).join(problem.nuisance_parameters(states))
+            log_weights = _log_errors(likelihood, chains.flat, sampler.n_jobs)
+            sample = _assessed(Likelihood(problem), chains.resampled(log_weights, rng), goal)
+            sample = replace(sample, efficiency=efficiency(log_weights))
+            needed, draws = 1.3 * needed, 1.5 * draws
+        if sample.mixed or (sample.efficiency or 1) < _LEAST_EFFICIENCY:
+            break
+    return sample
+
+
+def _assessed(likelihood: Likelihood, chains: Chains, goal: int) -> Sample:
+    problem = likelihood.problem
+    frame = problem.parameters(chains.flat).join(problem.nuisance_parameters(chains.flat))
     found = [
         chains.quality(column.cat.codes.to_numpy(), True)
         if isinstance(column.dtype, pd.CategoricalDtype)
@@ -129,17 +196,5 @@ def _finished(
         for _, column in frame.items()
     ]
     quality = pd.DataFrame(found, frame.columns, ["r_hat", "ess"])
-    converged = quality["r_hat"].max() < GOOD_R_HAT and quality["ess"].min() >= goal
-    return Sample(likelihood, chains, quality, bool(converged), share, log_error)
-
-
-def _log_error(likelihood: Likelihood, states: Array) -> Array:
-    """The exact log likelihood less the one that was sampled."""
-    problem, expanded = likelihood.problem, likelihood.expand(states)
-    cheap = likelihood.unweighted().log_likelihood(states)
-    return Dense(problem, problem.simulator).log_likelihood(expanded) - cheap
-
-
-def _once_each(function: Callable[[Array], Array], states: Array) -> Array:
-    unique, which = np.unique(states, axis=0, return_inverse=True)
-    return function(unique)[which.ravel()]
+    mixed = quality["r_hat"].max() < GOOD_R_HAT and quality["ess"].min() >= goal
+    return Sample(likelihood, chains, quality, bool(mixed))

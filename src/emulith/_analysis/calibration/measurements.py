@@ -39,9 +39,20 @@ class Measurements:
         """The distinct settings of the controlled inputs."""
         return self.cells.settings[distinct(self.cells.settings)[0]]
 
+    def subset(self, chosen: Indices) -> "Measurements":
+        """Some of the cells, given in ascending order, with all their readings."""
+        kept, seen, noise = np.isin(self.cell_of, chosen), self.seen.copy(), self.noise
+        seen[self.seen] = kept
+        if noise is not None:
+            noise = noise[np.ix_(*[chosen] * noise.ndim)]
+        readings = self.readings[kept], np.searchsorted(chosen, self.cell_of[kept])
+        return Measurements(
+            self.cells[chosen], self.values[chosen], noise, *readings, self.table, seen
+        )
+
     def per_cell(self, given: Table, what: str) -> Array:
         """Standard deviations that a user gave for the table, averaged over each cell's repeats."""
-        sd = _deviations(given, self.table, self.seen, what)
+        sd, _ = _deviations(given, self.table, self.seen, self.values[self.cell_of], what)
         return np.bincount(self.cell_of, sd) / np.bincount(self.cell_of)
 
 
@@ -64,14 +75,21 @@ def read_measurements(
         raise InputError(f"{source(frame, 'observed')} holds no measurement that can be used.")
     cells, readings = everywhere[seen.ravel()], table[seen]
     first, cell_of = distinct(cells.settings, cells.outputs, cells.locations)
+    means = np.bincount(cell_of, readings) / np.bincount(cell_of)
     noise: Array | None
     if noise_cov is not None:
         values, noise = _correlated_mean(readings, cell_of, _covariances(noise_cov, frame, seen))
     elif noise_sd is not None:
-        sd = _deviations(noise_sd, frame, seen, "noise_sd")
+        sd, relative = _deviations(noise_sd, frame, seen, means[cell_of], "noise_sd")
+        if (zero := relative & (means[cell_of] == 0)).any():
+            row, column = np.argwhere(seen)[zero.argmax()]
+            raise InputError(
+                f"{place(frame, 'observed', row, frame.columns[column])} is zero, so a percentage "
+                "would make it exact. Give its noise_sd as a number."
+            )
         values, noise = _weighted_mean(readings, cell_of, sd)
     else:
-        values, noise = np.bincount(cell_of, readings) / np.bincount(cell_of), None
+        values, noise = means, None
     return experiment, Measurements(cells[first], values, noise, readings, cell_of, frame, seen)
 
 
@@ -142,16 +160,27 @@ def _predictable(emulator: Emulator, outputs: Indices) -> Array:
     return ~hopeless
 
 
-def _deviations(given: Table, frame: pd.DataFrame, seen: Array, what: str) -> Array:
-    """The standard deviation of each reading."""
+def _deviations(
+    given: Table, frame: pd.DataFrame, seen: Array, sizes: Array, what: str
+) -> tuple[Array, Array]:
+    """The standard deviation of each reading, and whether it was given as a percentage of `sizes`.
+
+    Repeats share one size, since a percentage of each would give the low ones more weight.
+    """
     names = list(frame.columns)
-    if isinstance(given, str | bool):
-        raise InputError(f"{what} cannot be {given!r}. Give numbers, or leave it out.")
+    if isinstance(given, bool) or (isinstance(given, str) and not _is_percentage(given)):
+        raise InputError(
+            f"{what} cannot be {given!r}. Give numbers or a percentage like '1%', or leave it out."
+        )
     if isinstance(given, pd.Series):
         given = given.to_dict() if set(names) <= set(given.index) else given.to_numpy()
     if not has_names(given) and np.asarray(given, dtype=object).ndim == 0:
         given = np.full((1, len(names)), given)
-    sd = to_numbers(select_columns(given, names, what, "y"), what, gaps=True)
+    table = select_columns(given, names, what, "y")
+    relative = table.astype(object).map(_is_percentage).to_numpy(dtype=bool)
+    if relative.any():
+        table = table.map(lambda cell: cell.strip()[:-1] if _is_percentage(cell) else cell)
+    sd = to_numbers(table, what, gaps=True)
     if len(sd) not in (1, len(frame)):
         raise InputError(
             f"{what} has {len(sd)} rows for {len(frame)} rows of measurements. Give one "
@@ -164,7 +193,12 @@ def _deviations(given: Table, frame: pd.DataFrame, seen: Array, what: str) -> Ar
             f"{what} is {sd[row, column]:g} for {place(frame, 'observed', row, names[column])}. "
             "A standard deviation must be zero or positive."
         )
-    return sd[seen]
+    relative = np.broadcast_to(relative, seen.shape)[seen]
+    return sd[seen] * np.where(relative, np.abs(sizes) / 100, 1.0), relative
+
+
+def _is_percentage(cell: object) -> bool:
+    return isinstance(cell, str) and cell.strip().endswith("%") and cell.strip() != "%"
 
 
 def _covariances(given: Table, frame: pd.DataFrame, seen: Array) -> list[Array]:

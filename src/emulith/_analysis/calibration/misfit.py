@@ -122,26 +122,40 @@ class Misfit:
             return covariance
         lengths = values[:, count : count + len(separations)] / list(self._extents.values())
         covariance = _matern(np.tensordot(5 / lengths**2, separations, axes=1))
-        if not self.experiment.is_field:
+        if not self.experiment.is_field and np.ptp(cells.outputs):
             covariance *= cells.outputs[:, None] == cells.outputs
-        sd = self.sizes.at(cells, values[:, :count])
-        covariance *= sd[:, :, None]
-        covariance *= sd[:, None, :]
+        # Cells that covary have the same size: they are of one output, or of one field.
+        covariance *= self.sizes.at(cells, values[:, :count])[:, :, None] ** 2
         return covariance
 
     def covariance(self, values: Array) -> Array:
         """Of the discrepancy and noise together in the measurements, (states, cells, cells)."""
         measured, within = self.measurements, np.arange(len(self.measurements))
         covariance = self.discrepancy(values, measured.cells, self._measured_separations)
-        if measured.noise is None:
-            covariance[:, within, within] += self._noise_variances(values) / self._repeats[0]
-        elif measured.noise.ndim == 1:
-            covariance[:, within, within] += measured.noise
-        else:
-            covariance += measured.noise
-        # Keeps the matrix invertible for a constant output that is measured without noise.
-        covariance[:, within, within] += (1e-7 * self.sizes.spreads[measured.cells.outputs]) ** 2
+        covariance[:, within, within] += self._noise_of_means(values)
+        if measured.noise is not None and measured.noise.ndim == 2:
+            covariance += measured.noise - np.diag(measured.noise.diagonal())
         return covariance
+
+    def variances(self, values: Array) -> Array:
+        """The diagonal of `covariance`, (states, cells)."""
+        variances = self._noise_of_means(values)
+        if self.has_discrepancy:
+            sizes = values[:, : len(self.sizes.units)]
+            variances += self.sizes.at(self.measurements.cells, sizes) ** 2
+        return variances
+
+    def _noise_of_means(self, values: Array) -> Array:
+        # The least keeps the matrix invertible for a constant output measured without noise.
+        noise, least = (
+            self.measurements.noise,
+            1e-7 * self.sizes.spreads[self.measurements.cells.outputs],
+        )
+        if noise is None:
+            return self._noise_variances(values) / self._repeats[0] + least**2
+        return np.tile(
+            (noise if noise.ndim == 1 else noise.diagonal()) + least**2, (len(values), 1)
+        )
 
     def log_scatter(self, values: Array) -> Array:
         """What the scatter of repeats about their means adds to the log likelihood, (states,)."""

@@ -13,12 +13,14 @@ from emulith._analysis.calibration.measurements import Measurements
 from emulith._analysis.calibration.misfit import Misfit, Sizes
 from emulith._analysis.calibration.simulators import FieldSimulator, GeneralSimulator, simulator_for
 from emulith._analysis.calibration.space import Held, LogNormal, Parameter, Space
-from emulith._arrays import Array
+from emulith._arrays import Array, Indices
 from emulith._emulator.emulator import fit_of
 from emulith._errors import InputError
+from emulith._limits import require_memory
 from emulith._tables.encoding import named_columns
 from emulith._tables.schema import Categorical, Inputs
 
+_MOST_MEASUREMENTS = 6000
 _SCALE_REACH = 1000.0
 """A scale factor with no prior may be this many times more or less than the obvious guess."""
 
@@ -114,6 +116,13 @@ class CalibrationProblem:
             frame[self.scale.name] = self.scales(states)
         return frame
 
+    def given(self, chosen: Indices) -> "CalibrationProblem":
+        """With the same parameters and priors, but only some of the distinct measurements."""
+        measurements = self.measurements.subset(chosen)
+        simulator = simulator_for(self.experiment, measurements.cells)
+        misfit = replace(self.misfit, measurements=measurements)
+        return replace(self, measurements=measurements, simulator=simulator, misfit=misfit)
+
     def refitted(self, state: Array) -> "CalibrationProblem":
         """With the field's parameters estimated from runs and measurements jointly, at a state."""
         assert isinstance(self.simulator, FieldSimulator)
@@ -138,6 +147,7 @@ def pose(
     discrepancy: bool,
     scale: Any,
 ) -> CalibrationProblem:
+    _require_room(experiment, len(measurements))
     spreads, inputs = output_spreads(experiment), experiment.emulator.inputs
     draft = Misfit(
         experiment, measurements, Sizes.of(experiment, measurements.cells, spreads), discrepancy, {}
@@ -161,6 +171,17 @@ def pose(
     problem = CalibrationProblem(experiment, measurements, simulator, unknowns, factor, misfit)
     require_unknowns(problem.leading)
     return problem
+
+
+def _require_room(experiment: Experiment, count: int) -> None:
+    remedy = "Use a subset of them, or average neighbours."
+    if count > _MOST_MEASUREMENTS:
+        raise InputError(
+            f"There are {count:,} distinct measurements, and calibration takes at most "
+            f"{_MOST_MEASUREMENTS:,}, as its time grows with their cube. {remedy}"
+        )
+    matrices = len(experiment.controlled) + len(experiment.axes) + 16
+    require_memory(matrices * count**2, f"Calibration to {count:,} measurements", remedy)
 
 
 def require_unknowns(space: Space) -> None:

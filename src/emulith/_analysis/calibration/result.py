@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._analysis.calibration.cells import Observables
-from emulith._analysis.calibration.details import Details
+from emulith._analysis.calibration.details import HOW_TO_READ, Details
 from emulith._analysis.calibration.estimates import level_probabilities
 from emulith._analysis.calibration.inference import Sample
 from emulith._analysis.calibration.problem import CalibrationProblem
@@ -60,7 +60,10 @@ class Calibration:
 
     @property
     def mode(self) -> pd.Series:
-        """The parameters at the joint posterior mode."""
+        """The parameters at the highest point of the joint posterior density.
+
+        It can lie outside a parameter's interval. The estimate to quote is `summary`'s median.
+        """
         return self._problem.parameters(self._mode).iloc[0].rename("mode")
 
     @property
@@ -75,7 +78,8 @@ class Calibration:
 
     @property
     def converged(self) -> bool:
-        """Whether every R-hat is under 1.01, and every effective size is as large as asked."""
+        """Whether every R-hat is under 1.01, every effective size is as large as asked, and any
+        approximation to the likelihood was corrected or found accurate at the draws."""
         return self._sample.converged
 
     @cached_property
@@ -136,7 +140,7 @@ class Calibration:
         return pd.concat([frame, pd.Series(measurements.readings, name="measured")], axis=1)
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ, with a chain for each ensemble. Levels become their codes.
+        """The draws for ArviZ, chain by chain. Levels become their codes.
 
         The result is a `DataTree` with ArviZ 1, and an `InferenceData` with earlier versions.
         """
@@ -208,6 +212,7 @@ class Calibration:
         parts = [
             self._details.headline,
             aligned(table.rename_axis("parameter")) if len(table) else "",
+            paragraph(HOW_TO_READ) if len(table) else "",
             "\n".join(map(paragraph, lines)),
             "\n".join(map(paragraph, remarks)),
         ]

@@ -1,23 +1,31 @@
-"""Independent emcee ensembles, each brought from the prior to the posterior by tempering."""
+"""Markov chains of many walkers each, and the independent searches that start them.
 
-from collections.abc import Iterator
+A state is a row of coordinates in a `Space`. Its height is its log posterior density, up to a
+constant.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
-import emcee
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import softmax
 
-from emulith._analysis.calibration.diagnostics import Chains
+from emulith._analysis.calibration.diagnostics import History, efficiency, resample
 from emulith._analysis.calibration.proposals import Mixture, best_mixture, one_component
 from emulith._analysis.calibration.space import Space
 from emulith._arrays import Array
 from emulith._errors import InputError
 from emulith._parallel import parallel_map
 
-_STEPS_PER_TEMPERATURE = 4
-_MOST_TEMPERATURES = 150
+WALKERS = 32
+"""In each chain."""
+_MOVES_PER_STAGE, _MOST_STAGES = 3, 150
+_MOST_PARTICLES = 256
+_SEARCH_OPERATIONS = 1.5e7
+"""A search has as many particles and climbers as cost this much in one move, within limits."""
+_LEAST_CLIMBERS, _FEW_INPUTS = 4, 6
+"""With few inputs a few climbers can find a mode, so they go whatever they cost."""
 _FIRST_ROUND, _GROWTH = 16, 0.3
 
 
@@ -25,39 +33,30 @@ class Target(Protocol):
     @property
     def space(self) -> Space: ...
 
+    @property
+    def operations(self) -> float:
+        """The rough cost of the likelihood at one state."""
+
     def log_likelihood(self, states: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble:
-    states: Array
-    """(walkers, columns)."""
-    log_likelihood: Array
+class Walk:
+    path: Array
+    """(steps, walkers, columns)."""
+    heights: Array
+    """At the last step, (walkers,)."""
 
-    @property
-    def best(self) -> Array:
-        """(1, columns)."""
-        return self.states[[self.log_likelihood.argmax()]]
+    @classmethod
+    def pooled(cls, walks: list["Walk"]) -> "Walk":
+        return cls(np.hstack([w.path for w in walks]), np.hstack([w.heights for w in walks]))
 
 
-@dataclass(frozen=True, eq=False)
-class History:
-    states: Array
-    """(chains, steps, walkers, columns)."""
-    done: int
-    """The number of the last step."""
-
-    def latest(self) -> Chains:
-        """Where the walkers are now."""
-        return History(self.states[:, -1:], self.done).thinned(0)
-
-    def thinned(self, draws: float) -> Chains:
-        """To about so many draws in all."""
-        chains, steps, walkers, columns = self.states.shape
-        count = min(steps, max(8, int(np.ceil(draws / (chains * walkers)))))
-        kept = np.linspace(0, steps - 1, count).round().astype(int)
-        states = self.states[:, kept].transpose(0, 2, 1, 3).reshape(chains, -1, columns)
-        return Chains(states, np.tile(kept + self.done - steps + 1, (chains, walkers)))
+def heights_of(target: Target, states: Array) -> Array:
+    heights = target.space.log_prior(states)
+    if (inside := np.isfinite(heights)).any():
+        heights[inside] += target.log_likelihood(states[inside])
+    return np.where(np.isnan(heights), -np.inf, heights)
 
 
 @dataclass(frozen=True)
@@ -68,140 +67,161 @@ class Sampler:
     threads: bool = False
     """Whether the likelihood is mostly linear algebra, which threads can share."""
 
-    def start(self, target: Target, rng: np.random.Generator) -> list[Array]:
-        """The walkers of each ensemble."""
-        found = self._map(temper, target, rng.spawn(self.chains), "Finding the posterior")
-        return [ensemble.states for ensemble in found]
+    def search(
+        self, targets: Sequence[Target], inputs: int, rng: np.random.Generator
+    ) -> list[Walk]:
+        """Walkers for each chain, from the prior. These searches share nothing.
+
+        Their effort grows with the number of continuous `inputs`, which is where modes hide.
+        """
+        jobs = list(zip(targets, rng.spawn(self.chains), strict=True))
+        return self._map(_search, inputs, jobs, "Finding the posterior")
+
+    def bridge(self, target: Target, start: Mixture, rng: np.random.Generator) -> list[Walk]:
+        """Walkers for each chain, from a distribution that covers the posterior."""
+        return self._map(_bridge, (target, start), rng.spawn(self.chains), "Refining")
 
     def rounds(
-        self, target: Target, walkers: list[Array], rng: np.random.Generator
+        self, target: Target, walks: list[Walk], rng: np.random.Generator
     ) -> Iterator[History]:
         """Ever longer runs: after each, the later two thirds of all steps.
 
-        The proposal is fitted anew between rounds, and fixed within one.
+        The proposal is fixed within a round. Between rounds it is fitted to all the chains, so
+        that a mode which any of them has found is weighed by all.
         """
-        ensembles = [Ensemble(states, target.log_likelihood(states)) for states in walkers]
-        history, done = np.array(walkers)[:, None], 0
+        history, done = np.array([walk.path for walk in walks]), 0
+        # Chains step together, as a call has a fixed cost: all of them, or pairs to share threads.
+        size = 2 if self.threads else self.chains
+        groups = [Walk.pooled(walks[i : i + size]) for i in range(0, self.chains, size)]
+        groups = [Walk(group.path, heights_of(target, group.path[-1])) for group in groups]
         while done < self.most_steps:
             steps = min(max(_FIRST_ROUND, int(_GROWTH * done)), self.most_steps - done)
-            pooled = np.concatenate(history, axis=1)
-            shared = target, best_mixture(target.space, pooled, rng), steps
-            jobs = list(zip(ensembles, rng.spawn(self.chains), strict=True))
-            results = self._map(_run, shared, jobs, "Sampling")
-            ensembles, done = [ensemble for ensemble, _ in results], done + steps
-            history = np.concatenate([history, [path for _, path in results]], axis=1)
+            past, heights = np.concatenate(history, axis=1), Walk.pooled(groups).heights
+            shared = target, best_mixture(target.space, past, heights, rng), steps
+            jobs = list(zip(groups, rng.spawn(len(groups)), strict=True))
+            groups, done = self._map(_continue, shared, jobs, "Sampling"), done + steps
+            paths = np.split(Walk.pooled(groups).path, self.chains, axis=1)
+            history = np.concatenate([history, paths], axis=1)
             history = history[:, -(2 * done // 3) :]
             yield History(history, done)
 
-    def _map(self, function: Any, shared: Any, items: list[Any], label: str) -> list[Any]:
+    def _map(self, job: Callable[..., Walk], shared: object, items: list, label: str) -> list[Walk]:
         size = 1000 if self.threads else 1
-        return parallel_map(function, shared, items, n_jobs=self.n_jobs, runs=size, label=label)
+        return parallel_map(job, shared, items, n_jobs=self.n_jobs, runs=size, label=label)
 
 
-def walkers_for(space: Space) -> int:
-    return max(32, 4 * len(space))
+def _metropolis(
+    height: Callable[[Array], Array],
+    proposal: Mixture,
+    start: Walk,
+    steps: int,
+    rng: np.random.Generator,
+) -> Walk:
+    states, heights, path = start.path[-1], start.heights, []
+    for _ in range(steps):
+        proposed, hastings = proposal.propose(states, rng)
+        reached = height(proposed)
+        accepted = reached - heights + hastings > -rng.exponential(size=len(states))
+        states = np.where(accepted[:, None], proposed, states)
+        heights = np.where(accepted, reached, heights)
+        path.append(states)
+    return Walk(np.array(path), heights)
 
 
-def temper(target: Target, rng: np.random.Generator) -> Ensemble:
-    """Raise the likelihood's power from 0 to 1, resampling and moving a crowd at each stage."""
-    space, walkers = target.space, walkers_for(target.space)
-    states = space.draw((4 if space.levels else 2) * walkers, rng)
-    crowd, power = Ensemble(states, target.log_likelihood(states)), 0.0
-    if not np.isfinite(crowd.log_likelihood).any():
+def _continue(shared: tuple[Target, Mixture, int], job: tuple[Walk, np.random.Generator]) -> Walk:
+    (target, proposal, steps), (walk, rng) = shared, job
+    return _metropolis(lambda states: heights_of(target, states), proposal, walk, steps, rng)
+
+
+def _least_particles(space: Space) -> int:
+    return max(WALKERS, 3 * len(space)) * (2 if space.levels else 1)
+
+
+def _bridge(shared: tuple[Target, Mixture], rng: np.random.Generator) -> Walk:
+    target, start = shared
+    states = start.draw(_least_particles(target.space), rng)
+    return _walkers(_temper(target, states, start.log_density, rng))
+
+
+def _search(inputs: int, job: tuple[Target, np.random.Generator]) -> Walk:
+    """Tempering finds the modes that are wide, and climbing finds those that are narrow."""
+    target, rng = job
+    space = target.space
+    effort = int(min(_SEARCH_OPERATIONS / target.operations, _MOST_PARTICLES, 4.0 ** (inputs + 1)))
+    states = space.draw(max(effort // 2, _least_particles(space)), rng)
+    particles = _temper(target, states, space.log_prior, rng)
+    walk = _walkers(particles)
+    count = max(effort, _LEAST_CLIMBERS * (inputs <= _FEW_INPUTS))
+    if not (inputs and count >= _LEAST_CLIMBERS):
+        return walk
+    climbers = _climb(target, count, 20 * min(inputs + 1, 4), rng)
+    bulk = one_component(space, particles.path[-1])
+    usual, excess = (w.heights - bulk.log_density(w.path[-1]) for w in (particles, climbers))
+    # Those that stand higher than the particles' own density accounts for have found a new mode.
+    if len(found := np.flatnonzero(excess > np.quantile(usual, 0.9) + 2)):
+        chosen = np.resize(found[np.argsort(-excess[found])], WALKERS // 4)
+        walk.path[:, ::4], walk.heights[::4] = climbers.path[:, chosen], climbers.heights[chosen]
+    return walk
+
+
+def _walkers(particles: Walk) -> Walk:
+    kept = np.linspace(0, len(particles.heights) - 1, WALKERS).astype(int)
+    return Walk(particles.path[:, kept], particles.heights[kept])
+
+
+def _temper(
+    target: Target, states: Array, log_start: Callable[[Array], Array], rng: np.random.Generator
+) -> Walk:
+    """Sequential Monte Carlo from draws of a first density to the posterior, through
+    `start ** (1 - power) * posterior ** power`."""
+    gains, power = heights_of(target, states) - log_start(states), 0.0
+    if not np.isfinite(gains).any():
         raise InputError(
             "No draw from the priors can explain the measurements at all. "
             "Check their units, and the prior of the scale factor."
         )
-    for stage in range(1, _MOST_TEMPERATURES + 1):
-        rise = 1 - power if stage == _MOST_TEMPERATURES else _rise(crowd.log_likelihood, 1 - power)
-        total = np.cumsum(softmax(rise * crowd.log_likelihood))
-        kept = np.searchsorted(
-            total, (np.arange(len(total)) + rng.random()) / len(total) * total[-1]
-        )
-        crowd, power = Ensemble(crowd.states[kept], crowd.log_likelihood[kept]), power + rise
-        proposal = one_component(space, crowd.states)
-        crowd, _ = _walk(target, power, proposal, crowd, _STEPS_PER_TEMPERATURE, rng)
-        if power > 1 - 1e-12:
+
+    def tempered(states: Array) -> Array:
+        heights = heights_of(target, states)
+        return heights if power == 1 else power * heights + (1 - power) * log_start(states)
+
+    for stage in range(1, _MOST_STAGES + 1):
+        rise = 1 - power if stage == _MOST_STAGES else _rise(gains, 1 - power)
+        kept, power = resample(rise * gains, rng), 1.0 if rise == 1 - power else power + rise
+        proposal, states = one_component(target.space, states[kept]), states[kept]
+        walk = Walk(states[None], log_start(states) + power * gains[kept])
+        walk = _metropolis(tempered, proposal, walk, _MOVES_PER_STAGE, rng)
+        if power == 1:
             break
-    kept = rng.permutation(len(states))[:walkers]
-    return Ensemble(crowd.states[kept], crowd.log_likelihood[kept])
+        states = walk.path[-1]
+        gains = (walk.heights - log_start(states)) / power
+    return walk
 
 
-def efficiency(log_weights: Array) -> float:
-    """The share of a sample that is left, in effect, after weighting it."""
-    return float(1 / np.sum(softmax(log_weights) ** 2) / len(log_weights))
-
-
-def _rise(log_likelihood: Array, most: float) -> float:
-    """The step in power that leaves half of the crowd."""
-    finite = log_likelihood[np.isfinite(log_likelihood)]
+def _rise(gains: Array, most: float) -> float:
+    """The step in power that leaves an effective half of the particles."""
+    finite = gains[np.isfinite(gains)]
     if efficiency(most * finite) >= 0.5:
         return most
     ends = np.log(0.1 / np.ptp(finite)), np.log(most)
     return float(np.exp(brentq(lambda x: efficiency(np.exp(x) * finite) - 0.5, *ends, xtol=0.02)))
 
 
-def _run(
-    shared: tuple[Target, Mixture, int], job: tuple[Ensemble, np.random.Generator]
-) -> tuple[Ensemble, Array]:
-    (target, proposal, steps), (ensemble, rng) = shared, job
-    return _walk(target, 1.0, proposal, ensemble, steps, rng)
+def _climb(target: Target, count: int, steps: int, rng: np.random.Generator) -> Walk:
+    """Random walks from the prior that never interact, so that each stays in its own basin.
 
-
-def _walk(
-    target: Target,
-    power: float,
-    proposal: Mixture,
-    start: Ensemble,
-    steps: int,
-    rng: np.random.Generator,
-) -> tuple[Ensemble, Array]:
-    """The ensemble after some steps, and its path, (steps, walkers, columns)."""
-    space = target.space
-
-    def log_posterior(states: Array) -> Array:
-        density = space.log_prior(states)
-        if (inside := np.isfinite(density)).any():
-            density[inside] += power * target.log_likelihood(states[inside])
-        return density
-
-    sampler = emcee.EnsembleSampler(
-        *start.states.shape, log_posterior, moves=_moves(space, proposal), vectorize=True
-    )
-    state = emcee.State(
-        start.states,
-        log_prob=space.log_prior(start.states) + power * start.log_likelihood,
-        random_state=np.random.RandomState(rng.integers(2**32)).get_state(),
-    )
-    end = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
-    log_likelihood = (end.log_prob - space.log_prior(end.coords)) / power
-    return Ensemble(end.coords, log_likelihood), sampler.get_chain()
-
-
-class _DifferenceMove(emcee.moves.DEMove):
-    """Differential evolution in the continuous columns, now and then with a shorter step."""
-
-    def __init__(self, space: Space) -> None:
-        super().__init__(gamma0=2.38 / np.sqrt(2 * len(space.continuous)))
-        self._levels = list(space.levels)
-
-    def get_proposal(self, s: Array, c: list[Array], random: Any) -> tuple[Array, Array]:
-        proposed, factors = super().get_proposal(s, c, random)
-        step = (proposed - s) * random.choice([1.0, 1.0, 0.4, 0.1], (len(s), 1))
-        step[:, self._levels] = 0
-        return s + step, factors
-
-
-def _moves(space: Space, proposal: Mixture) -> list[tuple[Any, float]]:
-    def another_level(states: Array, random: np.random.RandomState) -> tuple[Array, Array]:
-        column = random.choice(list(space.levels))
+    Each adapts the length of its steps until about a third of them are accepted.
+    """
+    space, columns = target.space, target.space.continuous
+    states, lengths, path = space.draw(count, rng), np.full((count, 1), 0.05), []
+    heights, widths = heights_of(target, states), np.where(space.bounded, 1.0, 4.0)
+    for _ in range(steps):
         proposed = states.copy()
-        proposed[:, column] = random.randint(len(space.levels[column].codes), size=len(states))
-        return proposed, np.zeros(len(states))
-
-    moves = [(emcee.moves.MHMove(proposal.jump), 0.4)]
-    if len(space.continuous):
-        moves += [(emcee.moves.MHMove(proposal.drift), 0.45), (_DifferenceMove(space), 0.15)]
-    if space.levels:
-        moves.append((emcee.moves.MHMove(another_level), 0.2))
-    return moves
+        proposed[:, columns] += lengths * widths * rng.standard_normal((count, len(columns)))
+        reached = heights_of(target, proposed)
+        accepted = reached > heights - rng.exponential(size=count)
+        states = np.where(accepted[:, None], proposed, states)
+        heights = np.where(accepted, reached, heights)
+        lengths *= np.where(accepted, 1.4, 0.85)[:, None]
+        path.append(states)
+    return Walk(np.array(path[-_MOVES_PER_STAGE:]), heights)

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _FEW_KERNELS = 40
 _PROBES = 4
 """The settings whose variances say how the emulator's uncertainty changes with theta."""
+_KERNEL_OPERATIONS = 130
+"""One value of a kernel costs about as much as so many multiplications in a matrix product."""
 
 
 class Simulator(ABC):
@@ -40,36 +42,14 @@ class Simulator(ABC):
     def covariance(self, theta: Array) -> Array:
         """A new array (states, cells, cells)."""
 
-
-class Proportional(Simulator):
-    """One whose covariance is `fixed + spread(theta) * scaled`."""
+    @abstractmethod
+    def spread(self, theta: Array) -> Array:
+        """A cheap and positive measure of the covariance's size, (states,)."""
 
     @property
     @abstractmethod
-    def matrices(self) -> tuple[Array, Array]:
-        """`fixed` and `scaled`."""
-
-    @abstractmethod
-    def spread(self, theta: Array) -> Array:
-        """(states,)."""
-
-    def features(self, theta: Array) -> Array:
-        """What the mean is linear in, (states, features)."""
-        return self.mean(theta)
-
-    def projection(self, matrix: Array) -> tuple[Array, Array]:
-        """With which `mean(theta) @ matrix` is `centre + features(theta) @ weights`."""
-        return np.zeros(matrix.shape[1]), matrix
-
-    def moments(self, theta: Array) -> tuple[Array, Array]:
-        fixed, scaled = self.matrices
-        return self.mean(theta), np.diag(fixed) + self.spread(theta)[:, None] * np.diag(scaled)
-
-    def covariance(self, theta: Array) -> Array:
-        fixed, scaled = self.matrices
-        covariance = self.spread(theta)[:, None, None] * scaled
-        covariance += fixed
-        return covariance
+    def operations(self) -> float:
+        """The rough cost of the mean and covariance at one state, in multiplications."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,15 +78,21 @@ class GeneralSimulator(Simulator):
         joint = self.posterior.covariance(self._points(theta), len(self.settings), selector, True)
         return joint.reshape(len(theta), size, size).take(places, axis=1).take(places, axis=2)
 
-    def typical_variance(self, theta: Array, units: Array) -> Array:
-        """The mean of a few settings' variances, each over its unit, (states,)."""
-        probes = np.unique(np.linspace(0, len(self.settings) - 1, _PROBES).astype(int))
+    def spread(self, theta: Array) -> Array:
+        """The geometric mean of the variances at a few settings, if there are many more."""
+        if len(self.settings) < 4 * _PROBES:
+            return np.ones(len(theta))
+        probes = np.linspace(0, len(self.settings) - 1, _PROBES).astype(int)
         kept = np.isin(self.rows, probes)
-        rows = np.searchsorted(probes, self.rows[kept])
-        few = GeneralSimulator(
-            self.experiment, self.posterior, self.settings[probes], rows, self.outputs[kept]
-        )
-        return np.mean(few.moments(theta)[1] / units[kept], axis=1)
+        rows, outputs = np.searchsorted(probes, self.rows[kept]), self.outputs[kept]
+        few = replace(self, settings=self.settings[probes], rows=rows, outputs=outputs)
+        return np.exp(np.log(few.moments(theta)[1] + 1e-300).mean(axis=1))
+
+    @cached_property
+    def operations(self) -> float:
+        model, count = self.posterior.model, len(self.settings)
+        kernel_values = model.operations(1) + count * len(model.parts())
+        return count * (model.operations(2) + _KERNEL_OPERATIONS * kernel_values)
 
     def _points(self, theta: Array) -> Array:
         return self.experiment.points(theta, self.settings)
@@ -121,54 +107,30 @@ class GeneralSimulator(Simulator):
 
 
 @dataclass(frozen=True, eq=False)
-class Frozen(Proportional):
-    """Any emulator, with its covariance held at a reference. If it `follows`, only the shape is
-    held, and the size follows the emulator's variance."""
-
-    source: GeneralSimulator
-    reference: Array
-    follows: bool
-
-    @classmethod
-    def near(cls, source: GeneralSimulator, theta: Array, *, follows: bool) -> "Frozen":
-        """With the mean covariance over some states."""
-        total = sum(source.covariance(theta[[i]])[0] for i in range(len(theta)))
-        return cls(source, np.asarray(total) / len(theta), follows)
-
-    @cached_property
-    def matrices(self) -> tuple[Array, Array]:
-        return np.broadcast_to(0.0, self.reference.shape), self.reference
-
-    def mean(self, theta: Array) -> Array:
-        return self.source.mean(theta)
-
-    def spread(self, theta: Array) -> Array:
-        if not self.follows:
-            return np.ones(len(theta))
-        return self.source.typical_variance(theta, np.maximum(np.diag(self.reference), 1e-300))
-
-
-@dataclass(frozen=True, eq=False)
-class FieldSimulator(Proportional):
-    """A field whose model gives its covariance in this form, at any locations."""
+class FieldSimulator(Simulator):
+    """For an outer product, at any locations. Its covariance is `fixed + spread * scaled`."""
 
     terms: "FieldTerms"
-
-    @property
-    def matrices(self) -> tuple[Array, Array]:
-        return self.terms.fixed, self.terms.scaled
 
     def mean(self, theta: Array) -> Array:
         return self.terms.mean(np.ascontiguousarray(theta.T))
 
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        varying = np.outer(self.spread(theta), self.terms.scaled.diagonal())
+        return self.mean(theta), self.terms.fixed.diagonal() + varying
+
+    def covariance(self, theta: Array) -> Array:
+        covariance = self.spread(theta)[:, None, None] * self.terms.scaled
+        covariance += self.terms.fixed
+        return covariance
+
     def spread(self, theta: Array) -> Array:
         return self.terms.spread(np.ascontiguousarray(theta.T))
 
-    def features(self, theta: Array) -> Array:
-        return self.terms.field.posterior.features(np.ascontiguousarray(theta.T))
-
-    def projection(self, matrix: Array) -> tuple[Array, Array]:
-        return self.terms.projected(matrix)._linear
+    @property
+    def operations(self) -> float:
+        """Slight beside those of the discrepancy."""
+        return 0.0
 
 
 def _used_whole(emulator: Emulator, cells: Observables) -> bool:
@@ -177,6 +139,12 @@ def _used_whole(emulator: Emulator, cells: Observables) -> bool:
     if not isinstance(model, AverageModel) or (cells.outputs == OFF_GRID).any():
         return False
     return len(model.parts()) <= _FEW_KERNELS
+
+
+def uses_one_member(emulator: Emulator, simulator: Simulator) -> bool:
+    """Whether the emulator is an average, of which the simulator has only the outer product."""
+    averaged = isinstance(fit_of(emulator).model, AverageModel)
+    return averaged and isinstance(simulator, FieldSimulator)
 
 
 def simulator_for(experiment: Experiment, cells: Observables) -> GeneralSimulator | FieldSimulator:

@@ -4,22 +4,23 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from emulith._analysis.calibration.cells import Observables, distinct
 from emulith._analysis.calibration.diagnostics import spaced
-from emulith._analysis.calibration.inference import MOST_DENSE
-from emulith._analysis.calibration.likelihood import cholesky
+from emulith._analysis.calibration.likelihood import cholesky, solve_lower
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.simulators import simulator_for
-from emulith._arrays import Array, chunks
+from emulith._arrays import Array, Indices, chunks
 from emulith._emulator.prediction import require_probability
 from emulith._limits import require_memory
 
 _STATES = 256
 _DEVIATES = 4
 _LEAST_PIECE = 100
+_MOST_APART, _SHARED = 128, 24
+"""With more measurements than the first, the states share so many factorisations."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,17 +99,16 @@ def _moments(problem: CalibrationProblem, states: Array, new: Observables) -> Ar
     theta, nuisance = problem.unknowns.theta(states), problem.nuisance(states)
     scales = problem.scales(states)
     means = scales[:, None] * simulator.mean(theta)
-    # With many measurements, the states of one node share the covariance of the first of them.
-    leaders, groups = distinct(nuisance if count > MOST_DENSE else np.arange(len(states)))
+    leaders = _leaders(problem, states)
     moments = np.empty((2, 3, len(states), len(new)))
-    for group, i in enumerate(leaders):
+    for i in np.unique(leaders):
         error = scales[i] ** 2 * simulator.covariance(theta[[i]])[0]
         discrepancy = misfit.discrepancy(nuisance[[i]], cells, separations)[0]
         factor = cholesky(error[:count, :count] + misfit.covariance(nuisance[[i]])[0])
-        here = groups == group
-        white = _solve(factor, (measured.values - means[here, :count]).T).T
+        here = leaders == i
+        white = solve_lower(factor, (measured.values - means[here, :count]).T).T
         priors = [np.diag(part)[wanted] for part in (error, discrepancy)]
-        links = [_solve(factor, part[:count, wanted]) for part in (error, discrepancy)]
+        links = [solve_lower(factor, part[:count, wanted]) for part in (error, discrepancy)]
         for j, (prior, link) in enumerate(zip(_with_sum(priors), _with_sum(links), strict=True)):
             moments[0, j, here] = white @ link
             moments[1, j, here] = np.maximum(prior - np.vecdot(link.T, link.T), 0)
@@ -116,9 +116,16 @@ def _moments(problem: CalibrationProblem, states: Array, new: Observables) -> Ar
     return moments
 
 
+def _leaders(problem: CalibrationProblem, states: Array) -> Indices:
+    """For each state, the one whose covariance it uses: itself, or the most alike of a few."""
+    own = np.arange(len(states))
+    if len(problem.measurements) <= _MOST_APART:
+        return own
+    spread = problem.simulator.spread(problem.unknowns.theta(states))
+    sizes = np.column_stack([problem.nuisance(states), problem.scales(states) * np.sqrt(spread)])
+    few, logs = spaced(own, _SHARED), np.log(sizes + 1e-300)
+    return few[cdist(logs, logs[few]).argmin(axis=1)]
+
+
 def _with_sum(pair: list[Array]) -> list[Array]:
     return [pair[0] + pair[1], *pair]
-
-
-def _solve(factor: Array, right: Array) -> Array:
-    return linalg.solve_triangular(factor, right, lower=True, check_finite=False)
