@@ -7,8 +7,9 @@ if TYPE_CHECKING:
     from emulith import kernels, plot, structures
     from emulith._analysis.calibration import Calibration, calibrate
     from emulith._analysis.comparison import Comparison, compare
-    from emulith._analysis.design import design, propose
-    from emulith._analysis.history import history_match
+    from emulith._analysis.design.first import design
+    from emulith._analysis.design.next_runs import propose
+    from emulith._analysis.history import HistoryMatch, history_match
     from emulith._analysis.linking import link
     from emulith._analysis.sensitivity import Sensitivity, propagate, sensitivity
     from emulith._analysis.validation import Validation
@@ -23,6 +24,7 @@ __all__ = [
     "Comparison",
     "Emulator",
     "EmulithWarning",
+    "HistoryMatch",
     "InputError",
     "Prediction",
     "Sensitivity",
@@ -47,8 +49,9 @@ __all__ = [
 _HOMES = {
     "_analysis.calibration": ("Calibration", "calibrate"),
     "_analysis.comparison": ("Comparison", "compare"),
-    "_analysis.design": ("design", "propose"),
-    "_analysis.history": ("history_match",),
+    "_analysis.design.first": ("design",),
+    "_analysis.design.next_runs": ("propose",),
+    "_analysis.history": ("HistoryMatch", "history_match"),
     "_analysis.linking": ("link",),
     "_analysis.sensitivity": ("Sensitivity", "propagate", "sensitivity"),
     "_analysis.validation": ("Validation",),

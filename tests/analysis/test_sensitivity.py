@@ -80,7 +80,7 @@ def test_given_distributions_and_fixed_inputs(mixed):
     assert "fixed at 'high'" in str(result)
 
 
-def test_intervals_match_those_of_whole_posterior_draws():
+def test_intervals_match_those_of_whole_posterior_draws(monkeypatch):
     """On a grid of listed values, each joint draw has exact indices."""
     X = em.design({"a": (0, 1), "b": (0, 1)}, 14, seed=2)
     emu = fit(X, np.sin(6 * X.a) * (1 + X.b) + np.cos(5 * X.b), noise=0)
@@ -92,13 +92,30 @@ def test_intervals_match_those_of_whole_posterior_draws():
     )
     result = em.sensitivity(emu, {"a": values, "b": values}, level=0.9)
     row = result.table("y0").loc["a"]
+    monkeypatch.setattr(
+        "emulith._analysis.sensitivity.indices._misfit_angles", lambda *_: np.zeros(1)
+    )
+    trusting = em.sensitivity(emu, {"a": values, "b": values}, level=0.9).table("y0").loc["a"]
     assert upper - lower > 0.1
-    assert [row.first_lower, row.first_upper] == pytest.approx(
+    assert [trusting.first_lower, trusting.first_upper] == pytest.approx(
         [lower, upper], abs=0.2 * (upper - lower)
     )
+    assert row.first_lower < trusting.first_lower and trusting.first_upper < row.first_upper
     band = result.main_effects("y0").iloc[:12]
     sd = (band["upper"] - band["lower"]) / (2 * 1.645)
     assert np.median(sd / draws.mean(axis=2).std(axis=0)) == pytest.approx(1, abs=0.35)
+
+
+@pytest.mark.filterwarnings("ignore:Input")
+def test_intervals_hold_for_a_heavy_tail_from_few_runs():
+    rates, normal, held = np.array([1.0, 0.6, 0.3]), dict.fromkeys("abc", stats.norm()), []
+    parts, whole = np.expm1(rates**2), np.expm1(rates @ rates)
+    truths = {"first": parts / whole, "total": parts * (whole + 1) / (parts + 1) / whole}
+    for seed in range(3):
+        X = em.design(normal, 25, seed=seed, method="sobol")
+        table = em.sensitivity(fit(X, np.exp(X @ rates)), normal, samples=2048).table("y0")
+        held += [(table[f"{k}_lower"] < t) & (t < table[f"{k}_upper"]) for k, t in truths.items()]
+    assert np.mean(held) >= 0.9
 
 
 def test_transformed_constant_hopeless_and_huge_outputs():

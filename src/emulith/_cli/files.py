@@ -30,6 +30,7 @@ _SUFFIXES = {
     "table": (".csv", ".tsv", ".xlsx", ".parquet", ".txt", ".dat", ".npy"),
     "report": (".html", ".htm"),
     "plot": (".png", ".svg", ".pdf"),
+    "history match": (".match",),
     "TOML file": (".toml",),
 }
 
@@ -44,6 +45,10 @@ class Files:
     def model(self, path: str) -> "em.Emulator":
         self._read.append(path)
         return em.load(path)
+
+    def match(self, path: str) -> "em.HistoryMatch":
+        self._read.append(path)
+        return em.HistoryMatch.load(path)
 
     def toml(self, path: str) -> Entry:
         self._read.append(path)

@@ -6,11 +6,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from emulith._analysis.sensitivity import Propagation, Sensitivity
-from emulith._analysis.sensitivity.propagation import draws_of
+from emulith._analysis.sensitivity.propagation import chance_text, draws_of
 from emulith._errors import InputError, suggestion
 from emulith._tables.names import Lookup
 from emulith.plot._style import (
     BLUE,
+    GREEN,
     INK,
     MUTED,
     ORANGE,
@@ -25,7 +26,8 @@ _MOST_INPUTS, _MOST_PANELS, _MOST_TICKS = 24, 12, 12
 
 
 def sensitivity(result: Sensitivity, output: str | None = None) -> Figure:
-    """First-order and total indices with their intervals, the largest at the top.
+    """First-order and total indices with their intervals, the largest at the top. For
+    dependent inputs, Shapley effects come first.
 
     Of several outputs, and with none named, it shows the aggregate beside every output's total.
     """
@@ -33,39 +35,47 @@ def sensitivity(result: Sensitivity, output: str | None = None) -> Figure:
     alone = output is not None or result.first.shape[1] == 1
     name = _output(result.first.iloc[0], output)
     table = result.table(name) if alone else result.aggregate
-    table = table.sort_values("total", ascending=False, kind="stable").head(_MOST_INPUTS)
-    figure, panels = panel_grid(2 - alone, size=(4.6, 1.7 + 0.3 * len(table)))
+    lead, shares = (
+        ("total", result.total) if result.shapley is None else ("shapley", result.shapley)
+    )
+    table = table.sort_values(lead, ascending=False, kind="stable").head(_MOST_INPUTS)
+    figure, panels = panel_grid(2 - alone, size=(4.6, 1.7 + 0.05 * table.size))
     _bars(panels[0], table)
     subset = f", top {len(table)} inputs" if len(table) < len(result.first) else ""
     set_title(panels[0], (plain(name) if alone else "All outputs") + subset)
     key = f"lines are {100 * result.level:g}% intervals"
     panels[0].set_xlabel(f"share of the variance ({key})")
-    figure.legend(loc="outside lower left", ncols=2, frameon=False, fontsize=8.5)
+    figure.legend(loc="outside lower left", ncols=3, frameon=False, fontsize=8.5)
     if not alone:
-        _map_of_totals(figure, panels[1], result.total.loc[table.index])
+        title = "Total index" if result.shapley is None else "Shapley effect"
+        _map_of_shares(figure, panels[1], shares.loc[table.index], f"{title} of each output")
     return figure
 
 
 def _bars(axes: Axes, table: pd.DataFrame) -> None:
     rows = np.arange(len(table))
-    for kind, label, shift, colour in (
-        ("first", "first-order", -0.19, BLUE),
-        ("total", "total", 0.19, ORANGE),
-    ):
-        axes.barh(rows + shift, table[kind], 0.36, color=colour, label=label)
+    kinds = [
+        ("shapley", "Shapley", GREEN),
+        ("first", "first-order", BLUE),
+        ("total", "total", ORANGE),
+    ]
+    kinds = [kind for kind in kinds if kind[0] in table]
+    for place, (kind, label, colour) in enumerate(kinds):
+        shift = 0.76 * ((place + 0.5) / len(kinds) - 0.5)
+        axes.barh(rows + shift, table[kind], 0.72 / len(kinds), color=colour, label=label)
         axes.hlines(rows + shift, table[f"{kind}_lower"], table[f"{kind}_upper"], INK, lw=1)
     axes.set_yticks(rows, [plain(name, 22) for name in table.index])
     axes.set(ylim=(len(table) - 0.5, -0.5), xlim=(0, None))
     axes.grid(False, axis="y")
 
 
-def _map_of_totals(figure: Figure, axes: Axes, total: pd.DataFrame) -> None:
-    image = axes.imshow(total, cmap=SEQUENTIAL, vmin=0, aspect="auto", interpolation="nearest")
-    _label_some(axes, list(total.columns))
+def _map_of_shares(figure: Figure, axes: Axes, shares: pd.DataFrame, title: str) -> None:
+    image = axes.imshow(shares, cmap=SEQUENTIAL, vmin=0, aspect="auto", interpolation="nearest")
+    _label_some(axes, list(shares.columns))
     axes.set_yticks([])
     axes.grid(False)
     figure.colorbar(image, ax=axes).ax.tick_params(labelsize=8.5)
-    set_title(axes, "Total index of each output")
+    set_title(axes, title)
 
 
 def _label_some(axes: Axes, names: list[str]) -> None:
@@ -138,8 +148,10 @@ def _histogram(axes: Axes, result: Propagation, name: str) -> None:
     for value in result.quantiles.T[name].to_numpy():
         axes.axvline(value, color=MUTED, lw=0.9, ls=":")
     if name in result.threshold:
-        percent = 100 * result.exceedance[name]
-        chance = f"{percent:.3g}%" if percent >= 0.01 else "under 0.01%"
+        share = result.exceedance[name]
+        chance = f"{100 * share:.3g}%" if 0.001 <= share <= 0.999 else chance_text(share)
+        if not share:
+            chance = f"at most {result.exceedance_interval[1][name]:.1g}"
         label = f"{chance} above {result.threshold[name]:.4g}"
         axes.axvline(result.threshold[name], color=ORANGE, label=label)
         axes.set_ylim(0, 1.18 * axes.get_ylim()[1])

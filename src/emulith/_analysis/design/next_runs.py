@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from emulith._analysis.design.dependence import input_law
 from emulith._analysis.design.distributions import Distributions, InputLaw, encoded
 from emulith._analysis.design.first import sobol
+from emulith._analysis.design.within import Region, restricted, runs_left, spread_out
+from emulith._analysis.history import HistoryMatch
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.linked import LinkedModel
@@ -24,7 +27,12 @@ _LEAST_NOISE = 1e-6
 
 
 def propose(
-    emulator: Emulator, count: int, *, inputs: Distributions = None, seed: int = 0
+    emulator: Emulator,
+    count: int,
+    *,
+    inputs: Distributions = None,
+    within: Region | None = None,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Where to run the simulator next: `count` rows with a column per input, the best first.
 
@@ -34,20 +42,31 @@ def propose(
     `inputs` says where accuracy matters and runs may go, as `distributions` does for
     `sensitivity`. By default that is the range, and the levels, of the runs so far.
 
+    `within` keeps the runs to what is left of the inputs. For a history match they are spread as
+    far apart as they can be in the region that is not ruled out, since the next wave's emulator
+    is fitted afresh there. For a calibration, or a frame of draws, the variance is averaged over
+    the draws. `inputs` then matters only for the other inputs, such as controlled ones.
+
     The frame's `attrs["variance_left"]` is the share of that variance left after each run, if
-    the kernel's parameters stay as they are.
+    the kernel's parameters stay as they are. `attrs["notes"]` tells of any constraint kept.
     """
     fit = fit_of(emulator, "propose")
     _require_improvable(fit)
     require_count("count", count, least=1)
     require_count("seed", seed, least=0)
-    law, rng = InputLaw.of(fit.inputs, inputs, "inputs"), np.random.default_rng(seed)
+    given = inputs if within is None else restricted(fit.inputs, within, inputs)
+    law, rng = input_law(fit, given, "inputs", new_runs=True), np.random.default_rng(seed)
     candidates = _candidates(law, count, rng)
+    if isinstance(within, HistoryMatch):
+        candidates = candidates[
+            :, spread_out(fit.inputs, candidates, runs_left(fit, within), count)
+        ]
     reference = law.points(sobol(_REFERENCE_POINTS, len(law.varying), rng))
     groups = list(_covariances(fit.model, encoded(law.inputs, candidates), reference, rng))
-    picks, left = _pick(groups, count)
+    picks, left = _pick(groups, count, in_order=isinstance(within, HistoryMatch))
     runs = named_columns(law.inputs, candidates[:, picks])
     runs.attrs["variance_left"] = left
+    runs.attrs["notes"] = list(law.notes)
     return runs
 
 
@@ -75,7 +94,8 @@ def _candidates(law: InputLaw, count: int, rng: np.random.Generator) -> Array:
         raise InputError("Every input is fixed, so there is nothing to choose. Let one vary.")
     unit = sobol(max(_CANDIDATES, 4 * count), len(law.varying), rng)
     # An emulator knows least near the edges, which uniform points in many inputs rarely reach.
-    smooth = [law.marginals[i].support is None for i in law.varying]
+    joined = {i for joint in law.joints for i in joint.members}
+    smooth = [law.marginals[i].support is None and i not in joined for i in law.varying]
     half = len(unit) // 2
     unit[half:, smooth] = np.sin(np.pi / 2 * unit[half:, smooth]) ** 2
     settings = law.settings(unit)
@@ -137,14 +157,16 @@ def _covariances(
         )
 
 
-def _pick(groups: list[_Covariance], count: int) -> tuple[list[int], list[float]]:
+def _pick(
+    groups: list[_Covariance], count: int, *, in_order: bool
+) -> tuple[list[int], list[float]]:
     """The candidates in the order picked, and the share of the variance left after each."""
     picks: list[int] = []
     gained, total = [], sum(group.variance for group in groups)
     for _ in range(count):
         gains = np.sum([group.gains() for group in groups], axis=0)
         gains[picks] = -np.inf
-        picks.append(int(gains.argmax()))
+        picks.append(len(picks) if in_order else int(gains.argmax()))
         gained.append(gains[picks[-1]])
         for group in groups:
             group.observe(picks[-1])

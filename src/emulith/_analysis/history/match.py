@@ -1,116 +1,32 @@
-"""The implausibility of inputs, and the region in which it is small."""
+"""From an emulator and measurements to the region that they do not rule out."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
+from emulith._analysis.calibration.cells import Experiment
 from emulith._analysis.calibration.measurements import read_measurements
-from emulith._analysis.calibration.priors import Priors, by_name
-from emulith._analysis.calibration.problem import Unknowns, require_unknowns
-from emulith._analysis.calibration.simulators import Simulator, simulator_for
-from emulith._analysis.wording import one_line
-from emulith._arrays import Array, chunks
-from emulith._emulator.emulator import Emulator
+from emulith._analysis.calibration.priors import Priors, by_name, for_input
+from emulith._analysis.design.constraints import distinct_runs, linear_constraints
+from emulith._analysis.design.dependence import following_runs
+from emulith._analysis.design.distributions import InputLaw, Marginal
+from emulith._analysis.history.details import Details
+from emulith._analysis.history.result import HistoryMatch, details_of
+from emulith._analysis.history.waves import Wave, over_waves, unknown_inputs
+from emulith._analysis.splitting import Population, SubsetSampler, standard_error
+from emulith._arrays import Array
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, warn
 from emulith._progress import track
-from emulith._tables.encoding import encode
 from emulith._tables.frames import Table
-from emulith._tables.schema import Inputs
+from emulith._tables.names import Lookup
 from emulith.kernels._parameters import is_number
 
-
-@dataclass(frozen=True, eq=False)
-class _Implausibility:
-    simulator: Simulator
-    values: Array
-    variances: Array
-    """Of noise and discrepancy together."""
-    rank: int
-
-    def __call__(self, theta: Array) -> Array:
-        result, pieces = np.empty(len(theta)), list(chunks(len(theta), 4 * len(self.values)))
-        for piece in track(pieces, "History matching", len(pieces)):
-            mean, variance = self.simulator.moments(theta[piece])
-            apart, sd = np.abs(self.values - mean), np.sqrt(self.variances + variance)
-            sd = np.maximum(sd, 1e-12 * (np.abs(self.values) + apart) + 1e-300)
-            result[piece] = np.partition(apart / sd, -self.rank, axis=1)[:, -self.rank]
-        return result
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class HistoryMatch:
-    """Which inputs the measurements rule out. Make one with `history_match`."""
-
-    points: pd.DataFrame
-    """Drawn from the priors, a column for each calibrated input."""
-    implausibility: Array
-    """(points,)."""
-    cutoff: float
-    _unknowns: Unknowns
-    _measure: _Implausibility
-
-    @property
-    def not_ruled_out(self) -> pd.DataFrame:
-        """The points whose implausibility is within the cutoff: candidates for the next runs."""
-        return self.points[self.implausibility <= self.cutoff]
-
-    @property
-    def fraction(self) -> float:
-        """The share of the prior that is not ruled out."""
-        return len(self.not_ruled_out) / len(self.points)
-
-    @property
-    def region(self) -> dict[str, Any]:
-        """The range `(low, high)` or the levels of each input that remain, in the form that
-        `design` and `priors` take. Empty if nothing remains."""
-        left = self.not_ruled_out
-        return {
-            str(name): list(column.cat.remove_unused_categories().cat.categories)
-            if isinstance(column.dtype, pd.CategoricalDtype)
-            else (float(column.min()), float(column.max()))
-            for name, column in left.items()
-            if len(left)
-        }
-
-    def implausibility_at(self, X: Table) -> Array:
-        """At any values of the calibrated inputs, (points,)."""
-        unknowns = self._unknowns
-        free = [unknowns.inputs.position(name) for name in self.points.columns]
-        columns = tuple(unknowns.inputs.columns[i] for i in free)
-        given = encode(Inputs(columns, tuple(range(len(free)))), X).T
-        theta = unknowns.theta(np.full((len(given), len(free)), 0.5))
-        theta[:, free] = given
-        return self._measure(theta)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Everything but the points, as strict JSON holds it."""
-        return {
-            "points": len(self.points),
-            "cutoff": self.cutoff,
-            "fraction": self.fraction,
-            "least_implausibility": float(self.implausibility.min()),
-            "region": {name: list(left) for name, left in self.region.items()},
-        }
-
-    def __repr__(self) -> str:
-        return f"<HistoryMatch: {self.fraction:.2%} not ruled out>"
-
-    def __str__(self) -> str:
-        lines = [
-            f"{len(self.not_ruled_out):,} of {len(self.points):,} points ({self.fraction:.2%}) are "
-            f"not ruled out at an implausibility of {self.cutoff:.3g}. "
-            f"The least is {self.implausibility.min():.3g}."
-        ]
-        for name, left in self.region.items():
-            shown = (
-                listing(left, 12) if isinstance(left, list) else "{:.4g} to {:.4g}".format(*left)
-            )
-            lines.append(f"  {one_line(name)}: {shown}")
-        return "\n".join(lines)
+_POINTS_PER_PARTICLE, _LEAST_PARTICLES = 10, 500
+_ROUGH = 0.4
+"""A share whose relative standard error is above this gets a warning."""
 
 
 def history_match(
@@ -121,6 +37,7 @@ def history_match(
     discrepancy_sd: Table = 0.0,
     at: Table | None = None,
     priors: Priors | None = None,
+    after: HistoryMatch | None = None,
     cutoff: float | None = None,
     rank: int = 1,
     points: int = 20_000,
@@ -134,10 +51,12 @@ def history_match(
     Args:
         emulator, observed, noise_sd, at, priors, seed: as for `calibrate`.
         discrepancy_sd: how far off the simulator may be, in the forms that `noise_sd` takes.
+        after: the match of the wave before. What it ruled out stays so, and its priors are kept.
         cutoff: by default 3, or for many measurements what keeps the chance of ruling out the
             truth under 5%.
         rank: 2 takes the second largest, which forgives one bad measurement, and so on.
-        points: how many are drawn from the priors.
+        points: how many are drawn from the priors. If few are left, a sequential search with a
+            tenth as many particles finds the region and measures it.
     """
     require_count("points", points, least=1)
     require_count("rank", rank, least=1)
@@ -146,24 +65,126 @@ def history_match(
         raise InputError(f"cutoff must be a positive number, such as 3, not {cutoff!r}.")
     if noise_sd is None:
         raise InputError("History matching needs noise_sd. Only calibrate can infer the noise.")
+    earlier = None if after is None else details_of(after, "`after`")
     experiment, measured = read_measurements(emulator, observed, at, noise_sd, None)
     if rank > len(measured):
         raise InputError(f"rank is {rank}, but there are {len(measured)} distinct measurements.")
-    names = [emulator.inputs[i] for i in experiment.calibrated]
-    unknowns = Unknowns.of(experiment, by_name(priors, names, experiment.controls.names))
-    require_unknowns(unknowns.space)
+    prior = _prior(experiment, priors) if earlier is None else _kept(earlier, experiment, priors)
     variances = measured.noise + measured.per_cell(discrepancy_sd, "discrepancy_sd") ** 2
-    simulator = simulator_for(experiment, measured.cells)
-    measure = _Implausibility(simulator, measured.values, variances, rank)
-    states = unknowns.space.draw(points, np.random.default_rng(seed))
     limit = float(cutoff or max(3.0, -ndtri(0.025 / len(measured))))
-    found = HistoryMatch(
-        unknowns.frame(states), measure(unknowns.theta(states)), limit, unknowns, measure
+    wave = Wave(
+        prior.inputs, experiment, measured.cells, measured.values, variances, int(rank), limit
     )
-    if not found.fraction:
-        warn(
-            f"All {points:,} points are ruled out: the least implausibility is "
-            f"{found.implausibility.min():.3g}. Either the simulator cannot match the measurements "
-            "(raise discrepancy_sd), or the region is tiny (raise points, or narrow the priors)."
+    details = _search(prior, wave, earlier, int(points), np.random.default_rng(seed))
+    doubts = _doubts(details)
+    for doubt in doubts:
+        warn(doubt)
+    return HistoryMatch(replace(details, notes=(*prior.notes, *doubts)))
+
+
+def _prior(experiment: Experiment, priors: Priors | None) -> InputLaw:
+    fit, inputs = fit_of(experiment.emulator), unknown_inputs(experiment)
+    given = by_name(priors, inputs.names, experiment.controls.names)
+    for column in inputs:
+        for_input(column, given.get(column.name))  # It refuses what calibration would.
+    law = InputLaw.of(inputs, given, "priors")
+    # As plain numbers, the prior is just the same once it has been saved and opened.
+    law = replace(law, marginals=tuple(Marginal(m.description, m.table) for m in law.marginals))
+    if fit.training is not None:
+        settings = fit.training.runs.settings
+        named = [inputs.position(name) for name in given]
+        law = following_runs(law, settings[experiment.calibrated], named)
+        for constraint in linear_constraints(fit.inputs, distinct_runs(settings)):
+            if set() < set(constraint.members) & set(experiment.controlled) < {*constraint.members}:
+                law = law.warned(
+                    f"Every run has {constraint.text(fit.inputs)}, which the priors cannot keep "
+                    "to, since some of these inputs are controlled. Fit without one of the others."
+                )
+    if not law.varying:
+        raise InputError(
+            "There is nothing to calibrate: every input is a column of the measurements, held by "
+            "a prior, or constant in the runs. Remove the columns of the inputs to be learnt."
         )
-    return found
+    return law
+
+
+def _kept(earlier: Details, experiment: Experiment, priors: Priors | None) -> InputLaw:
+    """The first wave's prior, if this wave can go on from it."""
+    prior = earlier.prior
+    if not earlier.left.size:
+        raise InputError("The earlier wave left nothing, so no wave can follow it.")
+    for column in unknown_inputs(experiment):
+        i = Lookup(prior.inputs.names).find(column.name)
+        if i is None or type(column) is not type(prior.inputs.columns[i]):
+            raise InputError(
+                f"This wave would calibrate {column.name!r}, but the first had no unknown input "
+                f"of that name and kind. It had {listing(prior.inputs.names, 12)}."
+            )
+    if (
+        priors
+        and _prior(earlier.waves[0].experiment, priors).descriptions() != prior.descriptions()
+    ):
+        raise InputError(
+            "These priors differ from the first wave's, of which every share is taken. Leave "
+            "them out, or start again from the first wave."
+        )
+    return prior
+
+
+def _search(
+    prior: InputLaw, wave: Wave, earlier: Details | None, points: int, rng: np.random.Generator
+) -> Details:
+    waves = (*earlier.waves, wave) if earlier else (wave,)
+
+    def score(coordinates: Array, level: float) -> Array:
+        """The new wave first, since it rejects most steps, and then the earlier ones."""
+        settings, scores = prior.at(coordinates), np.full(len(coordinates), np.inf)
+        allowed = ~np.isnan(settings).any(axis=0)
+        scores[allowed] = wave.implausibility(settings[:, allowed])
+        if earlier:
+            kept = np.flatnonzero(allowed & (scores <= level))
+            before = over_waves(earlier.waves, settings[:, kept]) / earlier.cutoff
+            scores[kept] = np.where(
+                before <= 1, np.fmax(scores[kept], before * wave.cutoff), np.inf
+            )
+        return scores
+
+    drawn = prior.coordinates(points, rng)
+    current = Population.first(drawn, over_waves(waves, prior.at(drawn)))
+    visited = [(prior.at(drawn), current.scores)]
+    size = max(points // _POINTS_PER_PARTICLE, _LEAST_PARTICLES)
+    sampler = SubsetSampler(score, prior.uniform, size, rng)
+    searched = not sampler.enough(current, wave.cutoff)
+    if searched and earlier:
+        known = earlier.visited[:, earlier.drawn :]
+        visited.append((known, over_waves(waves, known)))
+        scores = score(earlier.population.coordinates, np.inf)
+        # A particle on the very edge of an earlier wave may have been rounded out of it.
+        current = replace(earlier.population, scores=np.minimum(scores, 1e300), level=np.inf)
+    for current in track(sampler.descend(current, wave.cutoff), "History matching", None):  # noqa: B020
+        visited.append((prior.at(current.coordinates), current.scores))
+    left = current.by_family((current.scores <= wave.cutoff).astype(float))
+    fraction = current.volume * np.mean(current.scores <= wave.cutoff)
+    error = standard_error(left) if searched else np.sqrt(fraction * (1 - fraction) / points)
+    fractions = np.vstack([*(earlier.fractions if earlier else []), [fraction, error]])
+    settings, scores = (np.hstack(part) for part in zip(*visited, strict=True))
+    return Details(prior, waves, fractions, settings, scores, points, current, searched, ())
+
+
+def _doubts(details: Details) -> list[str]:
+    fraction, error = details.fractions[-1]
+    if not fraction:
+        worst = details.measurements["implausibility"].fillna(0).idxmax()
+        return [
+            f"All {details.drawn:,} points are ruled out, and a search down to "
+            f"{details.population.volume:.0e} of the prior found nothing: the least implausibility "
+            f"is {details.scores.min():.3g}, where the worst measurement is {worst!r}. Most likely "
+            "the simulator cannot match the measurements (raise discrepancy_sd, or widen the "
+            "priors), though a search can miss a tiny, isolated region (raise points)."
+        ]
+    if error > _ROUGH * fraction:
+        return [
+            "The search moved poorly through this region, so its share is rough and parts of it "
+            "may be missing. Raise points."
+        ]
+    return []

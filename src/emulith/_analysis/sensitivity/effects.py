@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from emulith._analysis.design.distributions import InputLaw, encoded
 from emulith._analysis.design.first import sobol
+from emulith._analysis.design.joint import Draws
 from emulith._analysis.sensitivity.pick_freeze import REPLICATES, median
 from emulith._arrays import Array, chunks
 from emulith._emulator.posterior import Posterior
@@ -56,10 +57,12 @@ class MainEffects:
         return np.unique(marginal.quantile(_GRID)) if marginal.support is None else marginal.support
 
     def _along(self, i: int, values: Array, size: int) -> Array:
-        """The first `size` background points with input i at each of the values in turn."""
-        points = np.tile(self._background[:, :size], len(values))
-        points[i] = np.repeat(values, size)
-        return encoded(self.law.inputs, points)
+        """The first `size` background points given that input i has each of the values in turn."""
+        others = np.tile(self._background[:, :size], len(values))
+        held = others.copy()
+        held[i] = np.repeat(values, size)
+        settings = self.law.given(held, others, [i], np.random.default_rng(self.seed))
+        return encoded(self.law.inputs, settings)
 
     @cached_property
     def _curves(self) -> dict[int, tuple[Array, Array]]:
@@ -76,8 +79,19 @@ class MainEffects:
             batches = np.concatenate(parts)
             scatter = np.hypot.reduce(batches - batches.mean(axis=1, keepdims=True), axis=1)
             error = scatter / np.sqrt(REPLICATES * (REPLICATES - 1))
-            curves[i] = self.mean + batches.mean(axis=1), error
+            curves[i] = self.mean + batches.mean(axis=1), error * np.sqrt(self._repeats(i))[:, None]
         return curves
+
+    def _repeats(self, i: int) -> Array:
+        """At each value, how often a row of a table is used. Batches that share rows agree more
+        than they should."""
+        grid = self._grid(i)
+        for joint in self.law.joints:
+            if isinstance(joint, Draws) and i in joint.members and len(joint.members) > 1:
+                points = self._along(i, grid, _BACKGROUND)[joint.members]
+                rows = [np.unique(p, axis=1).shape[1] for p in np.split(points, len(grid), axis=1)]
+                return _BACKGROUND / np.array(rows)
+        return np.ones(len(grid))
 
     def _emulator_error(self, i: int, output: int) -> Array:
         """The posterior standard deviation of the average over the other inputs."""

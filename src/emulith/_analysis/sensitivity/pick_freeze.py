@@ -36,10 +36,31 @@ class Variances:
     alone, then what it has any part in. Outputs are last, each in a unit of its own."""
 
     estimate: Array
+    replicates: Array
+    """The estimates of the separate designs, along a first axis."""
     draws: Array
     """With draws along a first axis, from the emulator's and the Monte Carlo error together."""
+    error: Array
+    """The variance over the inputs of a draw's difference from the median, (outputs,)."""
+    kurtosis: Array
+    """Of the median over the inputs, (outputs,)."""
     mean: Array
     unit: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    points: Array
+    """Encoded, (inputs, blocks, rows). The first two blocks, A and B, are independent draws."""
+    orders: Array
+    """For Shapley effects, the order in which each row keeps the varying inputs."""
+
+    def __getitem__(self, rows: slice | Array) -> "Design":
+        return Design(self.points[:, :, rows], self.orders[rows])
+
+    @property
+    def flat(self) -> Array:
+        return self.points.reshape(len(self.points), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +70,18 @@ class PickFreeze:
     rng: np.random.Generator
 
     def variances(self, samples: int) -> Variances:
-        rows = -(-samples // REPLICATES)
-        rounds = track(range(REPLICATES), "Sobol indices", REPLICATES)
-        sums, corrections = zip(*((self._large(rows), self._small()) for _ in rounds), strict=True)
-        pooled = np.mean(sums, axis=0)
+        rows, found = -(-samples // REPLICATES), []
+        for replicate in track(range(REPLICATES), "Sensitivity", REPLICATES):
+            design = self._design(rows, replicate)
+            found.append((self._large(design), *self._small(self._joint_design(design))))
+        sums, corrections, moments = zip(*found, strict=True)
+        pooled, replicates = np.mean(sums, axis=0), centred(np.array(sums))
         draws = np.concatenate(corrections)
-        draws += self._sampling_errors(_centred(np.array(sums)), len(draws)) + _centred(pooled)
+        draws += self._sampling_errors(replicates, len(draws)) + centred(pooled)
         origin, unit = self._scaling
-        return Variances(_centred(pooled), draws, origin + unit * pooled[0], unit)
+        error, second, fourth = np.mean(moments, axis=0)
+        kurtosis, mean = fourth / np.maximum(second**2, 1e-300), origin + unit * pooled[0]
+        return Variances(centred(pooled), replicates, draws, error, kurtosis, mean, unit)
 
     @cached_property
     def _scaling(self) -> tuple[Array, Array]:
@@ -66,48 +91,59 @@ class PickFreeze:
         unit = np.maximum(np.abs(pilot - origin).max(axis=0), 1e-6 * self.posterior.outputs.scale)
         return origin, np.where(unit > 0, unit, 1.0)
 
-    def _design(self, rows: int) -> Array:
-        """(inputs, 2 + varying, rows): A, B, and A with each varying input taken from B."""
+    def _design(self, rows: int, replicate: int) -> Design:
+        """The blocks are A, B, and A with each varying input taken from B."""
         varying = self.law.varying
         unit = sobol(rows, 2 * len(varying), self.rng)
         a, b = self.law.points(unit[:, : len(varying)]), self.law.points(unit[:, len(varying) :])
-        design = np.repeat(a[:, None], 2 + len(varying), axis=1)
-        design[:, 1] = b
-        design[varying, 2 + np.arange(len(varying))] = b[varying]
-        return design
+        points = np.repeat(a[:, None], 2 + len(varying), axis=1)
+        points[:, 1] = b
+        points[varying, 2 + np.arange(len(varying))] = b[varying]
+        return Design(points, np.zeros((rows, 0)))
 
-    def _averages(self, values: Array, design: Array) -> Array:
-        """From (points, outputs): the mean, the mean square, then the two kinds of variance."""
-        origin, unit = self._scaling
-        values = ((values - origin) / unit).reshape(*design.shape[1:], -1)
-        plain, change = values[:2], values[2:] - values[0]
-        mean, square = plain.mean(axis=(0, 1)), (plain**2).mean(axis=(0, 1))
-        first = np.einsum("ro,iro->io", values[1], change) / design.shape[2]
-        total = np.einsum("iro,iro->io", change, change) / (2 * design.shape[2])
-        return np.vstack([mean, square, first, total])
+    def _joint_design(self, large: Design) -> Design:
+        """One that is small enough for joint draws."""
+        return self._design(self._joint_rows(large.points.shape[1]), 0)
 
-    def _large(self, rows: int) -> Array:
-        design, result = self._design(rows), np.zeros(1)
-        for piece in chunks(rows, design.shape[1] * len(self.posterior.outputs), _MEDIAN_CELLS):
-            part = design[:, :, piece]
-            values = median(self.posterior, part.reshape(len(part), -1))
-            result = result + self._averages(values, part) * (part.shape[2] / rows)
-        return result
-
-    @cached_property
-    def _joint_rows(self) -> int:
+    def _joint_rows(self, blocks: int) -> int:
         kernels = self.posterior.model.factorisations(_DRAWS_PER_DESIGN)
         few = kernels <= _FEW_KERNELS and len(self.posterior.outputs) <= _FEW_OUTPUTS
-        points = _JOINT_POINTS // (1 if few else 2)
-        return 2 ** int(np.log2(max(points // (2 + len(self.law.varying)), 16)))
+        return 2 ** int(np.log2(max(_JOINT_POINTS // (1 if few else 2) // blocks, 16)))
 
-    def _small(self) -> Array:
-        """What each of some draws adds to the median's variances."""
-        design = self._design(self._joint_rows)
-        points = design.reshape(len(design), -1)
-        central = self._averages(median(self.posterior, points), design)
-        drawn = np.array([self._averages(draw, design) for draw in self._draws(points)])
-        return _centred(drawn) - _centred(central)
+    def _scaled(self, values: Array, design: Design) -> Array:
+        """From (points, outputs) to (blocks, rows, outputs)."""
+        origin, unit = self._scaling
+        return ((values - origin) / unit).reshape(*design.points.shape[1:], -1)
+
+    def _averages(self, values: Array, design: Design) -> Array:
+        """From scaled values: the mean, the mean square, then each kind of variance."""
+        plain, change = values[:2], values[2:] - values[0]
+        mean, square = plain.mean(axis=(0, 1)), (plain**2).mean(axis=(0, 1))
+        first = np.einsum("ro,iro->io", values[1], change) / values.shape[1]
+        total = np.einsum("iro,iro->io", change, change) / (2 * values.shape[1])
+        return np.vstack([mean, square, first, total])
+
+    def _large(self, design: Design) -> Array:
+        (_, blocks, rows), result = design.points.shape, np.zeros(1)
+        for piece in chunks(rows, blocks * len(self.posterior.outputs), _MEDIAN_CELLS):
+            part = design[piece]
+            values = self._scaled(median(self.posterior, part.flat), part)
+            result = result + self._averages(values, part) * (len(part.orders) / rows)
+        return result
+
+    def _small(self, design: Design) -> tuple[Array, Array]:
+        """What each of some draws adds to the median's variances. Then the mean variance of their
+        errors and the median's second and fourth central moments, (3, outputs)."""
+        central, drawn, errors = self._scaled(median(self.posterior, design.flat), design), [], []
+        for draw in self._draws(design.flat):
+            values = self._scaled(draw, design)
+            drawn.append(self._averages(values, design))
+            errors.append(np.var(values[:2] - central[:2], axis=(0, 1)))
+        squares = (central[:2] - central[:2].mean(axis=(0, 1))) ** 2
+        moments = [np.mean(errors, axis=0), *(np.mean(squares**k, axis=(0, 1)) for k in (1, 2))]
+        return centred(np.array(drawn)) - centred(self._averages(central, design)), np.array(
+            moments
+        )
 
     def _draws(self, points: Array) -> Iterator[Array]:
         cells = points.shape[1] * len(self.posterior.outputs)
@@ -122,7 +158,7 @@ class PickFreeze:
         return np.tensordot(weights, replicates - replicates.mean(axis=0), axes=1)
 
 
-def _centred(averages: Array) -> Array:
+def centred(averages: Array) -> Array:
     """With the variance in place of the mean and the mean square."""
     variances = averages[..., 1:, :].copy()
     variances[..., 0, :] -= averages[..., 0, :] ** 2

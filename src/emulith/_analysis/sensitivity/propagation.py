@@ -1,15 +1,17 @@
 """The distribution of the outputs when the inputs are uncertain."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.design.distributions import Distributions, InputLaw, input_lines
+from emulith._analysis.design.dependence import input_law
+from emulith._analysis.design.distributions import Distributions, input_lines
 from emulith._analysis.design.first import sobol
-from emulith._analysis.wording import one_line, strict_json
+from emulith._analysis.sensitivity.chances import FEW_HITS, Chance, Exceedance
+from emulith._analysis.wording import aligned, one_line, paragraph, strict_json
 from emulith._arrays import Array, chunks
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.marginals import Marginals
@@ -21,6 +23,11 @@ from emulith._tables.outputs import Outputs
 from emulith.kernels._parameters import is_number
 
 Threshold = float | Mapping[str, float] | None
+_MOST_SEARCHES, _MOST_PRINTED = 8, 24
+"""How many outputs get a subset simulation each, and how many are printed."""
+_FEW_BEYOND, _MOST_OUTSIDE, _WIDEST = 5, 0.1, 10
+"""Warnings start at so few samples beyond a quantile, at this share of a chance from well outside
+the runs, and at an interval that reaches this many times the chance."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +44,14 @@ class Propagation:
     """For the outputs that were given one."""
     exceedance: pd.Series
     """The chance that each of those is above its threshold."""
+    exceedance_interval: tuple[pd.Series, pd.Series]
+    """Lower and upper ends, from sampling error and the emulator's doubt together."""
+    exceedance_error: pd.Series
+    """The standard error of sampling alone, which more `samples` would shrink."""
+    level: float
     distributions: dict[str, str]
     """How each input varies, in words."""
+    notes: tuple[str, ...]
     _draws: pd.DataFrame
     """Each column follows its output's distribution. The rows are not joint draws."""
 
@@ -54,18 +67,48 @@ class Propagation:
         """Each quantity by output, as strict JSON."""
         names = ("mean", "sd", "emulator_sd", "quantiles", "threshold", "exceedance")
         quantities = {name: as_json(getattr(self, name)) for name in names}
-        return quantities | {"distributions": dict(self.distributions)}
+        return quantities | {
+            "exceedance_lower": as_json(self.exceedance_interval[0]),
+            "exceedance_upper": as_json(self.exceedance_interval[1]),
+            "exceedance_error": as_json(self.exceedance_error),
+            "level": self.level,
+            "distributions": dict(self.distributions),
+            "notes": list(self.notes),
+        }
 
     def __repr__(self) -> str:
         return f"<Propagation to {len(self.mean)} outputs>"
 
     def __str__(self) -> str:
-        table = (
-            self.to_frame()
-            .rename(index=one_line)
-            .to_string(float_format="{:.4g}".format, na_rep="-", max_rows=24)
+        table = self.to_frame().drop(columns=["threshold", "exceedance"], errors="ignore")
+        text = table.rename(index=one_line).to_string(
+            float_format="{:.4g}".format, na_rep="-", max_rows=_MOST_PRINTED
         )
-        return f"Outputs under uncertain inputs\n\n{table}\n\n{input_lines(self.distributions)}"
+        sections = ["Outputs under uncertain inputs", text]
+        if len(self.threshold):
+            heading = f"Chances of being above the threshold, with {100 * self.level:g}% intervals"
+            sections += [heading, self._chances_text()]
+        return "\n\n".join(
+            [*sections, input_lines(self.distributions), *map(paragraph, self.notes)]
+        )
+
+    def _chances_text(self) -> str:
+        lower, upper = self.exceedance_interval
+        cells = {
+            "threshold": self.threshold.map("{:.4g}".format),
+            "exceedance": self.exceedance.map(chance_text),
+            "lower": lower.map(chance_text),
+            "upper": upper.map(chance_text),
+            "sampling error": self.exceedance_error.map("{:.2g}".format),
+        }
+        rest = len(lower) - _MOST_PRINTED
+        table = aligned(pd.DataFrame(cells).rename_axis("").head(_MOST_PRINTED))
+        return table + (f"\nand {rest:,} more" if rest > 0 else "")
+
+
+def chance_text(chance: float) -> str:
+    """Never rounded to 0 or 1."""
+    return f"1 - {1 - chance:.3g}" if 0.999 < chance < 1 else f"{chance:.3g}"
 
 
 def propagate(
@@ -76,6 +119,7 @@ def propagate(
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     samples: int = 8192,
     noise: bool = False,
+    level: float = 0.95,
     seed: int = 0,
 ) -> Propagation:
     """The mean, spread and quantiles of every output when the inputs are uncertain.
@@ -85,32 +129,58 @@ def propagate(
         distributions: how the inputs vary, as for `sensitivity`.
         threshold: one for all outputs, or some by name. The result has the chance of passing it.
         quantiles: the probabilities at which to report quantiles.
-        samples: quasi-Monte Carlo points, best a power of two. A chance below about
-            `10 / samples` rests on too few of them to trust.
+        samples: quasi-Monte Carlo points, best a power of two. A chance too small for them is
+            found by subset simulation, with as many particles.
         noise: include the noise of a new run.
+        level: of the chances' intervals.
         seed: the same seed gives the same result.
     """
     fit = fit_of(emulator, "propagate")
     require_count("samples", samples, least=64)
     require_count("seed", seed, least=0)
+    require_probability("level", level)
     outputs, names = fit.outputs, list(emulator.outputs)
     wanted = [require_probability("A quantile", p) for p in np.atleast_1d(quantiles).tolist()]
     limits = _thresholds(threshold, outputs)
-    law = InputLaw.of(fit.inputs, distributions, "distributions")
+    law = input_law(fit, distributions, "distributions")
     law.warn_if_outside()
     if outputs.hopeless:
         warn(f"Results are NaN for want of values: {listing(outputs.hopeless)}.")
     require_memory(5 * samples * len(names), "Propagating so many samples", "Ask for fewer.")
-    unit = sobol(samples, len(law.varying) + 1, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    unit = sobol(samples, len(law.varying) + 1, rng)
     points, (means, sds, draws) = law.points(unit[:, 1:]), np.empty((3, samples, len(names)))
-    above, given = np.zeros(len(names)), ~np.isnan(limits)
-    posterior = fit.bulk_posterior
+    sums, given = np.zeros((4, len(names))), ~np.isnan(limits)
+    exceedance = Exceedance(fit.bulk_posterior, law, limits, noise, level)
     for piece in chunks(samples, len(names), cells=3_000_000):
-        marginals = posterior.marginals(points[:, piece], noise)
+        marginals = fit.bulk_posterior.marginals(points[:, piece], noise)
         means[piece], sds[piece] = marginals.moments
         draws[piece] = _at_probabilities(marginals, unit[piece, :1])
         if given.any():
-            above += _chance_above(marginals, limits).sum(axis=0)
+            terms = exceedance.pointwise(points[:, piece], marginals)
+            sums += [*terms.sum(axis=1), np.sum(terms[0] ** 2, axis=0)]
+    chances = _chances(exceedance, sums / samples, samples, rng)
+    doubts = _doubts(chances, level)
+    count = min([samples, *(table.rows for table in law.tables if not exceedance.can_search)])
+    if far := [p for p in wanted if min(p, 1 - p) < min(_FEW_BEYOND / count, 0.01)]:
+        doubts.append(
+            f"The quantiles at {listing(far)} are too far out for {count:,} draws. Use more, or "
+            "ask for the chance of passing a threshold."
+        )
+    for doubt in doubts:
+        warn(doubt)
+    if unreached := [name for name, chance in chances.items() if chance.unreached]:
+        doubts.append(
+            f"A search found no inputs at which {listing(unreached)} would cross the threshold, so "
+            "the interval is only a bound."
+        )
+    table = pd.DataFrame(
+        [(c.estimate, *c.interval(level), c.error) for c in chances.values()],
+        list(chances),
+        range(4),
+        dtype=float,
+    )
+    estimate, lower, upper, error = (table[column].rename(None) for column in range(4))
     mean, own = means.mean(axis=0), _root_mean_square(sds)
     return Propagation(
         mean=pd.Series(mean, names),
@@ -118,10 +188,50 @@ def propagate(
         emulator_sd=pd.Series(own, names),
         quantiles=pd.DataFrame(np.quantile(draws, wanted, axis=0).T, names, wanted),
         threshold=pd.Series(limits, names)[given],
-        exceedance=pd.Series(above / samples, names)[given],
+        exceedance=estimate,
+        exceedance_interval=(lower, upper),
+        exceedance_error=error,
+        level=float(level),
         distributions=law.descriptions(),
+        notes=(*law.notes, *doubts),
         _draws=pd.DataFrame(draws, columns=names, copy=True),
     )
+
+
+def _chances(
+    exceedance: Exceedance, means: Array, samples: int, rng: np.random.Generator
+) -> dict[str, Chance]:
+    """By output. `means` (4, outputs) are those of the pointwise terms and the chance's square."""
+    outputs, chances, searches = exceedance.posterior.outputs, {}, 0
+    rarer = np.minimum(means[0], 1 - means[0])
+    for j in np.flatnonzero(~np.isnan(exceedance.limits)).tolist():
+        chance = exceedance.plain(means[:3, j], means[3, j], samples)
+        if j not in outputs.modelled:
+            chance = replace(chance, unseen=0.0)
+        elif rarer[j] * samples < FEW_HITS and exceedance.can_search and searches < _MOST_SEARCHES:
+            chance, searches = exceedance.small(j, means[0, j] < 0.5, samples, rng), searches + 1
+        chances[outputs.names[j]] = chance
+    return chances
+
+
+def _doubts(chances: dict[str, Chance], level: float) -> list[str]:
+    """Why some of the chances should not be taken at their word."""
+    rare = {name: c.complement() if c.estimate > 0.5 else c for name, c in chances.items()}
+    unresolved = [
+        name for name, c in rare.items() if c.unseen > max(c.estimate / 3, 1e-9) and not c.unreached
+    ]
+    rare = {name: c for name, c in rare.items() if name not in unresolved and c.upper > 1e-9}
+    reasons = {
+        "is too near 0 or 1 for the draws to resolve, so go by its interval. A table of draws "
+        f"needs more rows, and only {_MOST_SEARCHES} outputs in one call get a search": unresolved,
+        "comes largely from inputs well outside the runs, where the emulator is guessing. Add "
+        "runs there": [name for name, c in rare.items() if c.outside > _MOST_OUTSIDE],
+        "rests on the emulator's doubt more than on the inputs, so go by its interval. More runs "
+        "near the threshold would narrow it": [
+            name for name, c in rare.items() if c.interval(level)[1] > _WIDEST * c.estimate
+        ],
+    }
+    return [f"The chance for {listing(names)} {why}." for why, names in reasons.items() if names]
 
 
 def draws_of(result: Propagation) -> pd.DataFrame:
@@ -160,11 +270,6 @@ def _at_probabilities(marginals: Marginals, probabilities: Array) -> Array:
     standard = Marginals(plain, plain.centre, plain.scale, distinct)
     scores = standard.quantile(np.clip(probabilities, 1e-12, 1 - 1e-12))  # type: ignore[arg-type]
     return marginals.outputs.inverse(marginals.centre + marginals.width * scores[:, which])
-
-
-def _chance_above(marginals: Marginals, limits: Array) -> Array:
-    certain = marginals.width == 0
-    return np.where(certain, marginals.moments[0] > limits, 1 - marginals.cdf(limits))
 
 
 def _root_mean_square(values: Array) -> Array:

@@ -40,7 +40,6 @@ class Sampling:
     joint: Annotated[
         bool, switch("--joint", "Let the measurements inform an outer product's parameters.")
     ] = False
-    report: Report = None
     predictions: Annotated[
         str | None, option("FILE", "Write the real system, the simulator and the discrepancy.")
     ] = None
@@ -69,16 +68,30 @@ class Matching:
         int | None, option("N", "With it: 2 forgives one bad measurement.  [default: 1]")
     ] = None
     points: Annotated[int | None, option("N", "With it: points to try.  [default: 20000]")] = None
+    after: Annotated[
+        str | None, option("FILE", "With it: the saved wave before, whose verdicts stand.")
+    ] = None
+    save: Annotated[
+        str | None, option("FILE", "With it: save all waves so far, for --after and --within.")
+    ] = None
 
 
 def calibrate(
     model: Model,
     observed: Annotated[
-        str, argument("OBSERVED", "Measurements: columns of outputs, and any controlled inputs.")
+        str,
+        argument(
+            "OBSERVED",
+            "Measurements: a column or a row for each output, and any controlled inputs.",
+        ),
     ],
     *,
     noise_sd: Annotated[
-        str | None, option("SD", "One number, a=0.1,b=2 or a table. By default it is inferred.")
+        str | None,
+        option(
+            "SD",
+            "A number, 1%, a=0.1,b=2%, a table or a column. By default it is inferred.",
+        ),
     ] = None,
     priors: Annotated[
         str | None, option("FILE", "A TOML file of priors. By default, even over the runs.")
@@ -92,6 +105,7 @@ def calibrate(
         str | None, output("Write the draws, or the points that are not ruled out.")
     ] = None,
     plot: Annotated[str | None, option("FILE", "Plot the posterior or the implausibility.")] = None,
+    report: Report = None,
     seed: Seed = 0,
     sampling: Sampling,
     matching: Matching,
@@ -104,7 +118,7 @@ def calibrate(
 
     \b
       emulith calibrate model.emu observed.csv --noise-sd 0.1 --report posterior.html
-      emulith calibrate model.emu observed.csv --noise-sd 0.1 --history-match -o left.csv
+      emulith calibrate model.emu observed.csv --noise-sd 0.1 --history-match --save wave1.match
     """
     from emulith._cli.config import inputs
     from emulith._cli.files import Files, save_plot
@@ -117,22 +131,28 @@ def calibrate(
         refuse_unused("needs --history-match", **asdict(matching))
     files = Files(reading)
     measured = Observed.read(
-        files, files.model(model), observed, split_names(at), split_names(ignore)
+        files,
+        files.model(model),
+        observed,
+        split_names(at),
+        split_names(ignore),
+        [noise_sd, matching.discrepancy_sd],
     )
-    arguments = {
-        "noise_sd": measured.deviations(noise_sd, "--noise-sd"),
+    arguments: dict[str, Any] = {
+        "noise_sd": None if sampling.noise_cov and noise_sd is None else measured.noise(noise_sd),
         "at": measured.locations,
         "priors": inputs.distributions(files.toml(priors)) if priors else {},
         "seed": seed,
     }
     if matching.history_match:
-        arguments |= _matching_arguments(measured, matching, noise_sd)
+        arguments |= _matching_arguments(measured, matching, arguments["noise_sd"])
     else:
         arguments |= _sampling_arguments(measured, sampling, arguments["priors"])
     where = measured.targets(sampling.predict) if sampling.predict else None
     files.claim("table", output, sampling.predictions)
-    files.claim("report", sampling.report)
+    files.claim("report", report)
     files.claim("plot", plot)
+    files.claim("history match", matching.save, replacing=matching.after)
 
     result: Any
     with workers.started() as n_jobs:
@@ -140,14 +160,16 @@ def calibrate(
             result = em.history_match(measured.emulator, measured.values, **arguments)
         else:
             result = em.calibrate(measured.emulator, measured.values, n_jobs=n_jobs, **arguments)
+    if matching.save:
+        result.save(matching.save)
     if output:
         rows = result.not_ruled_out if matching.history_match else _draws(result)
         write_table(rows, output)
     if plot:
         draw = em.plot.implausibility if matching.history_match else em.plot.posterior
         save_plot(draw(result), plot)
-    if sampling.report:
-        result.report(sampling.report)
+    if report:
+        result.report(report)
     if sampling.predictions:
         system = result.predict(**where).to_frame() if where else result.fitted()
         write_table(system, sampling.predictions)
@@ -175,13 +197,12 @@ def _sampling_arguments(measured: "Observed", flags: Sampling, priors: Any) -> d
     )
 
 
-def _matching_arguments(
-    measured: "Observed", flags: Matching, noise_sd: str | None
-) -> dict[str, Any]:
+def _matching_arguments(measured: "Observed", flags: Matching, noise_sd: object) -> dict[str, Any]:
     if noise_sd is None:
         raise InputError("--history-match cannot infer the noise, so it needs --noise-sd.")
     return _given(
         discrepancy_sd=measured.deviations(flags.discrepancy_sd, "--discrepancy-sd"),
+        after=measured.files.match(flags.after) if flags.after else None,
         cutoff=flags.cutoff,
         rank=flags.rank,
         points=flags.points,

@@ -29,6 +29,9 @@ def design(
         str | None, option("NAME", "For a first design: lhs, sobol or sliced.  [default: lhs]")
     ] = None,
     distributions: Distributions = None,
+    within: Annotated[
+        str | None, option("FILE", "Keep to a saved history match, or to a table of draws.")
+    ] = None,
     plot: Annotated[str | None, option("FILE", "Plot the runs: .png, .svg or .pdf.")] = None,
     seed: Seed = 0,
     workers: Workers,
@@ -41,9 +44,11 @@ def design(
     \b
       emulith design inputs.toml --runs 40 -o design.csv
       emulith design model.emu --runs 8 --distributions inputs.toml -o next.csv
+      emulith design model.emu --runs 40 --within wave1.match -o wave2.csv
     """
     from emulith._cli.config import inputs
     from emulith._cli.files import Files, save_plot
+    from emulith._cli.variation import region
     from emulith._tables.writing import write_table
 
     files, emulator = Files(), None
@@ -51,8 +56,11 @@ def design(
         refuse_unused("is for a first design, and a model was given", method=method)
         emulator = files.model(source)
         space = inputs.distributions(files.toml(distributions)) if distributions else {}
+        left = region(files, emulator, within) if within else None
     else:
-        refuse_unused("goes with a model, and ranges were given", distributions=distributions)
+        refuse_unused(
+            "goes with a model, and ranges were given", distributions=distributions, within=within
+        )
         space = inputs.design_space(files.toml(source))
     files.claim("table", output)
     files.claim("plot", plot)
@@ -60,9 +68,11 @@ def design(
         chosen = em.design(space, runs, method=method or "lhs", seed=seed)
     else:
         with workers.started():
-            chosen = em.propose(emulator, runs, inputs=space, seed=seed)
-        left = chosen.attrs["variance_left"][-1]
-        remark(f"These runs should leave {left:.0%} of the emulator's variance.")
+            chosen = em.propose(emulator, runs, inputs=space, within=left, seed=seed)
+        share = chosen.attrs["variance_left"][-1]
+        for note in chosen.attrs["notes"]:
+            remark(note)
+        remark(f"These runs should leave {share:.0%} of the emulator's variance.")
     if plot:
         save_plot(em.plot.design(chosen, emulator), plot)
     write_table(chosen, output)

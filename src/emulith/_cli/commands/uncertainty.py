@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Samples = Annotated[int, option("N", "Quasi-Monte Carlo points, best a power of two.")]
+Draws = Annotated[
+    str | None, option("FILE", "A table of draws of inputs that vary together, as from calibrate.")
+]
 Of = Annotated[str | None, option("OUTPUT", "The output to plot.")]
 
 
@@ -30,6 +33,7 @@ def sensitivity(
     model: Model,
     *,
     distributions: Distributions = None,
+    draws: Draws = None,
     as_json: Json = False,
     output: Annotated[str | None, output("Write the indices of every output as a table.")] = None,
     plot: Annotated[str | None, option("FILE", "Plot the indices: .png, .svg or .pdf.")] = None,
@@ -43,18 +47,18 @@ def sensitivity(
     seed: Seed = 0,
     workers: Workers,
 ) -> None:
-    """Find which inputs matter: Sobol indices and main effects.
+    """Find which inputs matter: Sobol indices, Shapley effects and main effects.
 
     \b
       emulith sensitivity model.emu --distributions inputs.toml --plot indices.png
     """
-    from emulith._cli.config import inputs
     from emulith._cli.files import Files, save_plot
+    from emulith._cli.variation import variation
     from emulith._tables.writing import write_table
 
     files = Files()
     emulator = files.model(model)
-    varying = inputs.distributions(files.toml(distributions)) if distributions else None
+    varying = variation(files, emulator, distributions, draws)
     _require_output(emulator, of)
     files.claim("table", output)
     files.claim("plot", plot, plot_effects)
@@ -90,6 +94,7 @@ def propagate(
     model: Model,
     *,
     distributions: Distributions = None,
+    draws: Draws = None,
     threshold: Annotated[
         str | None, option("VALUE", "Give the chance of passing it: one number, or a=1,b=20.")
     ] = None,
@@ -100,6 +105,7 @@ def propagate(
     plot: Annotated[str | None, option("FILE", "Plot histograms: .png, .svg or .pdf.")] = None,
     of: Of = None,
     samples: Samples = 8192,
+    level: Level = 0.95,
     seed: Seed = 0,
     workers: Workers,
 ) -> None:
@@ -108,13 +114,13 @@ def propagate(
     \b
       emulith propagate model.emu --distributions inputs.toml --threshold height=12
     """
-    from emulith._cli.config import inputs
     from emulith._cli.files import Files, save_plot
+    from emulith._cli.variation import variation
     from emulith._tables.writing import write_table
 
     files = Files()
     emulator = files.model(model)
-    varying = inputs.distributions(files.toml(distributions)) if distributions else None
+    varying = variation(files, emulator, distributions, draws)
     _require_output(emulator, of)
     files.claim("table", output)
     files.claim("plot", plot)
@@ -126,6 +132,7 @@ def propagate(
             quantiles=[number(text, "--quantiles") for text in split_names([quantiles])],
             samples=samples,
             noise=noise,
+            level=level,
             seed=seed,
         )
     if plot:

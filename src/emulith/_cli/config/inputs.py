@@ -7,17 +7,51 @@ import pandas as pd
 
 from emulith._analysis.arguments import as_distribution
 from emulith._cli.config.document import Entry
+from emulith._errors import listing
 from emulith._tables.names import level_key, level_name
 
 _FORMS = (
     'a range [0, 1], levels ["a", "b"] or { levels = [1, 2, 4] }, a distribution '
     '{ dist = "norm", loc = 0, scale = 1 }, or one value'
 )
+_MULTIVARIATE = {
+    "multivariate_normal": ("mean", "cov"),
+    "multivariate_t": ("loc", "shape", "df"),
+    "dirichlet": ("alpha",),
+}
 
 
-def distributions(document: Entry) -> dict[str, Any]:
+def distributions(document: Entry) -> dict[Any, Any]:
     """As `sensitivity`, `propagate`, `propose` and `calibrate` take them."""
-    return {name: _variation(entry) for name, entry in document.table().items()}
+    found: dict[Any, Any] = {}
+    for name, entry in document.table().items():
+        if isinstance(entry.value, dict) and "inputs" in entry.value:
+            names = tuple(entry.table()["inputs"].names())
+            if names in found:
+                entry.refuse("These inputs have a distribution already.")
+            found[names] = _multivariate(entry)
+        else:
+            found[name] = _variation(entry)
+    return found
+
+
+def _multivariate(entry: Entry) -> Any:
+    """A table with `inputs`, `dist`, and that distribution's parameters under scipy's names."""
+    from scipy import stats
+
+    if "dist" not in entry.value:
+        entry.refuse(f"Inputs that vary together need a dist: one of {listing(_MULTIVARIATE)}.")
+    family = entry.table()["dist"].choice(_MULTIVARIATE)
+    keys = entry.table(["inputs", "dist", *_MULTIVARIATE[family]])
+    if missing := [name for name in _MULTIVARIATE[family] if name not in keys]:
+        entry.refuse(f"A {family} needs {listing(missing)}.")
+    try:
+        parameters = {name: np.array(keys[name].value, float) for name in _MULTIVARIATE[family]}
+        if not all(np.isfinite(value).all() for value in parameters.values()):
+            raise ValueError("they must be finite")
+        return getattr(stats, family)(**{name: value[()] for name, value in parameters.items()})
+    except (TypeError, ValueError) as error:
+        entry.refuse(f"These are not the parameters of a {family}: {str(error).rstrip('.')}.")
 
 
 def design_space(document: Entry) -> dict[str, Any]:
