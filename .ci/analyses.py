@@ -12,7 +12,7 @@ import emulith as em
 
 check = sys.argv[1]
 x = np.linspace(0, 1, 12)
-runs = np.column_stack([x, np.sin(2 * x)])
+runs = np.column_stack([x, np.sin(2 * x)]).astype(">f8")
 with joblib.parallel_config(backend="threading"):
     emulator = em.fit(runs[:, :1], runs[:, 1], structure="independent")
     assert emulator.validate(folds=2).pooled["median_q2"] > 0.9

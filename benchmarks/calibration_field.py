@@ -18,7 +18,7 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import emulith as em
-from emulith._analysis.calibration.likelihood import Likelihood
+from emulith._analysis.calibration.likelihood import CalibrationLikelihood
 from emulith._analysis.calibration.result import details_of
 from emulith._analysis.calibration.sampler import WALKERS
 
@@ -53,7 +53,10 @@ def main():
     print(f"| N = {count:,}, one thread | Time, µs | Times faster |\n|---|--:|--:|")
     print(f"| One Cholesky factorisation | {1e6 * cholesky:,.0f} | 1 |")
     batches = {
-        "An exact step": (Likelihood(sample.likelihood.problem).log_likelihood, drawn[:1]),
+        "An exact step": (
+            CalibrationLikelihood(sample.likelihood.problem).log_likelihood,
+            drawn[:1],
+        ),
         f"An interpolated step, {WALKERS} walkers": (
             sample.likelihood.log_likelihood,
             drawn[:WALKERS],

@@ -23,7 +23,7 @@ from scipy import stats
 
 import emulith as em
 from emulith._analysis.calibration import inference
-from emulith._analysis.calibration.likelihood import Likelihood
+from emulith._analysis.calibration.likelihood import CalibrationLikelihood
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.problem import pose
 from emulith._analysis.calibration.result import details_of
@@ -77,7 +77,7 @@ def trial(case, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", em.EmulithWarning)
         read = read_measurements(emulator, table(0 * x), at, NOISE_SD, None)
-        blank = Likelihood(pose(*read, None, discrepancy=True, scale=False))
+        blank = CalibrationLikelihood(pose(*read, None, discrepancy=True, scale=False))
         truth = blank.space.draw(1, rng)
         scales, residuals = blank.residuals(truth)
         y = rng.multivariate_normal(
@@ -89,7 +89,7 @@ def trial(case, seed):
         post = em.calibrate(emulator, table(y), at=at, **options)
         seconds = time.process_time() - started
         vars(inference).update(usual)
-    sample, exact = details_of(post).sample, Likelihood(details_of(post).problem)
+    sample, exact = details_of(post).sample, CalibrationLikelihood(details_of(post).problem)
     states = np.vstack([truth, rng.choice(sample.states, DRAWS, replace=False)])
     values = pd.DataFrame(states, columns=[p.name for p in exact.space.free])
     values["log likelihood"] = exact.log_likelihood(states)

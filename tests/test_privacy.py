@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parent.parent / "src" / "emulith"
-NOT_YET_COVERED = ("calibrat", "history", "sensitivity", "design/", "config/model.py")
 NAMED_TUPLE_METHODS = {"_asdict", "_fields", "_replace"}
 
 
@@ -39,8 +38,6 @@ def test_no_private_attribute_of_another_module_is_read(layer):
     found = {}
     for path in (SOURCE / layer).rglob("*"):
         name = path.relative_to(SOURCE).as_posix()
-        if any(part in name for part in NOT_YET_COVERED):
-            continue
         if path.suffix == ".py":
             found[name] = foreign_attributes(path.read_text(encoding="utf-8"))
         elif path.suffix == ".html":

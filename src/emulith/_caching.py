@@ -1,9 +1,9 @@
-"""A `cached_property` that threads can compute at the same time on different objects."""
+"""Cached properties that threads can compute at the same time, and that pickles leave out."""
 
 import functools
 import sys
 from contextlib import nullcontext
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING or sys.version_info >= (3, 12):
     from functools import cached_property
@@ -17,4 +17,9 @@ else:
             self.lock = nullcontext()
 
 
-__all__ = ["cached_property"]
+def without_caches(instance: Any) -> dict[str, Any]:
+    """As the `__getstate__` of a dataclass: its fields alone."""
+    return {name: getattr(instance, name) for name in instance.__dataclass_fields__}
+
+
+__all__ = ["cached_property", "without_caches"]

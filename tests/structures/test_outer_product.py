@@ -138,9 +138,9 @@ def test_posterior_is_universal_kriging_with_the_dense_matrix(kind, white):
     model = replace(d.emulator._fit.model, field=d.field, scale=np.full(len(d.at), d.field.unit))
     cross = d.between(d.at, new, d.places, d.runs)
     basis = np.kron(cdist(d.at, d.places) < 1e-9, d.task.trend.basis(new.T).T)
-    (beta, unsure), weights = d.coefficients(), np.linalg.solve(d.K, cross.T).T
+    (beta, trend_error), weights = d.coefficients(), np.linalg.solve(d.K, cross.T).T
     rest = basis - weights @ d.H
-    covariance = d.between(d.at, new, d.at, new) - weights @ cross.T + rest @ unsure @ rest.T
+    covariance = d.between(d.at, new, d.at, new) - weights @ cross.T + rest @ trend_error @ rest.T
     assert_allclose(model.mean(new.T).T.ravel(), weights @ d.y + rest @ beta, **close)
     assert_allclose(model.variance(new.T, True).T.ravel(), covariance.diagonal(), **close)
     joint = model.covariance(new.T, 3, np.eye(len(d.at)), True)[0].transpose(1, 0, 3, 2)
@@ -187,8 +187,6 @@ def test_field_terms_are_the_emulator_at_those_locations(kind, white):
     error = np.abs((covariance - p.cov()) / scale).max()
     assert error == pytest.approx(recorded, abs=2e-3 if white else 1e-8)
     assert min(np.linalg.eigvalsh(m).min() for m in (terms.fixed, terms.scaled)) > -1e-10
-    matrix = uniform(9, 6, columns=4)
-    assert_allclose(terms.projected(matrix).mean(points.T), p.mean @ matrix, **close)
 
 
 def test_refit_reaches_a_maximum_of_the_joint_likelihood():

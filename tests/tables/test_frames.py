@@ -13,6 +13,7 @@ from reference import smooth_table
 
 import emulith as em
 from emulith import kernels as k
+from emulith._tables.frames import as_frame
 
 X, Y = smooth_table(18, noise=0.05)
 X, Y = (X * 1000).round(), (Y * 100).round()  # Whole numbers, which every type holds exactly.
@@ -198,3 +199,8 @@ def test_what_may_be_a_mistake_is_pointed_out_at_the_callers_line(message):
     with pytest.warns(em.EmulithWarning, match=message) as caught:
         DOUBTS[message]()
     assert caught[0].filename == __file__
+
+
+def test_columns_in_another_byte_order_are_converted():
+    table = pd.DataFrame({"a": np.arange(3, dtype=">f8"), "b": np.arange(3, dtype=">i4"), "c": "u"})
+    assert as_frame(table, "X", "x").iloc[[2]].to_numpy().tolist() == [[2, 2, "u"]]

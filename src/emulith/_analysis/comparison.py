@@ -20,7 +20,7 @@ from emulith._progress import track
 from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
 from emulith.structures._fixed import NothingToModel
-from emulith.structures._joint.cokriging import stackable
+from emulith.structures._joint.cokriging import fits_cokriging
 from emulith.structures._model import Model, Structure
 from emulith.structures._names import structure_classes, structure_named
 from emulith.structures._problem import Problem
@@ -205,11 +205,11 @@ def _irregular(training: Training, outputs: Outputs) -> bool:
 
 def _slow(name: str, runs: int, outputs: int, *, stacked: bool) -> bool:
     # Beyond the limits of stacking, a structure takes a quick route or refuses with its reason.
-    if stacked and stackable(runs, outputs) and runs * outputs > _MOST_STACKED:
+    if stacked and fits_cokriging(runs, outputs) and runs * outputs > _MOST_STACKED:
         return True
     if name == "lmc" and outputs * runs**3 > _MOST_LATENT_WORK:
         return True
-    refused = name == "convolution" and not stackable(runs, outputs)
+    refused = name == "convolution" and not fits_cokriging(runs, outputs)
     return outputs > _MOST_OUTPUTS.get(name, np.inf) and not refused
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 import emulith as em
-from emulith._cli.config.document import Entry, read_toml
+from emulith._cli.config.document import Node, read_toml
 from emulith._cli.console import remark, stdout_taken
 from emulith._cli.options import Reading, numbers_by_name, split_names
 from emulith._errors import InputError, listing
@@ -50,7 +50,7 @@ class Files:
         self._read.append(path)
         return em.HistoryMatch.load(path)
 
-    def toml(self, path: str) -> Entry:
+    def toml(self, path: str) -> Node:
         self._read.append(path)
         return read_toml(path)
 

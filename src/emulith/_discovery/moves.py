@@ -5,11 +5,11 @@ covariance, so it needs a low-rank update of the inverse and no new factorisatio
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._discovery.trial import KernelFit
 from emulith._gp.task import Theta
 from emulith.kernels import Kernel

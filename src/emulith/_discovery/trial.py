@@ -1,11 +1,11 @@
 """Trial fits of one kernel after another, each scored by its evidence."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._gp.likelihood import Likelihood
 from emulith._gp.search import Search, estimate
 from emulith._gp.task import Task, Theta

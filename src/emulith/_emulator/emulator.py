@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._emulator import summary
 from emulith._emulator.posterior import Posterior
 from emulith._emulator.prediction import Prediction

@@ -1,7 +1,6 @@
 """The predictive distribution of each cell by itself, on the user's scale."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.polynomial import hermite_e
 from scipy import special
 
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property
 from emulith._tables.outputs import Outputs
 from emulith._tables.transforms import Transform
 

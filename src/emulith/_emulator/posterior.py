@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property
 from emulith._emulator.marginals import Marginals
 from emulith._limits import require_memory
 from emulith._parallel import stack_pieces

@@ -1,13 +1,13 @@
 """What an emulator says about some points."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.posterior import Posterior
 from emulith._emulator.recipe import require_count

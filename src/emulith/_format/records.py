@@ -117,7 +117,6 @@ class RecordType:
     meaning: str
     fields: dict[str, Entry]
     check: Callable[[Any], None] | None
-    build: Callable[..., Any] | None
 
     def values_of(self, source: Any) -> dict[str, Any]:
         values = {}
@@ -132,7 +131,7 @@ class RecordType:
         for name, value in values.items():
             valid = value is not REQUIRED and self.fields[name].kind.accepts(value, sizes)
             require(valid, f"{name!r} of {self.name!r} makes no sense")
-        restored = self.build(**values) if self.build else self._assemble(cls, values)
+        restored = self._assemble(cls, values)
         if self.check:
             self.check(restored)
         return restored
@@ -160,17 +159,15 @@ def record(
     /,
     *,
     check: Callable[[Any], None] | None = None,
-    build: Callable[..., Any] | None = None,
     **fields: Entry,
 ) -> Kind:
     """Declare a record type. The result is the kind of a field that refers to such a record.
 
     `shared` holds fields that other types have too.
     `check` gets the restored object, and raises on nonsense that the kinds cannot express.
-    `build` makes the object from the fields, where setting its attributes would not do.
     """
     fields = (shared or {}) | fields
-    RECORD_TYPES[name] = _BY_CLASS[cls] = RecordType(name, cls, meaning, fields, check, build)
+    RECORD_TYPES[name] = _BY_CLASS[cls] = RecordType(name, cls, meaning, fields, check)
     return instance(cls, name)
 
 

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._gp.likelihood import sums_of_squares
 from emulith._gp.noise import Noise
 from emulith._gp.task import Task, Theta, parameters_of

@@ -3,13 +3,12 @@
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from emulith._arrays import Array, Indices, chunks, in_chunks
+from emulith._caching import cached_property, without_caches
 from emulith._gp.block import Block, common_fields
 from emulith._gp.likelihood import data_term, determinant_term
 from emulith._gp.task import Task, Theta
@@ -52,8 +51,7 @@ class ExactBlock(Block):
             weights=solver.unwhiten(residuals),
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    __getstate__ = without_caches
 
     def as_exact(self) -> "ExactBlock":
         return self
@@ -121,10 +119,10 @@ class ExactBlock(Block):
 
     def _spread(self, solver: Solver, points: Array, cross: Array) -> Array:
         """`cross` is overwritten."""
-        explained, unsure = solver.kriging_terms(cross, self.trend.basis(points))
+        whitened, trend_error = solver.kriging_terms(cross, self.trend.basis(points))
         prior = self.covariance.diagonal(self.kernel_theta, points)
-        left = np.maximum(prior - np.vecdot(explained, explained), EPSILON)
-        return left + np.vecdot(unsure, unsure)
+        kriging = np.maximum(prior - np.vecdot(whitened, whitened), EPSILON)
+        return kriging + np.vecdot(trend_error, trend_error)
 
     def joint_spread(self, points: Array, group: int) -> Array:
         solver, groups = self.solver(), points.shape[1] // group
@@ -138,12 +136,12 @@ class ExactBlock(Block):
     def _joint(self, solver: Solver, points: Array, group: int) -> Array:
         groups, within = points.shape[1] // group, np.arange(group)
         terms = solver.kriging_terms(self._cross(points), self.trend.basis(points))
-        explained, unsure = (term.reshape(groups, group, term.shape[1]) for term in terms)
+        whitened, trend_error = (term.reshape(groups, group, term.shape[1]) for term in terms)
         prior = self.covariance.matrix(self.kernel_theta, points, points)
         spread = np.einsum("gigj->gij", prior.reshape(groups, group, groups, group))
-        spread = spread - explained @ explained.mT
+        spread = spread - whitened @ whitened.mT
         spread[:, within, within] = np.maximum(spread[:, within, within], EPSILON)
-        return spread + unsure @ unsure.mT
+        return spread + trend_error @ trend_error.mT
 
     def whitened_residuals(self, values: Array) -> Array:
         return self.solver().regress(values)[1]

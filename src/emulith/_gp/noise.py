@@ -1,12 +1,12 @@
 """Noise: errors that are independent between runs."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith.kernels._parameters import Bounds, Parameters, Setting, is_number
 
 _LOG_OF_NONE = -600.0

@@ -1,12 +1,12 @@
 """One kernel and the columns of values that share it: the unit of estimation."""
 
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array, spread_sample
+from emulith._caching import cached_property, without_caches
 from emulith._gp.noise import Noise
 from emulith._gp.trend import Trend
 from emulith._solvers.dense import rounding_floor
@@ -78,8 +78,7 @@ class Task:
     neighbours: int = 0
     """For the Vecchia approximation. 0 is the exact solver."""
 
-    def __getstate__(self) -> dict[str, object]:
-        return {f.name: getattr(self, f.name) for f in fields(self)}
+    __getstate__ = without_caches
 
     @property
     def runs(self) -> int:

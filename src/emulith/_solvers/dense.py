@@ -5,11 +5,11 @@ Runs lie along the last axis: a basis is (q, n) and values are (r, n).
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._solvers import lapack, pairs
 
 EPSILON = float(np.finfo(float).eps)
@@ -112,8 +112,8 @@ class Solver(LeastSquares):
         `cross` (m, n) is overwritten. `basis` is (q, m).
         """
         directions, to_directions = self.frame
-        explained = lapack.solve_triangle(self.factor, cross)
-        return explained, (to_directions @ basis).T - explained @ directions.T
+        whitened = lapack.solve_triangle(self.factor, cross)
+        return whitened, (to_directions @ basis).T - whitened @ directions.T
 
 
 def held_out_errors(precision: Array, weights: Array, out: Array) -> tuple[Array, Array]:

@@ -7,12 +7,13 @@ of the runs as well, each mode's covariance is diagonal.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import eigh
 
 from emulith._arrays import Array
+from emulith._caching import cached_property
 
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
@@ -135,7 +136,7 @@ class Regressions:
             diagonal -= (correction @ vectors.T) ** 2
         return diagonal
 
-    def unsure(self, cross: Array, basis: Array, modes: slice = slice(None)) -> Array:
+    def trend_error(self, cross: Array, basis: Array, modes: slice = slice(None)) -> Array:
         """Rows (modes, points, terms) whose inner products the unknown coefficients add to the
         posterior covariance. `cross` is (points, runs) and `basis` is (terms, points)."""
         from_basis = np.tensordot(self._to_directions[modes], basis, (1, 0))

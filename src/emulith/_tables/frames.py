@@ -34,7 +34,16 @@ def as_frame(table: Table, what: str, prefix: str) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()].unique()
         raise InputError(f"{source(frame, what)} has more than one column named {listing(twice)}.")
-    return frame
+    return _in_native_byte_order(frame)
+
+
+def _in_native_byte_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """pandas cannot select rows or columns in the other order, which binary files often have."""
+    dtypes = frame.dtypes
+    foreign = [kind for kind in dtypes.unique() if isinstance(kind, np.dtype) and not kind.isnative]
+    if not foreign:
+        return frame
+    return frame.astype({name: t.newbyteorder("=") for name, t in dtypes.items() if t in foreign})
 
 
 def is_vector(table: object) -> bool:

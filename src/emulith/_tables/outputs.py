@@ -5,11 +5,11 @@ A value is transformed, then centred and scaled. Outputs lie along the last axis
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._tables.names import Lookup
 from emulith._tables.transforms import Transform
 

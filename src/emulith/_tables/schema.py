@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._errors import InputError, suggestion
 from emulith._tables.names import Lookup
 

@@ -255,3 +255,8 @@ class ANOVA(_Combination):
                 for term, weight, label in zip(self.terms, self._weights, self._labels, strict=True)
             ]
         )
+
+
+def categorical_columns(kernel: Kernel) -> list[str]:
+    """The names of the columns that a kernel makes categorical."""
+    return list(kernel._declared_levels())

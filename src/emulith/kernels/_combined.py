@@ -10,7 +10,7 @@ from operator import or_
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._solvers import pairs, small
+from emulith._solvers import batched, pairs
 from emulith.kernels._covariance import Affine, Constant, Covariance, Facts, Gram
 from emulith.kernels._flat import FlatTerm, multiplied_out
 from emulith.kernels._local import Local, Matrices, product_of
@@ -260,6 +260,6 @@ class _SumLocal(Local):
         def push(vectors: Array, factor: Array | float, out: Array) -> None:
             for i, (share, term) in enumerate(terms):
                 term.push(vectors, share * factor, out[self._slices[i]])
-                out[i - len(terms)] = share * small.apply((term.values - total) * factor, vectors)
+                out[i - len(terms)] = share * batched.apply((term.values - total) * factor, vectors)
 
         return Matrices(total, push)

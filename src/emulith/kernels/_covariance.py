@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emulith._arrays import Array, Indices, central_differences, chunks
-from emulith._solvers import pairs, small
+from emulith._solvers import batched, pairs
 from emulith.kernels._flat import FlatTerm, NoFlatForm
 from emulith.kernels._local import DenseLocal, Local, Matrices
 from emulith.kernels._parameters import NO_PARAMETERS, Parameters
@@ -194,7 +194,7 @@ class Constant(Covariance):
 
 class _ConstantLocal(Local):
     def matrices(self, sets: Indices) -> Matrices:
-        return Matrices(np.ones(small.packed_shape(sets)), lambda vectors, factor, out: None)
+        return Matrices(np.ones(batched.packed_shape(sets)), lambda vectors, factor, out: None)
 
     def axes(self) -> list[Array]:
         return []

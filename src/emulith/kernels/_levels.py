@@ -1,12 +1,12 @@
 """The covariance of one categorical input: a small table of levels by levels."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, Indices, central_differences
-from emulith._solvers import pairs, small
+from emulith._caching import cached_property
+from emulith._solvers import batched, pairs
 from emulith._solvers.pointwise import LEVELS
 from emulith._tables.schema import Categorical
 from emulith.kernels._covariance import Covariance, Facts, Gram, LevelFacts
@@ -203,11 +203,13 @@ class _LevelLocal(Local):
         return list(places[self._codes].T)
 
     def matrices(self, sets: Indices) -> Matrices:
-        codes, values = self._codes[sets], np.empty(small.packed_shape(sets))
-        small.gather_levels(self._table, codes, values)
+        codes, values = self._codes[sets], np.empty(batched.packed_shape(sets))
+        batched.gather_levels(self._table, codes, values)
 
         def push(vectors: Array, factor: Array | float, out: Array) -> None:
-            pushed = small.push_levels(self._slopes, codes, np.full(values.shape, factor), vectors)
+            pushed = batched.push_levels(
+                self._slopes, codes, np.full(values.shape, factor), vectors
+            )
             out[:] = pushed.transpose(2, 0, 1)
 
         return Matrices(values, push)

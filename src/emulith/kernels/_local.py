@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emulith._arrays import Array, Indices, central_differences
-from emulith._solvers import small
+from emulith._solvers import batched
 
 
 class Matrices(NamedTuple):
@@ -62,7 +62,7 @@ class DenseLocal(Local):
         return list(self._points)
 
     def _packed(self, theta: Array, sets: Indices) -> Array:
-        lower, packed = np.tril_indices(sets.shape[1]), np.empty(small.packed_shape(sets))
+        lower, packed = np.tril_indices(sets.shape[1]), np.empty(batched.packed_shape(sets))
         for row, members in zip(packed, sets, strict=True):
             points = self._points[:, members]
             row[:] = self._matrix(theta, points, points)[lower]
@@ -72,6 +72,6 @@ class DenseLocal(Local):
         def push(vectors: Array, factor: Array | float, out: Array) -> None:
             slopes = central_differences(lambda theta: self._packed(theta, sets), self._theta)
             for t, slope in enumerate(slopes):
-                out[t] = small.apply(slope * factor, vectors)
+                out[t] = batched.apply(slope * factor, vectors)
 
         return Matrices(self._packed(self._theta, sets), push)

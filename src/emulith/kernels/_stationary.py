@@ -1,13 +1,14 @@
 """Covariances that depend on the distance between points."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._solvers import pairs, profiles, small
+from emulith._caching import cached_property
+from emulith._solvers import batched, pairs, profiles
 from emulith._solvers.pointwise import PROFILES
 from emulith.kernels._covariance import Covariance, Facts, Gram
 from emulith.kernels._features import Features
@@ -239,8 +240,8 @@ class _StationaryLocal(Local):
         return product_of(factors, [slice(None)] * len(factors))
 
     def _squares(self, factor: Distance, sets: Indices) -> Array:
-        squares = np.empty(small.packed_shape(sets))
-        small.squared_distances(self._features[factor.features], sets, squares)
+        squares = np.empty(batched.packed_shape(sets))
+        batched.squared_distances(self._features[factor.features], sets, squares)
         return squares
 
     def _factor(self, factor: Distance, sets: Indices) -> Matrices:
@@ -252,12 +253,12 @@ class _StationaryLocal(Local):
         def push(vectors: Array, others: Array | float, out: Array) -> None:
             owners, rows = covariance.features.owners, factor.movers
             tangents = self._tangents if len(rows) == len(owners) else self._tangents[rows]
-            out[rows] = small.push_features(
+            out[rows] = batched.push_features(
                 slopes * others, self._features, owners[rows], tangents, sets, vectors
             )
             if covariance.shapes and covariance.shape_is_free(factor):
                 by_shape = self._squares(factor, sets)
                 covariance.shapes.derivative(by_shape, values, slopes, False, shape[0])
-                out[factor.shape] = small.apply(by_shape * others, vectors)
+                out[factor.shape] = batched.apply(by_shape * others, vectors)
 
         return Matrices(values, push)

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from emulith._analysis.calibration.cells import Observables
-from emulith._analysis.calibration.details import Details
+from emulith._analysis.calibration.details import CalibrationDetails
 from emulith._analysis.calibration.result import Calibration, details_of
 from emulith._analysis.calibration.system import Estimate, predict_system
 from emulith._arrays import Array
@@ -43,7 +43,7 @@ def calibration_fit(calibration: Calibration) -> Figure:
     return _one_by_one(details)
 
 
-def _along_input(details: Details) -> Figure:
+def _along_input(details: CalibrationDetails) -> Figure:
     problem = details.problem
     measured, controls = problem.measurements, problem.experiment.controls
     readings, outputs = measured.cells[measured.cell_of], np.unique(measured.cells.outputs)
@@ -66,7 +66,7 @@ def _along_input(details: Details) -> Figure:
     return figure
 
 
-def _along_axis(details: Details) -> Figure:
+def _along_axis(details: CalibrationDetails) -> Figure:
     measured, found = details.problem.measurements, details.fitted
     x = measured.cells.locations[:, 0]
     order = np.argsort(x)
@@ -79,7 +79,7 @@ def _along_axis(details: Details) -> Figure:
     return figure
 
 
-def _title_apart(axes: Axes, details: Details) -> None:
+def _title_apart(axes: Axes, details: CalibrationDetails) -> None:
     misfit = details.problem.misfit
     lead = "Discrepancy, and measured" if misfit.has_discrepancy else "Measured"
     set_title(axes, f"{lead} less simulator")
@@ -105,7 +105,7 @@ def _curves(
     apart.axhline(0, color=MUTED, linewidth=0.8)
 
 
-def _maps(details: Details) -> Figure:
+def _maps(details: CalibrationDetails) -> Figure:
     measured, found = details.problem.measurements, details.fitted
     figure, panels = panel_grid(4, columns=2, size=_WIDE)
     layers = {
@@ -128,7 +128,7 @@ def _maps(details: Details) -> Figure:
     return figure
 
 
-def _one_by_one(details: Details) -> Figure:
+def _one_by_one(details: CalibrationDetails) -> Figure:
     problem, found = details.problem, details.fitted
     measured, whole = problem.measurements, (0, np.arange(len(problem.measurements)))
     figure, (fit, apart) = panel_grid(2, size=(_WIDE[0], 3.6))

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from emulith._analysis.history import HistoryMatch
-from emulith._analysis.history.details import Details
+from emulith._analysis.history.details import MatchDetails
 from emulith._analysis.history.result import details_of
 from emulith._arrays import Array
 from emulith._errors import InputError, require_choice
@@ -65,7 +65,7 @@ def implausibility(match: HistoryMatch, names: Sequence[str] | None = None) -> F
     return figure
 
 
-def _chosen(details: Details, names: Sequence[str] | None) -> list[int]:
+def _chosen(details: MatchDetails, names: Sequence[str] | None) -> list[int]:
     inputs = details.prior.inputs
     if names is None:
         left = details.left if details.left.size else details.visited
@@ -82,7 +82,7 @@ def _chosen(details: Details, names: Sequence[str] | None) -> list[int]:
     return [inputs.position(name) for name in dict.fromkeys(names)]
 
 
-def _edges(details: Details, i: int) -> Array:
+def _edges(details: MatchDetails, i: int) -> Array:
     """Of the bins of one input."""
     if levels := details.prior.inputs.categorical.get(i):
         return np.arange(len(levels.levels) + 1) - 0.5
@@ -95,7 +95,7 @@ def _edges(details: Details, i: int) -> Array:
     return np.linspace(low, high, _BINS + 1)
 
 
-def _least(details: Details, edges: dict[int, Array], *inputs: int) -> Array:
+def _least(details: MatchDetails, edges: dict[int, Array], *inputs: int) -> Array:
     """Among all the points that were scored, with NaN for a bin that has none."""
     from scipy.stats import binned_statistic_dd
 
@@ -103,7 +103,7 @@ def _least(details: Details, edges: dict[int, Array], *inputs: int) -> Array:
     return binned_statistic_dd(points, details.scores, "min", bins).statistic
 
 
-def _depth(details: Details, edges: dict[int, Array], y: int, x: int) -> Array:
+def _depth(details: MatchDetails, edges: dict[int, Array], y: int, x: int) -> Array:
     """By Bayes' rule: the share left, times its part in each bin, over the prior's part there."""
     prior, bins = details.prior, [edges[y], edges[x]]
     inside = np.histogramdd(details.left[[y, x]].T, bins)[0] / max(details.left.shape[1], 1)
@@ -117,7 +117,7 @@ def _depth(details: Details, edges: dict[int, Array], y: int, x: int) -> Array:
     return np.minimum(details.fractions[-1, 0] * inside / np.maximum(whole, 1e-300), 1)
 
 
-def _profile(axes: Axes, details: Details, edges: dict[int, Array], i: int) -> None:
+def _profile(axes: Axes, details: MatchDetails, edges: dict[int, Array], i: int) -> None:
     least, levels = _least(details, edges, i), i in details.prior.inputs.categorical
     top = 1.1 * max(2 * details.cutoff, 1.5 * np.nanmin(least, initial=details.scores.max()))
     middles = (edges[i][1:] + edges[i][:-1]) / 2
@@ -128,7 +128,7 @@ def _profile(axes: Axes, details: Details, edges: dict[int, Array], i: int) -> N
     axes.set(xlim=edges[i][[0, -1]], ylim=(0, top))
 
 
-def _label(axes: Axes, details: Details, x: int, y: int, *, bottom: bool, left: bool) -> None:
+def _label(axes: Axes, details: MatchDetails, x: int, y: int, *, bottom: bool, left: bool) -> None:
     inputs = details.prior.inputs
     axes.grid(False)
     axes.locator_params(nbins=3)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._gp.block import Block
 from emulith._gp.holdout import Fold
 from emulith.structures._model import Model, Part
@@ -39,8 +39,8 @@ class LatentModel(Model):
     def _latents(self) -> int:
         return sum(len(block.variance) for block in self.members)
 
-    def mixture(self) -> "Mixture":
-        return Mixture([self], np.ones((1, len(self.dof))), np.ones(len(self.dof)))
+    def mixture(self) -> "LatentMixture":
+        return LatentMixture([self], np.ones((1, len(self.dof))), np.ones(len(self.dof)))
 
     def as_latent(self) -> "LatentModel":
         return self
@@ -191,7 +191,7 @@ class LatentModel(Model):
         return iter(self.members)
 
 
-class Mixture(NamedTuple):
+class LatentMixture(NamedTuple):
     members: list[LatentModel]
     weights: Array
     """(members, outputs)."""

@@ -18,7 +18,7 @@ from emulith.structures._field.calibration import FieldTerms
 from emulith.structures._problem import Problem
 
 if TYPE_CHECKING:
-    from emulith.structures._latent import LatentModel, Mixture
+    from emulith.structures._latent import LatentMixture, LatentModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +118,7 @@ class Model(ABC):
         """A model with the same moments that is cheaper to use, if there is one."""
         return self
 
-    def mixture(self) -> "Mixture | None":
+    def mixture(self) -> "LatentMixture | None":
         """This model as a mixture of latent ones, if it is one apart from `widened`."""
         return None
 

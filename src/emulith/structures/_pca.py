@@ -3,11 +3,11 @@
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, in_chunks
+from emulith._caching import cached_property
 from emulith._errors import InputError
 from emulith._gp.block import Block
 from emulith._gp.noise import Noise

@@ -1,10 +1,9 @@
 """A short cut for a few points, where a model's general route would be nearly all Python."""
 
-from functools import cached_property
-
 import numpy as np
 
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._gp.exact import ExactBlock
 from emulith._solvers import pointwise
 from emulith.kernels._flat import NoFlatForm, flatten, stack_padded

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._gp.block import Block
 from emulith._gp.noise import Noise
 from emulith._gp.search import Search, estimate

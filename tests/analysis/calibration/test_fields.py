@@ -6,7 +6,7 @@ import pytest
 
 import emulith as em
 from emulith._analysis.calibration.interpolation import InterpolatedLikelihood
-from emulith._analysis.calibration.likelihood import Likelihood
+from emulith._analysis.calibration.likelihood import CalibrationLikelihood
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.problem import pose
 from emulith._analysis.calibration.result import details_of
@@ -45,7 +45,7 @@ def test_the_interpolated_likelihood_is_close_between_its_anchors(field):
     states = problem.space.draw(150, rng)
     states[:, :2], states[:, 2:] = 0.5 + (states[:, :2] - 0.5) / 20, states[:, 2:] / 8
     cheap, new = InterpolatedLikelihood.covering(problem, states[:120], 120, 1), states[120:]
-    expected = Likelihood(problem).log_likelihood(new)
+    expected = CalibrationLikelihood(problem).log_likelihood(new)
     assert np.median(np.abs(cheap.log_likelihood(new) - expected)) < 0.01 < 1 < expected.std()
 
 

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import emulith as em
 from emulith._analysis.calibration import inference
-from emulith._analysis.calibration.likelihood import Likelihood, cholesky
+from emulith._analysis.calibration.likelihood import CalibrationLikelihood, cholesky
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.problem import pose
 
@@ -109,7 +109,7 @@ def test_repeats_and_gaps_reduce_to_the_likelihood_of_every_reading(emulate, noi
             cov += known
         residual = (values - emu._fit.posterior.mean(points)[rows]).ravel()[seen]
         expected.append(stats.multivariate_normal.logpdf(residual, cov=cov[np.ix_(seen, seen)]))
-    found = Likelihood(problem).log_likelihood(states)
+    found = CalibrationLikelihood(problem).log_likelihood(states)
     np.testing.assert_allclose(np.diff(found), np.diff(expected), rtol=1e-7)
 
     some, nuisance = np.array([0, 2, 3]), problem.nuisance(states)

@@ -1,13 +1,13 @@
 """Where things are measured or predicted: a setting of the controlled inputs, and an output."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError
 from emulith._tables.coordinates import Coordinates

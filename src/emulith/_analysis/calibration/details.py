@@ -1,7 +1,6 @@
 """What the summary, the plots and the report need of a calibration."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.space import Held
 from emulith._analysis.calibration.system import SystemPrediction, predict_system
 from emulith._analysis.wording import counted
+from emulith._caching import cached_property
 from emulith._errors import listing
 
 _ROUNDED = ("median", "lower", "upper", "mean", "mode")
@@ -22,7 +22,7 @@ HOW_TO_READ = (
 
 
 @dataclass(frozen=True, eq=False)
-class Details:
+class CalibrationDetails:
     sample: Sample
 
     @property

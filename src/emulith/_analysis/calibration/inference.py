@@ -11,7 +11,7 @@ import pandas as pd
 
 from emulith._analysis.calibration.diagnostics import GOOD_R_HAT, Chains, efficiency, spaced
 from emulith._analysis.calibration.interpolation import InterpolatedLikelihood
-from emulith._analysis.calibration.likelihood import Likelihood
+from emulith._analysis.calibration.likelihood import CalibrationLikelihood
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.proposals import best_mixture
 from emulith._analysis.calibration.sampler import WALKERS, Sampler, Walk
@@ -37,7 +37,7 @@ _EFFECTIVE_PER_WALKER = 3
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    likelihood: Likelihood
+    likelihood: CalibrationLikelihood
     """The one that the draws follow."""
     chains: Chains
     quality: pd.DataFrame
@@ -68,12 +68,14 @@ def draw(
     count, inputs = len(problem.measurements), len(problem.unknowns.space.continuous)
     goal = max(ess, _EFFECTIVE_PER_WALKER * WALKERS * sampler.chains)
     if count <= MOST_EXACT and problem.simulator.operations <= COSTLY:
-        exact = Likelihood(problem)
+        exact = CalibrationLikelihood(problem)
         walks = sampler.search([exact] * sampler.chains, inputs, rng)
         return _run(exact, sampler, walks, goal, rng)
     sampler = replace(sampler, threads=True)
     subsets = [np.sort(rng.permutation(count)[:MOST_EXACT]) for _ in range(sampler.chains)]
-    walks = sampler.search([Likelihood(problem.given(some)) for some in subsets], inputs, rng)
+    walks = sampler.search(
+        [CalibrationLikelihood(problem.given(some)) for some in subsets], inputs, rng
+    )
     return _by_interpolation(problem, sampler, Walk.pooled(walks), goal, rng)
 
 
@@ -81,7 +83,7 @@ def _by_interpolation(
     problem: CalibrationProblem, sampler: Sampler, found: Walk, goal: int, rng: np.random.Generator
 ) -> Sample:
     """From what the searches `found`: refine the interpolation until it holds, or else undo it."""
-    exact, count = Likelihood(problem), len(problem.measurements)
+    exact, count = CalibrationLikelihood(problem), len(problem.measurements)
     start = best_mixture(problem.space, found.path, found.heights, rng)
     visited = rng.permutation(np.concatenate(found.path))
     cheap = InterpolatedLikelihood.covering(problem, visited, _NEW_ANCHORS, sampler.n_jobs)
@@ -129,24 +131,32 @@ def _refined(
     return cheap, float(errors[moved:].std(ddof=1))
 
 
-def _log_error(cheap: Likelihood, states: Array, n_jobs: int) -> float:
+def _log_error(cheap: CalibrationLikelihood, states: Array, n_jobs: int) -> float:
     """Its standard deviation, measured at as many of the draws as can be afforded."""
     count = int(np.clip(_CHECK_OPERATIONS / cheap.operations, _LEAST_CHECKED, _MOST_CHECKED))
     return float(_log_errors(cheap, spaced(states, count), n_jobs).std(ddof=1))
 
 
-def _log_errors(cheap: Likelihood, states: Array, n_jobs: int) -> Array:
+def _log_errors(cheap: CalibrationLikelihood, states: Array, n_jobs: int) -> Array:
     """The exact log likelihood less the cheap one."""
     unique, which = np.unique(states, axis=0, return_inverse=True)
-    pieces, exact = np.array_split(unique, -(-len(unique) // 32)), Likelihood(cheap.problem)
+    pieces, exact = (
+        np.array_split(unique, -(-len(unique) // 32)),
+        CalibrationLikelihood(cheap.problem),
+    )
     found = parallel_map(
-        Likelihood.log_likelihood, exact, pieces, n_jobs=n_jobs, runs=1000, label="Checking"
+        CalibrationLikelihood.log_likelihood,
+        exact,
+        pieces,
+        n_jobs=n_jobs,
+        runs=1000,
+        label="Checking",
     )
     return (np.concatenate(found) - cheap.log_likelihood(unique))[which.ravel()]
 
 
 def _run(
-    likelihood: Likelihood,
+    likelihood: CalibrationLikelihood,
     sampler: Sampler,
     walks: list[Walk],
     goal: int,
@@ -178,7 +188,9 @@ def _run(
             sample = replace(_assessed(likelihood, chains, goal), log_error=error)
         else:
             log_weights = _log_errors(likelihood, chains.flat, sampler.n_jobs)
-            sample = _assessed(Likelihood(problem), chains.resampled(log_weights, rng), goal)
+            sample = _assessed(
+                CalibrationLikelihood(problem), chains.resampled(log_weights, rng), goal
+            )
             sample = replace(sample, efficiency=efficiency(log_weights))
             needed, draws = 1.3 * needed, 1.5 * draws
         if sample.mixed or (sample.efficiency or 1) < _LEAST_EFFICIENCY:
@@ -186,7 +198,7 @@ def _run(
     return sample
 
 
-def _assessed(likelihood: Likelihood, chains: Chains, goal: int) -> Sample:
+def _assessed(likelihood: CalibrationLikelihood, chains: Chains, goal: int) -> Sample:
     problem = likelihood.problem
     frame = problem.parameters(chains.flat).join(problem.nuisance_parameters(chains.flat))
     found = [

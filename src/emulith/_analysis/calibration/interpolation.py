@@ -7,16 +7,16 @@ interpolated to the state by kriging.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from emulith._analysis.calibration.diagnostics import spaced
-from emulith._analysis.calibration.likelihood import Likelihood, cholesky, solve_lower
+from emulith._analysis.calibration.likelihood import CalibrationLikelihood, cholesky, solve_lower
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._parallel import parallel_map
 
 _MOST_DIRECTIONS, _LEFT_OUT = 128, 1e-3
@@ -82,7 +82,7 @@ class Anchors:
 
 
 @dataclass(frozen=True, eq=False)
-class InterpolatedLikelihood(Likelihood):
+class InterpolatedLikelihood(CalibrationLikelihood):
     reference: Array
     """The Cholesky factor of a typical covariance, (cells, cells)."""
     basis: Array
@@ -96,7 +96,7 @@ class InterpolatedLikelihood(Likelihood):
         cls, problem: CalibrationProblem, states: Array, count: int, n_jobs: int
     ) -> "InterpolatedLikelihood":
         """With `count` anchors among some states."""
-        exact, states = Likelihood(problem), spaced(states, 3 * _MOST_DIRECTIONS)
+        exact, states = CalibrationLikelihood(problem), spaced(states, 3 * _MOST_DIRECTIONS)
         scales, residuals = exact.residuals(states)
         typical = spaced(np.arange(len(states)), 4)
         total = sum(exact.covariances(states[[i]], scales[[i]])[0] for i in typical)
@@ -172,7 +172,7 @@ def _places(problem: CalibrationProblem, states: Array, scales: Array) -> Array:
 
 
 def _anchors(
-    likelihood: Likelihood, reference: Array, basis: Array, states: Array, n_jobs: int
+    likelihood: CalibrationLikelihood, reference: Array, basis: Array, states: Array, n_jobs: int
 ) -> tuple[Anchors, Array]:
     """And the exact deviance of each state."""
     scales, residuals = likelihood.residuals(states)
@@ -185,7 +185,7 @@ def _anchors(
 
 
 def _factorise(
-    shared: tuple[Likelihood, Array], job: tuple[Array, Array, Array]
+    shared: tuple[CalibrationLikelihood, Array], job: tuple[Array, Array, Array]
 ) -> tuple[Array, float, float]:
     (likelihood, directions), (state, scale, residual) = shared, job
     factor = cholesky(likelihood.covariances(state, scale)[0])

@@ -1,7 +1,6 @@
 """The likelihood of many states at once, up to a constant."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -9,6 +8,7 @@ from scipy import linalg
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.space import Space
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property
 
 
 def cholesky(covariance: Array) -> Array:
@@ -51,7 +51,7 @@ def deviances(covariances: Array, residuals: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class CalibrationLikelihood:
     """The exact one, with a Cholesky factorisation for every state."""
 
     problem: CalibrationProblem

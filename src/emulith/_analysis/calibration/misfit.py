@@ -5,7 +5,6 @@ field's axes. Outputs that are not a field have independent discrepancies.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from emulith._analysis.calibration.measurements import Measurements
 from emulith._analysis.calibration.priors import Priors, for_positive
 from emulith._analysis.calibration.space import LogNormal, Parameter, Space
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._tables.schema import Categorical
 
 _MOST_OWN_SIZES = 4

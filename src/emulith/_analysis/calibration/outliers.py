@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
 from emulith._analysis.calibration.diagnostics import spaced
-from emulith._analysis.calibration.likelihood import Likelihood, cholesky, solve_lower
+from emulith._analysis.calibration.likelihood import CalibrationLikelihood, cholesky, solve_lower
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._arrays import Array
 from emulith._errors import listing
@@ -98,7 +98,7 @@ def _inflated_sizes(problem: CalibrationProblem, states: Array) -> list[str]:
 def _best_fit(problem: CalibrationProblem, mode: Array) -> tuple[Array, float, Array]:
     """At the mode: the simulator's values, chi-squared, and how many standard deviations each
     measurement is from its prediction by the others."""
-    likelihood = Likelihood(problem)
+    likelihood = CalibrationLikelihood(problem)
     scales, (residual,) = likelihood.residuals(mode)
     factor = cholesky(likelihood.covariances(mode, scales)[0])
     inverse = solve_lower(factor, np.eye(len(factor)))

@@ -1,7 +1,6 @@
 """A calibration as posed: `measurement = scale * simulator(x, theta) + discrepancy(x) + noise`."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from emulith._analysis.calibration.misfit import Misfit, Sizes
 from emulith._analysis.calibration.simulators import FieldSimulator, GeneralSimulator, simulator_for
 from emulith._analysis.calibration.space import Held, LogNormal, Parameter, Space
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._emulator.emulator import fit_of
 from emulith._errors import InputError
 from emulith._limits import require_memory

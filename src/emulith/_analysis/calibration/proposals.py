@@ -5,13 +5,13 @@ several times over. A good global proposal needs a few, and also crosses between
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri, softmax
 
 from emulith._analysis.calibration.space import Space
 from emulith._arrays import Array
+from emulith._caching import cached_property
 
 _DOF = 12.0
 _WIDE_SHARE, _WIDE_FACTOR = 0.08, 1.6

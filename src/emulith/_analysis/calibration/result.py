@@ -1,20 +1,20 @@
 """The result of a calibration."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from emulith._analysis.calibration.cells import Observables
-from emulith._analysis.calibration.details import HOW_TO_READ, Details
+from emulith._analysis.calibration.details import HOW_TO_READ, CalibrationDetails
 from emulith._analysis.calibration.estimates import level_probabilities
 from emulith._analysis.calibration.inference import Sample
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.system import SystemPrediction, predict_system
 from emulith._analysis.wording import aligned, one_line, paragraph, strict_json
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._emulator.prediction import require_probability
 from emulith._errors import InputError, listing
 from emulith._files import FilePath
@@ -36,8 +36,8 @@ class Calibration:
     """How the posterior was computed, where that is not simply exact."""
 
     @cached_property
-    def _details(self) -> Details:
-        return Details(self._sample)
+    def _details(self) -> CalibrationDetails:
+        return CalibrationDetails(self._sample)
 
     @property
     def _problem(self) -> CalibrationProblem:
@@ -219,7 +219,7 @@ class Calibration:
         return "\n\n".join(filter(None, parts))
 
 
-def details_of(calibration: Calibration) -> Details:
+def details_of(calibration: Calibration) -> CalibrationDetails:
     """The one way in to a calibration's parts, for plots and reports."""
     if not isinstance(calibration, Calibration):
         raise InputError(

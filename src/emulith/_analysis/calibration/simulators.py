@@ -6,13 +6,13 @@ a deterministic simulator the nugget stands for what the emulator could not lear
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from emulith._analysis.calibration.cells import OFF_GRID, Experiment, Observables, distinct
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.posterior import Posterior
 from emulith._errors import InputError

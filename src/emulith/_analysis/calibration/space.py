@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.special import ndtr
 
 from emulith._analysis.wording import distribution_text
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 
 FARTHEST = 8.0
 """The reach of an unbounded coordinate. Beyond it, a normal probability rounds to one."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +14,7 @@ from emulith._analysis.design.joint import Draws, Joint
 from emulith._analysis.design.space import as_range, distribution_of, quantiles
 from emulith._analysis.wording import distribution_text, one_line
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._errors import InputError, listing, warn
 from emulith._tables.frames import SupportsArray
 from emulith._tables.ranges import _MARGIN
@@ -248,7 +249,7 @@ def marginal_of(column: Column, form: Any) -> Marginal:
 
 
 def _over_levels(column: Categorical, form: Any) -> Marginal:
-    if hasattr(form, "ppf"):
+    if hasattr(form, "ppf") or hasattr(form, "icdf"):
         raise InputError(
             f"Input {column.name!r} has levels, so it takes no scipy.stats distribution. "
             "Give one level, a list of them, or a mapping from levels to probabilities."

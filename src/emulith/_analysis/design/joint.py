@@ -5,12 +5,12 @@ Values are arrays (members, points) in the user's units, with codes for levels.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from emulith._arrays import Array, Indices, chunks
+from emulith._caching import cached_property
 
 _MOST_NEIGHBOURS = 4096
 """The rows of a table among which neighbours are sought."""

@@ -11,7 +11,7 @@ import numpy as np
 from emulith._analysis.calibration.cells import Experiment, Observables
 from emulith._analysis.design.constraints import Polytope
 from emulith._analysis.design.distributions import InputLaw, Marginal, Tabulated
-from emulith._analysis.history.details import Details
+from emulith._analysis.history.details import MatchDetails
 from emulith._analysis.history.waves import Wave, over_waves, unknown_inputs
 from emulith._analysis.splitting import Population
 from emulith._arrays import Array
@@ -25,7 +25,7 @@ _TYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 _POLYTOPE = ("values", "levels", "low", "high", "origin", "basis")
 
 
-def write(details: Details, path: FilePath) -> None:
+def write(details: MatchDetails, path: FilePath) -> None:
     members: dict[str, bytes] = {}
 
     def stored(array: Array) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def write(details: Details, path: FilePath) -> None:
             archive.writestr(zipfile.ZipInfo(name), content)
 
 
-def _described(details: Details) -> dict[str, Any]:
+def _described(details: MatchDetails) -> dict[str, Any]:
     prior, population = details.prior, details.population
     return {
         "format": FORMAT,
@@ -86,7 +86,7 @@ def _described(details: Details) -> dict[str, Any]:
     }
 
 
-def read(path: FilePath) -> Details:
+def read(path: FilePath) -> MatchDetails:
     source = as_path(path)
     try:
         with source.open("rb") as file:
@@ -115,7 +115,7 @@ def _foreign(path: FilePath) -> _Refusal:
     )
 
 
-def _read_open(archive: zipfile.ZipFile, path: FilePath, size: int) -> Details:
+def _read_open(archive: zipfile.ZipFile, path: FilePath, size: int) -> MatchDetails:
     if _MANIFEST not in archive.namelist():
         raise _foreign(path)
     if sum(member.file_size for member in archive.infolist()) > size:
@@ -147,7 +147,7 @@ def _read_open(archive: zipfile.ZipFile, path: FilePath, size: int) -> Details:
     return _checked(_rebuilt(saved, experiments))
 
 
-def _rebuilt(saved: dict[str, Any], experiments: list[Experiment]) -> Details:
+def _rebuilt(saved: dict[str, Any], experiments: list[Experiment]) -> MatchDetails:
     inputs, last = unknown_inputs(experiments[0]), saved["population"]
     prior = InputLaw(
         inputs,
@@ -170,7 +170,7 @@ def _rebuilt(saved: dict[str, Any], experiments: list[Experiment]) -> Details:
         )
         for experiment, w in zip(experiments, saved["waves"], strict=True)
     )
-    return Details(
+    return MatchDetails(
         prior,
         waves,
         saved["fractions"].reshape(len(waves), 2),
@@ -183,7 +183,7 @@ def _rebuilt(saved: dict[str, Any], experiments: list[Experiment]) -> Details:
     )
 
 
-def _checked(details: Details) -> Details:
+def _checked(details: MatchDetails) -> MatchDetails:
     """Use every part once, so that a damaged file fails when it is opened and not later."""
     if not 0 <= details.population.volume_error <= 1 or len(details.population.scores) < 2:
         raise ValueError("its population has no volume")

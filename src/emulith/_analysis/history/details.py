@@ -1,7 +1,6 @@
 """What a history match is made of."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,13 +9,14 @@ from emulith._analysis.design.distributions import InputLaw
 from emulith._analysis.history.waves import Wave
 from emulith._analysis.splitting import Population
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._tables.encoding import named_columns
 
 _TYPICAL_POINTS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Details:
+class MatchDetails:
     prior: InputLaw
     """The first wave's, over all the inputs that are not columns of the measurements."""
     waves: tuple[Wave, ...]

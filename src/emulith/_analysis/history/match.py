@@ -11,7 +11,7 @@ from emulith._analysis.calibration.priors import Priors, by_name, for_input
 from emulith._analysis.design.constraints import distinct_runs, linear_constraints
 from emulith._analysis.design.dependence import following_runs
 from emulith._analysis.design.distributions import InputLaw, Marginal
-from emulith._analysis.history.details import Details
+from emulith._analysis.history.details import MatchDetails
 from emulith._analysis.history.result import HistoryMatch, details_of
 from emulith._analysis.history.waves import Wave, over_waves, unknown_inputs
 from emulith._analysis.splitting import Population, SubsetSampler, standard_error
@@ -108,7 +108,7 @@ def _prior(experiment: Experiment, priors: Priors | None) -> InputLaw:
     return law
 
 
-def _kept(earlier: Details, experiment: Experiment, priors: Priors | None) -> InputLaw:
+def _kept(earlier: MatchDetails, experiment: Experiment, priors: Priors | None) -> InputLaw:
     """The first wave's prior, if this wave can go on from it."""
     prior = earlier.prior
     if not earlier.left.size:
@@ -132,8 +132,8 @@ def _kept(earlier: Details, experiment: Experiment, priors: Priors | None) -> In
 
 
 def _search(
-    prior: InputLaw, wave: Wave, earlier: Details | None, points: int, rng: np.random.Generator
-) -> Details:
+    prior: InputLaw, wave: Wave, earlier: MatchDetails | None, points: int, rng: np.random.Generator
+) -> MatchDetails:
     waves = (*earlier.waves, wave) if earlier else (wave,)
 
     def score(coordinates: Array, level: float) -> Array:
@@ -168,10 +168,10 @@ def _search(
     error = standard_error(left) if searched else np.sqrt(fraction * (1 - fraction) / points)
     fractions = np.vstack([*(earlier.fractions if earlier else []), [fraction, error]])
     settings, scores = (np.hstack(part) for part in zip(*visited, strict=True))
-    return Details(prior, waves, fractions, settings, scores, points, current, searched, ())
+    return MatchDetails(prior, waves, fractions, settings, scores, points, current, searched, ())
 
 
-def _doubts(details: Details) -> list[str]:
+def _doubts(details: MatchDetails) -> list[str]:
     fraction, error = details.fractions[-1]
     if not fraction:
         worst = details.measurements["implausibility"].fillna(0).idxmax()

@@ -1,17 +1,17 @@
 """The result of history matching."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from emulith._analysis.history import archive
-from emulith._analysis.history.details import Details
+from emulith._analysis.history.details import MatchDetails
 from emulith._analysis.history.waves import over_waves
 from emulith._analysis.wording import aligned, one_line, paragraph
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._errors import InputError, listing
 from emulith._files import FilePath
 from emulith._tables.encoding import numeric_columns, select_columns
@@ -23,7 +23,7 @@ from emulith._tables.schema import Inputs
 class HistoryMatch:
     """Which inputs the measurements rule out, in all waves so far. See `history_match`."""
 
-    _details: Details
+    _details: MatchDetails
 
     @cached_property
     def points(self) -> pd.DataFrame:
@@ -137,7 +137,7 @@ class HistoryMatch:
         return "\n\n".join([*sections, *map(paragraph, remarks)])
 
 
-def details_of(match: object, purpose: str = "This") -> Details:
+def details_of(match: object, purpose: str = "This") -> MatchDetails:
     """The one way in to a match's parts. `purpose` starts the message if it is no match."""
     if not isinstance(match, HistoryMatch):
         raise InputError(

@@ -1,7 +1,6 @@
 """The implausibility of inputs: in one wave, and over all the waves so far."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from emulith._analysis.calibration.cells import Experiment, Observables
 from emulith._analysis.calibration.simulators import Simulator, simulator_for
 from emulith._analysis.design.distributions import encoded
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property
 from emulith._emulator.emulator import fit_of
 from emulith._tables.names import Lookup
 from emulith._tables.schema import Inputs

@@ -1,7 +1,6 @@
 """Main effects: an output's mean over all the other inputs, along each input."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from emulith._analysis.design.first import sobol
 from emulith._analysis.design.joint import Draws
 from emulith._analysis.sensitivity.pick_freeze import REPLICATES, median
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property
 from emulith._emulator.posterior import Posterior
 from emulith._tables.schema import Categorical
 

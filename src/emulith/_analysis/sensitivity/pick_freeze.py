@@ -6,13 +6,13 @@ small ones, on which they measure only how far a draw's variances are from the m
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from emulith._analysis.design.distributions import InputLaw
 from emulith._analysis.design.first import sobol
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property
 from emulith._emulator.posterior import Posterior
 from emulith._progress import track
 

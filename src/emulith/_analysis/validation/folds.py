@@ -1,11 +1,11 @@
 """Held-out runs, and the folds that hold out some of the training runs in turn."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, Indices, evenly_spread
+from emulith._caching import cached_property
 from emulith._emulator.emulator import Fit
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.posterior import Posterior

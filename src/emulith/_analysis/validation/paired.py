@@ -3,7 +3,6 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from emulith._analysis.validation import scoring
 from emulith._analysis.validation.folds import HeldOutRuns, refit
 from emulith._analysis.validation.scoring import HeldOutValues, column_spreads, ratio
 from emulith._arrays import Array, Indices, chunks
+from emulith._caching import cached_property
 from emulith._emulator.recipe import Recipe
 from emulith._errors import InputError
 from emulith._gp.holdout import Fold

@@ -1,7 +1,6 @@
 """What validation found."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from emulith._analysis.wording import (
     strict_json,
 )
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing
 from emulith._files import FilePath

@@ -46,14 +46,14 @@ def fit(
       emulith fit inputs.csv outputs.csv --config model.toml -o model.emu
     """
     from emulith._cli.config.components import Structures
-    from emulith._cli.config.document import Entry
+    from emulith._cli.config.document import Node
     from emulith._cli.files import Files
     from emulith._cli.runs import Job
 
     files = Files(reading)
     job, chosen = Job.read(files, runs, modelling), None
     if structure is not None:
-        chosen = Structures(files.side_table)(Entry(structure, "--structure"))
+        chosen = Structures(files.side_table)(Node(structure, "--structure"))
     files.claim("model", output)
     say(job)
     with workers.started(job.spec.n_jobs) as n_jobs:
@@ -85,14 +85,14 @@ def compare(
       emulith compare runs.csv --outputs 'day*' --plot scores.png
     """
     from emulith._cli.config.components import Structures
-    from emulith._cli.config.document import Entry
+    from emulith._cli.config.document import Node
     from emulith._cli.files import Files, save_plot
     from emulith._cli.runs import Job
     from emulith._tables.writing import write_table
 
     files = Files(reading)
     job, named = Job.read(files, runs, modelling), Structures(files.side_table)
-    chosen = [named(Entry(name, "--structures")) for name in split_names(structures)]
+    chosen = [named(Node(name, "--structures")) for name in split_names(structures)]
     files.claim("table", output)
     files.claim("plot", plot)
     remark(job)

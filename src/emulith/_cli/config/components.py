@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from emulith import kernels, structures
-from emulith._cli.config.document import Entry
+from emulith._cli.config.document import Node
 from emulith._errors import suggestion
 from emulith._tables.frames import Table
 from emulith.kernels import Bounds, Kernel
@@ -28,12 +28,12 @@ def _classes(module: Any, base: type) -> dict[str, type]:
 KERNELS, STRUCTURES = _classes(kernels, Kernel), _classes(structures, Structure)
 
 
-def is_bounds(entry: Entry) -> bool:
+def is_bounds(entry: Node) -> bool:
     """A table by name never holds a list, so an input may be called "bounds" too."""
     return isinstance(entry.value, dict) and isinstance(entry.value.get("bounds"), list)
 
 
-def setting(entry: Entry) -> float | Bounds | None:
+def setting(entry: Node) -> float | Bounds | None:
     """A number fixes a parameter, `{ bounds = [low, high] }` limits it, and "auto" frees it."""
     if entry.is_number or entry.value == "auto":
         return entry.value if entry.is_number else None
@@ -44,57 +44,57 @@ def setting(entry: Entry) -> float | Bounds | None:
         return Bounds(*ends)
 
 
-def _settings(entry: Entry) -> Any:
+def _settings(entry: Node) -> Any:
     """One setting, or a list of them."""
     return list(map(setting, entry.items())) if isinstance(entry.value, list) else setting(entry)
 
 
-def _settings_by_name(entry: Entry) -> Any:
+def _settings_by_name(entry: Node) -> Any:
     if isinstance(entry.value, dict) and not is_bounds(entry):
         return {name: setting(one) for name, one in entry.table().items()}
     return _settings(entry)
 
 
-def _correlation(entry: Entry) -> Any:
+def _correlation(entry: Node) -> Any:
     return matrix(entry) if isinstance(entry.value, list) else setting(entry)
 
 
-def matrix(entry: Entry) -> list[list[float]]:
+def matrix(entry: Node) -> list[list[float]]:
     rows = [[cell.number() for cell in row.items()] for row in entry.items()]
     if len(set(map(len, rows))) != 1:
         entry.expect("rows of equal length")
     return rows
 
 
-def _word_or(convert: Callable[[Entry], Any]) -> Callable[[Entry], Any]:
+def _word_or(convert: Callable[[Node], Any]) -> Callable[[Node], Any]:
     return lambda entry: entry.value if isinstance(entry.value, str) else convert(entry)
 
 
-def _each(convert: Callable[[Entry], Any]) -> Callable[[Entry], list[Any]]:
+def _each(convert: Callable[[Node], Any]) -> Callable[[Node], list[Any]]:
     return lambda entry: [convert(item) for item in entry.items()]
 
 
-def kernel(entry: Entry) -> Kernel:
+def kernel(entry: Node) -> Kernel:
     return _build(entry, "kernel", KERNELS, _KERNEL_KEYS)
 
 
-_KERNEL_KEYS: dict[str, Callable[[Entry], Any]] = {
-    **dict.fromkeys(["column", "form", "between", "warping"], Entry.text),
+_KERNEL_KEYS: dict[str, Callable[[Node], Any]] = {
+    **dict.fromkeys(["column", "form", "between", "warping"], Node.text),
     **dict.fromkeys(["lengths", "exponent"], _settings_by_name),
     **dict.fromkeys(["spread", "shape"], _settings),
     **dict.fromkeys(["loadings", "angle"], setting),
-    "columns": Entry.names,
+    "columns": Node.names,
     "correlation": _correlation,
-    "groups": _word_or(_each(Entry.levels)),
+    "groups": _word_or(_each(Node.levels)),
     "kernel": lambda entry: "cosine" if entry.value == "cosine" else kernel(entry),
-    "levels": Entry.levels,
-    "order": _word_or(Entry.levels),
-    "rank": Entry.whole,
+    "levels": Node.levels,
+    "order": _word_or(Node.levels),
+    "rank": Node.whole,
     "terms": _each(kernel),
     "variances": _word_or(_settings_by_name),
-    "warp": Entry.switch,
+    "warp": Node.switch,
     "weights": _each(setting),
-    "within": _word_or(Entry.names),
+    "within": _word_or(Node.names),
 }
 
 
@@ -104,34 +104,34 @@ class Structures:
 
     read_table: Callable[[str], Table]
 
-    def __call__(self, entry: Entry) -> Structure:
-        keys: dict[str, Callable[[Entry], Any]] = {
-            **dict.fromkeys(["noise_per_output", "pooled"], Entry.switch),
-            "components": Entry.number,
+    def __call__(self, entry: Node) -> Structure:
+        keys: dict[str, Callable[[Node], Any]] = {
+            **dict.fromkeys(["noise_per_output", "pooled"], Node.switch),
+            "components": Node.number,
             "coordinates": self.coordinates,
             "kernel": kernel,
             "kernels": _each(kernel),
-            "latents": Entry.whole,
-            "mixing": Entry.text,
+            "latents": Node.whole,
+            "mixing": Node.text,
             "scores": self,
         }
         return _build(entry, "structure", STRUCTURES, keys)
 
-    def coordinates(self, entry: Entry) -> Table:
+    def coordinates(self, entry: Node) -> Table:
         """A file, a list of numbers for each axis by name, or one list for one axis."""
         if isinstance(entry.value, str):
             return self.read_table(entry.path())
         if isinstance(entry.value, dict):
-            return {axis: _each(Entry.number)(one) for axis, one in entry.table().items()}
-        return _each(Entry.number)(entry)
+            return {axis: _each(Node.number)(one) for axis, one in entry.table().items()}
+        return _each(Node.number)(entry)
 
 
 def _build(
-    entry: Entry, what: str, classes: Mapping[str, type], keys: Mapping[str, Callable[[Entry], Any]]
+    entry: Node, what: str, classes: Mapping[str, type], keys: Mapping[str, Callable[[Node], Any]]
 ) -> Any:
     """From a table with a `type`, or from the type alone."""
     if isinstance(entry.value, str):
-        entry = Entry({"type": entry.value}, entry.source, entry.key)
+        entry = Node({"type": entry.value}, entry.source, entry.key)
     if not isinstance(entry.value, dict) or not isinstance(entry.value.get("type"), str):
         entry.expect(f'the name of a {what}, or a table with type = "NAME"')
     by_letters = {_letters(name): cls for name, cls in classes.items()}

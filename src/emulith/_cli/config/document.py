@@ -18,7 +18,7 @@ _UNQUOTED_START = re.compile("^[^\"']*")
 
 
 @dataclass(frozen=True)
-class Entry:
+class Node:
     value: Any
     source: str
     """A file's path, or a flag."""
@@ -39,20 +39,20 @@ class Entry:
         except InputError as error:
             self.refuse(str(error))
 
-    def table(self, known: Collection[str] | None = None) -> dict[str, "Entry"]:
+    def table(self, known: Collection[str] | None = None) -> dict[str, "Node"]:
         if not isinstance(self.value, dict):
             self.expect("a table")
         for key in self.value:
             if known is not None and key not in known:
                 self.refuse(f"There is no key {key!r}. {suggestion(key, known)}")
         lead = self.key + "." * bool(self.key)
-        return {key: Entry(value, self.source, lead + key) for key, value in self.value.items()}
+        return {key: Node(value, self.source, lead + key) for key, value in self.value.items()}
 
-    def items(self) -> list["Entry"]:
+    def items(self) -> list["Node"]:
         if not isinstance(self.value, list):
             self.expect("a list")
         numbered = enumerate(self.value, start=1)
-        return [Entry(value, self.source, f"{self.key}[{i}]") for i, value in numbered]
+        return [Node(value, self.source, f"{self.key}[{i}]") for i, value in numbered]
 
     @property
     def is_number(self) -> bool:
@@ -90,7 +90,7 @@ class Entry:
         return str(Path(self.source).parent / self.text())
 
 
-def read_toml(path: str) -> Entry:
+def read_toml(path: str) -> Node:
     data = read_bytes(path, path)
     try:
         lines = decode_lines(data, path, None, [])
@@ -99,7 +99,7 @@ def read_toml(path: str) -> Entry:
     # Text that was pasted from a web page has no-break spaces around its keys.
     lines = [_UNQUOTED_START.sub(lambda start: start[0].replace("\xa0", " "), s) for s in lines]
     try:
-        document = Entry(tomllib.loads("\n".join(lines)), path)
+        document = Node(tomllib.loads("\n".join(lines)), path)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_culprit(error, lines)}") from None
     _require_plain(document, _DEEPEST)
@@ -116,7 +116,7 @@ def _culprit(error: Exception, lines: list[str]) -> str:
     return f" {advice} The line is: {line[:80]}"
 
 
-def _require_plain(entry: Entry, depth: int) -> None:
+def _require_plain(entry: Node, depth: int) -> None:
     """TOML can also hold dates, NaN and numbers beyond a double, which nothing here takes."""
     value = entry.value
     if depth == 0:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._analysis.arguments import as_distribution
-from emulith._cli.config.document import Entry
+from emulith._cli.config.document import Node
 from emulith._errors import listing
 from emulith._tables.names import level_key, level_name
 
@@ -21,7 +21,7 @@ _MULTIVARIATE = {
 }
 
 
-def distributions(document: Entry) -> dict[Any, Any]:
+def distributions(document: Node) -> dict[Any, Any]:
     """As `sensitivity`, `propagate`, `propose` and `calibrate` take them."""
     found: dict[Any, Any] = {}
     for name, entry in document.table().items():
@@ -35,7 +35,7 @@ def distributions(document: Entry) -> dict[Any, Any]:
     return found
 
 
-def _multivariate(entry: Entry) -> Any:
+def _multivariate(entry: Node) -> Any:
     """A table with `inputs`, `dist`, and that distribution's parameters under scipy's names."""
     from scipy import stats
 
@@ -54,7 +54,7 @@ def _multivariate(entry: Entry) -> Any:
         entry.refuse(f"These are not the parameters of a {family}: {str(error).rstrip('.')}.")
 
 
-def design_space(document: Entry) -> dict[str, Any]:
+def design_space(document: Node) -> dict[str, Any]:
     """As `design` takes it."""
     if not document.value:
         document.refuse("There are no inputs. Give each a line, such as speed = [0, 30].")
@@ -69,7 +69,7 @@ def design_space(document: Entry) -> dict[str, Any]:
     return space
 
 
-def declared_levels(entry: Entry) -> pd.CategoricalDtype:
+def declared_levels(entry: Node) -> pd.CategoricalDtype:
     """A list, or `{ levels = [...], ordered = true }`."""
     ordered = False
     if isinstance(entry.value, dict):
@@ -80,14 +80,14 @@ def declared_levels(entry: Entry) -> pd.CategoricalDtype:
     return pd.CategoricalDtype([level_name(level) for level in _distinct(entry)], ordered)
 
 
-def _distinct(entry: Entry) -> list[str | float]:
+def _distinct(entry: Node) -> list[str | float]:
     levels = entry.levels()
     if not levels or len(set(map(level_key, levels))) < len(levels) or len({*levels}) < len(levels):
         entry.expect("one or more levels, each listed once")
     return levels
 
 
-def _variation(entry: Entry) -> Any:
+def _variation(entry: Node) -> Any:
     if isinstance(entry.value, list):
         numeric = all(item.is_number for item in entry.items())
         return _range(entry) if numeric else dict.fromkeys(_distinct(entry), 1.0)
@@ -101,14 +101,14 @@ def _variation(entry: Entry) -> Any:
     return _weighted_levels(entry)
 
 
-def _range(entry: Entry) -> tuple[float, float]:
+def _range(entry: Node) -> tuple[float, float]:
     """Three numbers are refused and not taken as levels: they may be a decimal comma."""
     if len(entry.value) != 2 or not 0 < entry.value[1] - entry.value[0] < np.inf:
         entry.expect("a range [low, high] with low below high, or { levels = [...] }")
     return entry.value[0], entry.value[1]
 
 
-def _weighted_levels(entry: Entry) -> dict[str | float, float]:
+def _weighted_levels(entry: Node) -> dict[str | float, float]:
     keys = entry.table(["levels", "weights"])
     levels = _distinct(keys["levels"])
     if "weights" not in keys:

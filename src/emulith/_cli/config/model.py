@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from emulith._cli.config.components import Structures, is_bounds, kernel, setting
-from emulith._cli.config.document import Entry
+from emulith._cli.config.document import Node
 from emulith._cli.config.inputs import declared_levels
 from emulith._cli.files import Files
 from emulith._cli.options import Modelling, split_names
@@ -15,6 +15,7 @@ from emulith._errors import InputError, suggestion
 from emulith._gp.task import METHODS
 from emulith._tables.frames import as_frame
 from emulith._tables.patterns import matching
+from emulith.kernels._base import categorical_columns
 
 _MEANS = ("zero", "constant", "linear")
 
@@ -43,7 +44,7 @@ def specification(files: Files, flags: Modelling) -> Specification:
     given |= overrides
     if axes := given.pop("axes", None):
         given["coordinates"] = _with_axes(given.get("coordinates"), axes)
-    in_kernel = given["kernel"]._declared_levels() if "kernel" in given else ()
+    in_kernel = categorical_columns(given["kernel"]) if "kernel" in given else []
     return Specification(
         inputs=given.pop("inputs", []),
         outputs=given.pop("outputs", []),
@@ -57,25 +58,25 @@ def specification(files: Files, flags: Modelling) -> Specification:
     )
 
 
-def _readers(files: Files) -> dict[str, Callable[[Entry], Any]]:
+def _readers(files: Files) -> dict[str, Callable[[Node], Any]]:
     """Every key of model.toml, with what reads its value."""
     structure = Structures(files.side_table)
 
-    def structures(entry: Entry) -> Any:
+    def structures(entry: Node) -> Any:
         if isinstance(entry.value, dict):
             return {label: structure(one) for label, one in entry.table().items()}
         return [structure(one) for one in entry.items()]
 
     return {
-        **dict.fromkeys(["inputs", "outputs", "ignore", "categorical", "axes"], Entry.names),
-        **dict.fromkeys(["restarts", "neighbours", "seed", "n_jobs"], Entry.whole),
+        **dict.fromkeys(["inputs", "outputs", "ignore", "categorical", "axes"], Node.names),
+        **dict.fromkeys(["restarts", "neighbours", "seed", "n_jobs"], Node.whole),
         "coordinates": structure.coordinates,
         "estimation": lambda entry: entry.choice(METHODS),
         "kernel": kernel,
         "levels": lambda entry: {name: declared_levels(e) for name, e in entry.table().items()},
         "mean": lambda entry: entry.value if entry.value in _MEANS else entry.names(),
         "noise": lambda entry: _noise(entry, files),
-        "solver": Entry.text,
+        "solver": Node.text,
         "structure": structure,
         "structures": structures,
         "transform": _transforms,
@@ -88,7 +89,7 @@ def _from_flags(files: Files, flags: Modelling) -> dict[str, Any]:
         **dict.fromkeys(["inputs", "outputs", "ignore", "axes"], split_names),
         **dict.fromkeys(["transform", "solver"], str),
         "coordinates": files.side_table,
-        "kernel": lambda name: kernel(Entry(name, "--kernel")),
+        "kernel": lambda name: kernel(Node(name, "--kernel")),
         "mean": lambda text: text if text in _MEANS else split_names([text]),
         "noise": lambda text: text if text == "auto" else files.deviations(text, "--noise"),
         "seed": int,
@@ -97,7 +98,7 @@ def _from_flags(files: Files, flags: Modelling) -> dict[str, Any]:
     return {key: converters[key](value) for key, value in given.items() if value is not None}
 
 
-def _noise(entry: Entry, files: Files) -> Any:
+def _noise(entry: Node, files: Files) -> Any:
     if isinstance(entry.value, str):
         return "auto" if entry.value == "auto" else files.side_table(entry.path())
     if isinstance(entry.value, list):
@@ -107,13 +108,13 @@ def _noise(entry: Entry, files: Files) -> Any:
     return setting(entry)
 
 
-def _transforms(entry: Entry) -> Any:
+def _transforms(entry: Node) -> Any:
     if isinstance(entry.value, dict) and not is_bounds(entry):
         return {name: _transform(one) for name, one in entry.table().items()}
     return _transform(entry)
 
 
-def _transform(entry: Entry) -> Any:
+def _transform(entry: Node) -> Any:
     if not (isinstance(entry.value, str) or entry.is_number or is_bounds(entry)):
         entry.expect('a name such as "log", a Box-Cox power, or { bounds = [low, high] }')
     return entry.value if isinstance(entry.value, str) else setting(entry)

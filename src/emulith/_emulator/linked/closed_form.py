@@ -7,12 +7,12 @@ A prediction is linear in its terms: the correlations with the runs, then the tr
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property
 from emulith._gp.block import Block
 from emulith._gp.exact import ExactBlock
 from emulith._solvers.dense import EPSILON

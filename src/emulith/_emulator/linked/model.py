@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property
 from emulith._emulator.linked.closed_form import ClosedForm
 from emulith._emulator.linked.sampling import (
     SampledStage,

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._errors import listing
 from emulith._tables.names import Lookup
 from emulith._tables.outputs import Outputs

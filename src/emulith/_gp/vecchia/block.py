@@ -2,20 +2,20 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from emulith._arrays import Array, Indices, chunks
+from emulith._caching import cached_property, without_caches
 from emulith._gp.block import Block, common_fields
 from emulith._gp.likelihood import data_term
 from emulith._gp.task import Task, Theta
 from emulith._gp.vecchia.factor import Conditioning, factors_of, pieces_of
 from emulith._gp.vecchia.likelihood import determinant_term
 from emulith._parallel import thread_map
-from emulith._solvers import small
+from emulith._solvers import batched
 from emulith._solvers.neighbours import nearest, nearest_others, tree_of
 from emulith.kernels._local import Local
 
@@ -73,8 +73,7 @@ class VecchiaBlock(Block):
             needed = self.variance * np.mean(needed / self.variance)
         return replace(self, variance=np.maximum(self.variance, needed))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    __getstate__ = without_caches
 
     @property
     def values(self) -> Array:
@@ -119,9 +118,9 @@ class VecchiaBlock(Block):
         whose inner products are what the uncertain trend adds."""
         innovations = np.empty((len(near), near.shape[1] + 1))
         for piece in pieces_of(*innovations.shape):
-            innovations[piece] = small.innovations(self._factors(points[:, piece], near[piece]))
+            innovations[piece] = batched.innovations(self._factors(points[:, piece], near[piece]))
         weights = -innovations[:, :-1] / innovations[:, -1:]
-        unexplained = self.trend.basis(points).T - small.combine(near, weights, self._basis)
+        unexplained = self.trend.basis(points).T - batched.combine(near, weights, self._basis)
         return weights, innovations[:, -1] ** -2, unexplained @ self.trend_root.T
 
     def _by_pieces(self, function: Callable[[slice], Array], count: int, width: int) -> Array:
@@ -143,7 +142,7 @@ class VecchiaBlock(Block):
             weights, conditional, trend_error = self._krige(here, near)
             spread[piece] = conditional + np.vecdot(trend_error, trend_error)
             trend = self.trend.basis(here).T @ self.coefficients.T
-            return trend + small.combine(near, weights, self.residuals)
+            return trend + batched.combine(near, weights, self.residuals)
 
         return self._by_pieces(mean, points.shape[1], len(self.variance)), spread
 
@@ -169,7 +168,7 @@ class VecchiaBlock(Block):
                 self._slope_weights(here[:, few], near[few], column)
                 for few in pieces_of(*near.shape)
             ]
-            local = small.combine(near, np.concatenate(weights), self.residuals)
+            local = batched.combine(near, np.concatenate(weights), self.residuals)
             return local + self.coefficients @ self.trend.slope(column)
 
         return self._by_pieces(part, points.shape[1], len(self.variance))
@@ -179,9 +178,9 @@ class VecchiaBlock(Block):
         for i, runs in enumerate(near):
             point, others = points[:, i : i + 1], self.points[:, runs]
             rows[i, :-1] = self.covariance.slope(self.kernel_theta, point, others, column)[0]
-        small.solve(factors, rows[None])
+        batched.solve(factors, rows[None])
         rows[:, -1] = 0.0
-        small.solve_transposed(factors, rows)
+        batched.solve_transposed(factors, rows)
         return rows[:, :-1].copy()
 
     def joint_spread(self, points: Array, group: int) -> Array:
@@ -217,7 +216,7 @@ class VecchiaBlock(Block):
         def rows_of_product(rows: Indices) -> Array:
             covariance = against(pool[:, rows])
             covariance[np.arange(len(rows)), rows] += nugget[rows]
-            return small.combine(sets, entries, np.ascontiguousarray(covariance.T)).T
+            return batched.combine(sets, entries, np.ascontiguousarray(covariance.T)).T
 
         total = np.zeros((count, count))
         for piece in chunks(len(nugget), count, cells=8_000_000):
@@ -255,7 +254,7 @@ class VecchiaBlock(Block):
             # The trend was fitted with the run, which leaves only this share of its error.
             visible = 1 - np.vecdot(trend_error, trend_error) / conditional
             spread[piece] = 1 / np.maximum(visible / conditional, 1e-12)
-            error = self.residuals[piece] - small.combine(near, weights, self.residuals)
+            error = self.residuals[piece] - batched.combine(near, weights, self.residuals)
             return error / np.maximum(visible, 1e-6)[:, None]
 
         return self._by_pieces(errors, count, len(self.variance)), spread

@@ -8,7 +8,7 @@ import numpy as np
 from emulith._arrays import Array, Indices, chunks
 from emulith._limits import require_memory
 from emulith._parallel import thread_map
-from emulith._solvers import small
+from emulith._solvers import batched
 from emulith._solvers.dense import LeastSquares, rounding_floor
 from emulith._solvers.neighbours import NOBODY, coarse_to_fine, conditioning_sets
 from emulith.kernels._local import Local
@@ -28,7 +28,7 @@ def pieces_of(count: int, size: int) -> Iterator[slice]:
 def factors_of(matrices: Array, nugget: Array, sets: Indices) -> Array:
     """The Cholesky factor of each set's packed matrix with its points' nuggets added."""
     extra = np.where(sets == NOBODY, _IGNORED, nugget[sets])
-    return small.factorise(matrices, extra, rounding_floor(sets.shape[1] - 1))
+    return batched.factorise(matrices, extra, rounding_floor(sets.shape[1] - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Conditioning:
 
         def fill(piece: slice) -> None:
             sets = self.sets[piece]
-            weights[piece] = small.innovations(
+            weights[piece] = batched.innovations(
                 factors_of(local.matrices(sets).values, nugget, sets)
             )
 
@@ -89,9 +89,9 @@ class SparseFactor(LeastSquares):
     def whiten(self, rows: Array) -> Array:
         """`U b` for each row b."""
         columns = np.ascontiguousarray(rows.T, float)
-        return small.combine(self.conditioning.sets, self.weights, columns).T
+        return batched.combine(self.conditioning.sets, self.weights, columns).T
 
     def colour(self, rows: Array) -> Array:
         """`U^-1 b` for each row b."""
         order, sets = self.conditioning.order, self.conditioning.sets
-        return small.uncombine(sets, self.weights, order, np.ascontiguousarray(rows.T)).T
+        return batched.uncombine(sets, self.weights, order, np.ascontiguousarray(rows.T)).T

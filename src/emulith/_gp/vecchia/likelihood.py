@@ -12,7 +12,7 @@ from emulith._gp.optimiser import Evaluation
 from emulith._gp.task import Task, Theta
 from emulith._gp.vecchia.factor import Conditioning, SparseFactor, factors_of
 from emulith._parallel import thread_map
-from emulith._solvers import small
+from emulith._solvers import batched
 from emulith.kernels._local import Local
 
 
@@ -64,8 +64,8 @@ class VecchiaLikelihood:
             matrices.push(innovations, 1.0, by_kernel)
             by_noise[:] = Theta.of(theta).nugget * innovations
             by_variance[:] = -nugget[sets] * innovations
-            pull[:] = -small.inner_products(sets, errors[piece], residuals)
-            small.solve(factors_of(matrices.values, diagonal, sets), rows)
+            pull[:] = -batched.inner_products(sets, errors[piece], residuals)
+            batched.solve(factors_of(matrices.values, diagonal, sets), rows)
             by_variance[:, -1] += 1
             pull[:, -1] = (len(task.values) - np.vecdot(errors[piece], errors[piece])) / 2
             flat, last = moves.reshape(len(theta), -1), moves[:, :, -1].copy()

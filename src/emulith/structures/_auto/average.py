@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property
 from emulith._gp.block import Block
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.frames import Table
@@ -24,7 +24,7 @@ from emulith.structures._auto.widths import (
     with_margin,
 )
 from emulith.structures._field.calibration import FieldTerms
-from emulith.structures._latent import LatentModel, Mixture
+from emulith.structures._latent import LatentMixture, LatentModel
 from emulith.structures._model import Model, Part
 
 
@@ -165,10 +165,10 @@ class AverageModel(Model):
         mean, variance = _mixture(self.weights, *zip(*each, strict=True))
         return np.array([mean, self.widened(points, variance * self.inflation**2)])
 
-    def mixture(self) -> Mixture | None:
+    def mixture(self) -> LatentMixture | None:
         members = [latent for member in self.members if (latent := member.as_latent())]
         whole = len(members) == len(self.members)
-        return Mixture(members, self.weights, self.inflation) if whole else None
+        return LatentMixture(members, self.weights, self.inflation) if whole else None
 
     def widened(self, points: Array, variance: Array) -> Array:
         if self.nearby is not None:

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._gp.block import optimism
 from emulith._gp.holdout import Fold, HoldOut, hold_out
 from emulith._gp.solvers import condition

@@ -1,7 +1,6 @@
 """The widths of an average's intervals: overall, near large errors, and where no run can test."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from emulith._arrays import Array
+from emulith._caching import cached_property
 from emulith._gp.holdout import HoldOut, box_points, scaled, varying_inputs
 from emulith._tables.schema import Inputs
 from emulith.structures._auto import constants

@@ -1,12 +1,13 @@
 """What calibration needs of an outer product, in a form that costs no factorisation per step."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_solve
 
 from emulith._arrays import Array, in_chunks
+from emulith._caching import cached_property
 from emulith._gp.optimiser import Evaluation, minimise
 from emulith._limits import require_memory
 from emulith._solvers.dense import factorise
@@ -31,37 +32,14 @@ class FieldTerms:
     field: FieldPosterior
     locations: Array
     """(N, axes)."""
-    projection: Array | None = None
-    """(N, K). It applies to `mean` alone."""
 
     @cached_property
     def _sites(self) -> Sites:
         return Sites(self.field, self.locations)
 
-    @cached_property
-    def _linear(self) -> tuple[Array, Array]:
-        """The mean is `centre + features @ weights`."""
-        centre, weights = self._sites.centre, self._sites.weights.T
-        if self.projection is None:
-            return centre, weights
-        return centre @ self.projection, weights @ self.projection
-
-    def features(self, points: Array) -> Array:
-        """The trend's basis and the kernel's values at the runs, (T, features)."""
-        return self.field.features(points)
-
     def mean(self, points: Array) -> Array:
-        """(T, N), or (T, K) if projected."""
-        centre, weights = self._linear
-        mean = self.features(points) @ weights
-        mean += centre
-        return mean
-
-    def projected(self, matrix: Array) -> "FieldTerms":
-        """The terms whose mean is `mean @ matrix`, with the product made once."""
-        return replace(
-            self, projection=matrix if self.projection is None else self.projection @ matrix
-        )
+        """(T, N)."""
+        return self._sites.centre + self.field.features(points) @ self._sites.weights.T
 
     @cached_property
     def _leading_mode(self) -> Regressions:

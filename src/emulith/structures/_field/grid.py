@@ -3,11 +3,11 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._errors import InputError, listing
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.schema import Continuous, Inputs

@@ -5,12 +5,12 @@ between locations and a nugget `b` between runs. Each location has its own trend
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array
+from emulith._caching import cached_property, without_caches
 from emulith._gp.noise import Noise
 from emulith._gp.optimiser import Evaluation, Objective
 from emulith._gp.trend import Trend
@@ -88,8 +88,7 @@ class FieldTask:
         kernel, grid = self.covariance.parameters, self.grid.parameters
         return Parameters.join([kernel.within("kernel"), grid.within("grid"), VARIANCES])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+    __getstate__ = without_caches
 
     def unpack(self, theta: Array) -> Hyperparameters:
         first = len(self.covariance.parameters)

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from emulith._arrays import Array, Indices, chunks, in_chunks
+from emulith._caching import cached_property, without_caches
 from emulith._errors import InputError, listing, warn
 from emulith._limits import require_memory
 from emulith._solvers.dense import covariance_root
@@ -36,8 +35,7 @@ class OuterProductModel(Model):
     moved: bool
     """Whether these are other outputs than those that the field was fitted to."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+    __getstate__ = without_caches
 
     @property
     def title(self) -> str:

@@ -1,12 +1,11 @@
 """A field conditioned on its runs: one Gaussian process in the inputs for each spatial mode."""
 
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from emulith._arrays import Array, chunks
+from emulith._caching import cached_property, without_caches
 from emulith._gp.block import LEAST_DOF
 from emulith._solvers.dense import EPSILON, rounding_floor
 from emulith._solvers.kronecker import Regressions, Spectrum, eigen
@@ -42,13 +41,7 @@ class FieldPosterior:
     adaptive: bool
     """False if the user set the variance, which then holds everywhere."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @property
-    def posterior(self) -> "FieldPosterior":
-        """The name under which calibration reads `features`."""
-        return self
+    __getstate__ = without_caches
 
     @property
     def grid(self) -> LocationGrid:
@@ -147,7 +140,7 @@ class FieldPosterior:
     def spread(self, points: Array, regressions: Regressions) -> Array:
         """The noise-free posterior variance of each mode over its prior one, (modes, points)."""
         cross, prior = self.cross(points), self.task.covariance.diagonal(self.hyper.inputs, points)
-        trend_error = regressions.unsure(cross, self.task.trend.basis(points))
+        trend_error = regressions.trend_error(cross, self.task.trend.basis(points))
         conditional = np.maximum(prior - regressions.root**2 @ (cross**2).T, EPSILON)
         return conditional + np.vecdot(trend_error, trend_error)
 
@@ -164,7 +157,7 @@ class FieldPosterior:
         """`spread` within the groups of `prior_in_groups`, (modes, groups, group, group)."""
         cross, within = self.cross(points), np.arange(prior.shape[1])
         whitened_cross = self.regressions.root[modes, None, :] * cross
-        trend_error = self.regressions.unsure(cross, self.task.trend.basis(points), modes)
+        trend_error = self.regressions.trend_error(cross, self.task.trend.basis(points), modes)
         whitened_cross, trend_error = (
             rows.reshape(len(rows), *prior.shape[:2], rows.shape[2])
             for rows in (whitened_cross, trend_error)

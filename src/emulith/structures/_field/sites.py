@@ -1,11 +1,11 @@
 """A fitted field at any sites, which need not be among the locations that it was fitted to."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
 from emulith._arrays import Array, Indices, chunks
+from emulith._caching import cached_property
 from emulith._limits import require_memory
 from emulith._solvers.kronecker import kron_rows
 from emulith._solvers.neighbours import tree_of

@@ -43,12 +43,12 @@ def refuse_approximation(problem: Problem, name: str) -> None:
         )
 
 
-def stackable(runs: int, outputs: int) -> bool:
+def fits_cokriging(runs: int, outputs: int) -> bool:
     return runs * outputs <= MOST_CELLS and outputs <= MOST_OUTPUTS
 
 
 def require_cokriging_size(problem: Problem, what: str, remedy: str) -> None:
-    if not stackable(problem.runs, len(problem.values)):
+    if not fits_cokriging(problem.runs, len(problem.values)):
         raise InputError(
             f"{what} needs one matrix over all cells, which is limited to {MOST_OUTPUTS} outputs "
             f"and {MOST_CELLS:,} cells (runs times outputs). Here {problem.runs:,} runs of "
@@ -67,7 +67,11 @@ def needs_cokriging(problem: Problem, name: str, noise_per_output: bool) -> bool
             "Leave those to be estimated together, or use structure='independent' or 'shared'.",
         )
         return True
-    if problem.complete or problem.neighbours or not stackable(problem.runs, len(problem.values)):
+    if (
+        problem.complete
+        or problem.neighbours
+        or not fits_cokriging(problem.runs, len(problem.values))
+    ):
         return False
     return len(problem.values) <= most_joint(fullest_task(problem))
 

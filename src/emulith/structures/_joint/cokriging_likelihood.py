@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._gp.optimiser import Evaluation
 from emulith._gp.task import Task
 from emulith._solvers import lapack

@@ -1,14 +1,13 @@
 """The posterior from one matrix over all the observed cells: cokriging."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from emulith._arrays import Array, Indices, chunks, in_chunks
+from emulith._caching import cached_property, without_caches
 from emulith._gp.holdout import Fold
 from emulith._gp.trend import Trend
 from emulith._limits import require_memory
@@ -81,8 +80,7 @@ class CokrigingModel(Model):
         noise, jitter, weights = self.noise * factor, self.jitter * factor, self.weights / factor
         return replace(self, terms=terms, noise=noise, jitter=jitter, weights=weights)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    __getstate__ = without_caches
 
     @property
     def title(self) -> str:

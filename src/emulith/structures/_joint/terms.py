@@ -6,12 +6,12 @@ A table is `F' F`, for loadings F of shape (latents, outputs).
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property
 from emulith._tables.schema import Inputs
 from emulith.kernels._base import Kernel
 from emulith.kernels._covariance import Covariance
