@@ -174,3 +174,10 @@ def test_independent_inputs_are_left_alone(runs, size):
 def test_bad_joint_distributions_are_refused(plane, given, message):
     with pytest.raises(em.InputError, match=message):
         em.sensitivity(plane, given)
+
+
+def test_calibration_says_that_its_priors_break_the_runs_constraint(soil):
+    options = {"discrepancy": False, "ess": 50, "chains": 2, "n_jobs": 1}
+    with pytest.warns(em.EmulithWarning) as caught:
+        em.calibrate(soil, {"y": [0.3]}, noise_sd=0.05, **options)
+    assert any("independent priors do not keep" in str(one.message) for one in caught)

@@ -114,6 +114,16 @@ class Model(ABC):
         """How many covariances are factorised for so many joint draws at the same points."""
         return len(self.parts())
 
+    @property
+    def chained(self) -> bool:
+        """Whether it passes the outputs of some emulators on to others."""
+        return False
+
+    @property
+    def field_is_a_member(self) -> bool:
+        """Whether `field_terms` stands for only one of several models that this one averages."""
+        return False
+
     def for_many_points(self) -> "Model":
         """A model with the same moments that is cheaper to use, if there is one."""
         return self

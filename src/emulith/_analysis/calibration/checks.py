@@ -12,7 +12,9 @@ from emulith._analysis.calibration.outliers import misfit_warnings
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.simulators import uses_one_member
 from emulith._analysis.calibration.space import Levels
+from emulith._analysis.design.constraints import distinct_runs, linear_constraints, related_inputs
 from emulith._arrays import Array
+from emulith._emulator.emulator import fit_of
 from emulith._errors import listing
 
 _LIKE_THE_PRIOR = 0.08
@@ -27,6 +29,7 @@ def warnings_for(sample: Sample, mode: Array) -> tuple[str, ...]:
         *misfit_warnings(problem, states, mode),
         *_of_priors(problem, states),
         *_of_ranges(problem, states),
+        *_of_dependence(problem),
     )
 
 
@@ -128,4 +131,26 @@ def _of_ranges(problem: CalibrationProblem, states: Array) -> Iterator[str]:
         yield (
             f"The posterior reaches outside the training runs for {listing(names)}, where the "
             "emulator extrapolates. Add runs there."
+        )
+
+
+def _of_dependence(problem: CalibrationProblem) -> Iterator[str]:
+    """The priors are independent, so they leave the runs wherever those are not."""
+    fit = fit_of(problem.experiment.emulator)
+    if fit.training is None:
+        return
+    inputs, runs = fit.inputs, distinct_runs(fit.training.runs.settings)
+    free = {inputs.position(parameter.name) for parameter in problem.unknowns.space.free}
+    constraints = linear_constraints(inputs, runs)
+    for constraint in constraints:
+        if free & set(constraint.members):
+            yield (
+                f"Every run has {constraint.text(inputs)}, which independent priors do not keep "
+                "to, and the emulator has seen nothing else. Fit without one of those inputs."
+            )
+    related = related_inputs(inputs, runs, [i for c in constraints for i in c.members])
+    if free & set(related):
+        yield (
+            f"In the runs, {listing(inputs.names[i] for i in related)} depend on one another, but "
+            "the priors are independent. Check that the posterior lies among the runs."
         )

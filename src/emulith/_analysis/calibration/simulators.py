@@ -17,7 +17,6 @@ from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.posterior import Posterior
 from emulith._errors import InputError
 from emulith._limits import require_memory
-from emulith.structures._auto.average import AverageModel
 
 if TYPE_CHECKING:
     from emulith.structures._field.calibration import FieldTerms
@@ -136,15 +135,14 @@ class FieldSimulator(Simulator):
 def _used_whole(emulator: Emulator, cells: Observables) -> bool:
     """An average is better than its outer-product member, but slower, and only on the grid."""
     model = fit_of(emulator).model
-    if not isinstance(model, AverageModel) or (cells.outputs == OFF_GRID).any():
+    if not model.field_is_a_member or (cells.outputs == OFF_GRID).any():
         return False
     return len(model.parts()) <= _FEW_KERNELS
 
 
 def uses_one_member(emulator: Emulator, simulator: Simulator) -> bool:
     """Whether the emulator is an average, of which the simulator has only the outer product."""
-    averaged = isinstance(fit_of(emulator).model, AverageModel)
-    return averaged and isinstance(simulator, FieldSimulator)
+    return fit_of(emulator).model.field_is_a_member and isinstance(simulator, FieldSimulator)
 
 
 def simulator_for(experiment: Experiment, cells: Observables) -> GeneralSimulator | FieldSimulator:

@@ -13,7 +13,6 @@ from emulith._analysis.design.within import Region, restricted, runs_left, sprea
 from emulith._analysis.history import HistoryMatch
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator, Fit, fit_of
-from emulith._emulator.linked import LinkedModel
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError
 from emulith._tables.encoding import named_columns
@@ -71,7 +70,7 @@ def propose(
 
 
 def _require_improvable(fit: Fit) -> None:
-    if isinstance(fit.model, LinkedModel):
+    if fit.model.chained:
         raise InputError(
             "A linked emulator has no runs of its own to add to. Propose runs for each of the "
             "emulators that it links, update them, and link them again."

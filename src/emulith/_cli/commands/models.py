@@ -30,7 +30,6 @@ def show(
     """
     from emulith._cli.files import Files, save_plot
     from emulith._emulator.emulator import fit_of
-    from emulith._emulator.linked.model import LinkedModel
     from emulith._tables.writing import write_table
 
     files = Files()
@@ -38,7 +37,7 @@ def show(
     files.claim("table", output)
     files.claim("plot", plot, plot_levels, plot_warping)
     if plot:
-        draw = em.plot.link if isinstance(fit_of(emulator).model, LinkedModel) else em.plot.lengths
+        draw = em.plot.link if fit_of(emulator).model.chained else em.plot.lengths
         save_plot(draw(emulator), plot)
     if plot_levels:
         save_plot(em.plot.level_correlation(emulator, of), plot_levels)

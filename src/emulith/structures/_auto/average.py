@@ -268,6 +268,10 @@ class AverageModel(Model):
     def coordinates(self) -> Coordinates | None:
         return None if self.field is None else self.field.coordinates
 
+    @property
+    def field_is_a_member(self) -> bool:
+        return self.field is not None
+
     def field_terms(self, coordinates: Table, outputs: Outputs) -> FieldTerms | None:
         return None if self.field is None else self.field.field_terms(coordinates, outputs)
 
