@@ -1,9 +1,9 @@
 """The default emulator on 13 public tables, beside the best peer on each.
 
-    python benchmarks/real_cases.py --data DIR [--only diamond genie] [--resplits 20]
+    python benchmarks/real_cases.py --data DIR [--only diamond genie] [--resplits 20] [--cost]
 
-Error is the mean over outputs of the test RMSE over the test standard deviation. Cost is the
-time of the default fit over that of structure="independent". With --resplits, the training and
+Error is the mean over outputs of the test RMSE over the test standard deviation. --cost adds
+structure="independent", and the default's time over its time. With --resplits, the training and
 test runs are pooled and dealt again so many times, and the means are given instead.
 """
 
@@ -62,16 +62,15 @@ def measure(X, Y, X_test, Y_test, **options):
     }
 
 
-def given_split(folder, case):
+def given_split(folder, case, cost):
     tables = split(folder, case)
-    for structure in ("auto", "independent"):  # Loads the compiled loops before any timing.
-        em.fit(tables[0][:40], tables[1].iloc[:40, :2], structure=structure)
-    default, apart = measure(*tables), measure(*tables, structure="independent")
-    return default | {
-        "over best peer": default["error"] / CASES[case][1],
-        "independent's error": apart["error"],
-        "cost": default["seconds"] / apart["seconds"],
-    }
+    default = measure(*tables)
+    default["over best peer"] = default["error"] / CASES[case][1]
+    if cost:
+        apart = measure(*tables, structure="independent")
+        default["independent's error"] = apart["error"]
+        default["cost"] = default["seconds"] / apart["seconds"]
+    return default
 
 
 def resplit(folder, case, count):
@@ -83,13 +82,15 @@ def main():
     parser.add_argument("--data", type=Path, required=True, help="a folder for each case")
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--resplits", type=int, default=0)
+    parser.add_argument("--cost", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", em.EmulithWarning)
+    measure(*split(options.data, "suzuki"))  # Loads the compiled loops before any timing.
     table = pd.DataFrame(
         {
             case: resplit(options.data, case, options.resplits)
             if options.resplits
-            else given_split(options.data, case)
+            else given_split(options.data, case, options.cost)
             for case in options.only
         }
     ).T

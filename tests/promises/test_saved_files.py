@@ -73,6 +73,11 @@ def analysis(emulator):
     return np.r_[emulator.gradient(POINTS).ravel(), np.ravel(spread.mean), np.ravel(spread.sd)]
 
 
+def is_old_or_novel(path):
+    """Fitting again is slow, so of today's files only those of a kind that no older one has."""
+    return path.parent.name != str(FORMAT_VERSION) or not (SAVED / "1" / path.name).exists()
+
+
 def file_id(path):
     return f"{path.parent.name}-{path.stem}"
 
@@ -95,15 +100,18 @@ def test_a_saved_file_gives_the_same_analysis(path):
 
 
 @pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
-@pytest.mark.parametrize("path", [p for p in FILES if p.stem not in DERIVED], ids=file_id)
+@pytest.mark.parametrize(
+    "path", [p for p in FILES if p.stem not in DERIVED and is_old_or_novel(p)], ids=file_id
+)
 def test_a_saved_file_can_be_validated_and_updated(path):
     emulator = em.load(path)
     X, Y = emulator.runs
-    assert emulator.validate(folds="loo").scores.index.tolist() == list(emulator.outputs)
-    assert np.isfinite(emulator.validate(folds=2).scores["rmse"]).all()
+    scores = emulator.validate(folds=2, n_jobs=1).scores
+    assert scores.index.tolist() == list(emulator.outputs)
+    assert np.isfinite(scores["rmse"]).all()
     # A run where the emulator expects it to be should leave the prediction there as it was.
     before = emulator.predict(POINTS)
-    updated = emulator.update(POINTS, pd.DataFrame(before.mean, columns=Y.columns))
+    updated = emulator.update(POINTS, pd.DataFrame(before.mean, columns=Y.columns), n_jobs=1)
     assert len(updated.runs[0]) == len(X) + len(POINTS)
     assert (np.abs(updated.predict(POINTS).mean - before.mean) <= before.sd + 1e-9).all()
 

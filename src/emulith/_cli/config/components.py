@@ -90,6 +90,7 @@ _KERNEL_KEYS: dict[str, Callable[[Node], Any]] = {
     "levels": Node.levels,
     "order": _word_or(Node.levels),
     "rank": Node.whole,
+    "count": Node.whole,
     "terms": _each(kernel),
     "variances": _word_or(_settings_by_name),
     "warp": Node.switch,

@@ -96,7 +96,10 @@ def _equal_lengths(problem: Problem, parent: LatentModel) -> LatentModel:
 
 
 def _other_kernel(kernel: Kernel, problem: Problem, parent: LatentModel) -> LatentModel:
-    return shared_fit(replace(problem, kernel=kernel))
+    restarts = 1 if problem.search.restarts is None else problem.search.restarts
+    return shared_fit(
+        replace(problem, kernel=kernel, search=replace(problem.search, restarts=restarts))
+    )
 
 
 def _enriched(

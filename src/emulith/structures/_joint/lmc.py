@@ -272,7 +272,9 @@ def _latent_block(tasks: list[Task], values: Array, best: Coregionalisation, j: 
     free = task.dof - len(tasks) + 1
     dof = float(max(free, LEAST_DOF))
     block = replace(block, dof=dof, variance=np.array([task.dof / free * dof / (dof - 2)]))
-    return block.allowing_for(best.freedom / len(tasks) + len(tasks) - 1, task)
+    # With the kernels held, the degrees of freedom already allow for that row in full.
+    mixing = min(best.freedom, 1.0) * (len(tasks) - 1)
+    return block.allowing_for(best.freedom / len(tasks) + mixing, task)
 
 
 def _remainder_note(scores: Array, count: int, as_noise: bool) -> str:
