@@ -1,6 +1,6 @@
 """Whether the default's intervals hold on 264 small tables of ordinary designs.
 
-    python benchmarks/sweep.py [--part report] [--save FILE] [--baseline FILE] [--grade-all]
+    python benchmarks/sweep.py [--part fresh] [--save FILE] [--baseline FILE] [--grade-all]
 
 Scores are on fresh points spread over the input box. --save writes a row for each table, and
 --baseline compares interval scores and errors with such a file from another version. Only the
@@ -75,7 +75,7 @@ def summary(rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--part", choices=PARTS, default="report")
+    parser.add_argument("--part", choices=PARTS, default="fresh")
     parser.add_argument("--save")
     parser.add_argument("--baseline")
     parser.add_argument("--grade-all", action="store_true")

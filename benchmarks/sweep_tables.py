@@ -14,8 +14,8 @@ from scipy.linalg import hadamard
 from scipy.stats import qmc
 
 TEST_POINTS = 512
-PARTS = ("tuning", "report")
-"""Constants are set on the first part. Figures come from the second."""
+PARTS = ("tuning", "report", "fresh")
+"""Constants were set on the first two parts. Figures come from the third."""
 
 
 def hypercube(rng, runs, inputs):

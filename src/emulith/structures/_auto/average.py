@@ -36,9 +36,13 @@ def average(
 ) -> "AverageModel":
     """The candidates must include the plain one."""
     problem, plan = evidence.problem, evidence.plan
+    caution = _caution(evidence)
     names = _worth_keeping(candidates, evidence.independent)
+    names += [PLAIN] * (caution > 0 and PLAIN not in names)
     members = [candidates[name] for name in names]
     weights = stacking_weights(members, evidence.independent)
+    if caution > 0:
+        weights = _with_at_least(weights, names.index(PLAIN), caution)
     error, variance = _mixture(weights, [m.errors for m in members], [m.variances for m in members])
     scores = np.where(evidence.tested, error / np.sqrt(variance + 1e-30), np.nan)
     nearby, local_scores = _nearby_errors(evidence, candidates[PLAIN].model, scores)
@@ -51,7 +55,7 @@ def average(
         tuple(names),
         tuple(member.model for member in members),
         weights,
-        with_margin(widths.inflation, evidence.independent, plan),
+        with_margin(widths.inflation, evidence),
         widths.dof,
         root.floor,
         root.gains,
@@ -61,6 +65,21 @@ def average(
         UntestedSpace.of(problem, plan, members[0].model),
         tuple(filter(None, [plan.reason, widened, *failed])),
     )
+
+
+def _caution(evidence: Evidence) -> float:
+    """The least weight of the plain member, where the evidence for the others is thin."""
+    errors = max(float(evidence.independent.max()), 1.0)
+    weight = constants.CAUTION_RUNS * (1 / errors - 1 / constants.SURE_RUNS)
+    return constants.MOST_CAUTION if evidence.plan.untested else min(weight, constants.MOST_CAUTION)
+
+
+def _with_at_least(weights: Array, member: int, least: float) -> Array:
+    """The weights (members, outputs), with the others scaled down so that one has `least`."""
+    raised = np.maximum(weights[member], least)
+    weights = weights * (1 - raised) / np.maximum(1 - weights[member], 1e-12)
+    weights[member] = raised
+    return weights
 
 
 def _worth_keeping(candidates: Mapping[str, Candidate], independent: Array) -> list[str]:

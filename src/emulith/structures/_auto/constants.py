@@ -6,6 +6,8 @@ LEAST_RUNS = 8
 """With fewer runs, their errors cannot tell models apart."""
 MOST_REFIT_RUNS, MOST_REFIT_KERNELS = 150, 12
 """Up to these, folds estimate a member's parameters again. Beyond them a formula allows for it."""
+SPARSE_RUNS_AN_INPUT = 5
+"""With fewer, the formula fails, and folds estimate the parameters again until racing begins."""
 RACE_FROM, RACE_RUNS = 450, 250
 """From so many runs, kernels are first fitted to a third of them, or at least to `RACE_RUNS`."""
 MOST_POOLED_OUTPUTS, MOST_ENRICHED_OUTPUTS, MOST_COMPONENTS = 300, 24, 10
@@ -47,6 +49,9 @@ FRONT_MARGIN = 3.0
 
 EVENNESS = 10.0
 """A ridge penalty that draws weights toward equal, worth the squared errors of so many runs."""
+CAUTION_RUNS, MOST_CAUTION, SURE_RUNS = 4.0, 0.4, 50
+"""From m independent errors the plain member keeps a weight of `CAUTION_RUNS / m`, less that at
+`SURE_RUNS`, and at most `MOST_CAUTION`. Few errors can make a wrong member look exact."""
 GAP_SHARE = 0.8
 """For an output with many gaps: how far its weights go by its errors in gaps, not at new runs."""
 POOLING_RUNS = 40
@@ -55,6 +60,8 @@ NARROWING_RUNS, WIDENING_RUNS, TAIL_ERRORS = 30, 5, 50
 """So many errors go halfway to narrowing a model's own interval, to widening it, or to its tail."""
 MARGIN_RUNS = 2.0
 """Widths from n errors gain a share of this over n, as an estimated scale is often too small."""
+SPARSE_MARGIN = 0.6
+"""They also gain this times the inputs for each run, beyond what ten runs an input would have."""
 MOST_GRID_INFLATION = 2.0
 """Without a level, a grid can look exactly regular, so its errors overstate the overconfidence."""
 NEIGHBOURS, LEAST_LOCAL_RUNS, LOCAL_GAIN = 20, 80, 0.1

@@ -187,7 +187,11 @@ def _honest(fits: Fits, evidence: Evidence, candidates: Candidates) -> Candidate
     leaders = _leaders(others, evidence)[: constants.MOST_FINALISTS]
     suspects = [name for name in _leaders(candidates, evidence) if name in searched]
     freedom = max(freedom_of(models[name]) for name in (*leaders, *suspects)) / problem.runs
-    if problem.runs > constants.MOST_REFIT_RUNS or freedom < constants.NEGLIGIBLE_FREEDOM:
+    sparse = min(constants.SPARSE_RUNS_AN_INPUT * len(problem.inputs), constants.RACE_FROM - 1)
+    if (
+        problem.runs > max(constants.MOST_REFIT_RUNS, sparse)
+        or freedom < constants.NEGLIGIBLE_FREEDOM
+    ):
         return others | {
             name: evidence.spot_checked(fits, name, candidates[name]) for name in suspects
         }

@@ -13,6 +13,7 @@ from emulith._caching import cached_property
 from emulith._gp.holdout import HoldOut, box_points, scaled, varying_inputs
 from emulith._tables.schema import Inputs
 from emulith.structures._auto import constants
+from emulith.structures._auto.evidence import Evidence
 from emulith.structures._model import Model
 from emulith.structures._problem import Problem
 
@@ -49,11 +50,16 @@ def calibrated_widths(scores: Array) -> Widths:
     return Widths(inflation ** (runs / (runs + prior)), dof)
 
 
-def with_margin(inflation: Array, independent: Array, plan: HoldOut) -> Array:
+def with_margin(inflation: Array, evidence: Evidence) -> Array:
     """Allowing for errors that are few, or that come from another place than new points do."""
+    plan, problem = evidence.plan, evidence.problem
     if plan.by_value:
         inflation = np.minimum(inflation, constants.MOST_GRID_INFLATION)
-    inflation = inflation * (1 + constants.MARGIN_RUNS / np.maximum(independent, 3))
+    sparsity = len(problem.inputs) / problem.runs - 1 / constants.FEW_RUNS_AN_INPUT
+    margin = constants.SPARSE_MARGIN * np.clip(sparsity, 0, 1)
+    inflation = inflation * (
+        1 + margin + constants.MARGIN_RUNS / np.maximum(evidence.independent, 3)
+    )
     return np.maximum(inflation, 1.0) if plan.by_value or plan.untested else inflation
 
 
