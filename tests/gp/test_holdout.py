@@ -60,6 +60,12 @@ def test_held_out_runs_are_about_as_far_as_new_points(name):
     assert "held out together" in found.reason
 
 
+def test_a_sweep_of_few_steps_in_many_inputs_is_held_out_by_setting():
+    settings = qmc.LatinHypercube(5, rng=0).random(18).repeat(4, axis=0)
+    for kept, out in plan(np.c_[settings, np.tile(np.arange(4.0), 18)]).folds:
+        assert not np.isin(settings[out, 0], settings[kept, 0]).any()
+
+
 def test_a_grid_loses_inner_levels_of_every_input():
     X, lost = grid(4, 3), set()
     for kept, _ in plan(X).folds:

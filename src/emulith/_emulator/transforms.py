@@ -41,6 +41,7 @@ over all the runs. Unasked, its gains in mean log score and log CRPS must averag
 _DECADES, _DECADES_RATIO = 100.0, 1.25
 """An output spans decades if its deciles differ by this factor. Its CRPS is then that of its few
 largest values, and may be so many times as large under a transform that serves all the others."""
+_WILD_LIFT = 0.5
 _NEARLY_LINEAR, _INPUT_DECADES = 2.0, 20.0
 """Greatest over least value: below which the default tries no transform, and no log of an input."""
 _TRIAL_RUNS, _MOST_OWN_CHOICES, _SAMPLE = 300, 24, 8
@@ -73,7 +74,7 @@ def without_wild_logs(problem: Problem, model: Model, runs: Runs) -> Transforms 
     """The transforms with a square root for each chosen log that did not hold. None if all held.
 
     A wide interval on a log scale lifts the mean far above the median. If it does so by more than
-    the output's whole spread, over the box of the inputs, the mean is of no use.
+    half the output's spread, over the box of the inputs, the mean is of no use.
     """
     outputs, chosen = problem.outputs, dict(problem.outputs.transformed())
     capped = {name: t for name, t in chosen.items() if isinstance(t, Power) and t.ceiling < np.inf}
@@ -85,7 +86,7 @@ def without_wild_logs(problem: Problem, model: Model, runs: Runs) -> Transforms 
     for name in capped:
         lift, values = lifts[:, outputs.position(name)], runs.values[:, outputs.position(name)]
         top = np.nanmax(values)
-        if np.hypot.reduce(lift / top) > np.sqrt(len(lift)) * np.nanstd(values / top):
+        if np.hypot.reduce(lift / top) > _WILD_LIFT * np.sqrt(len(lift)) * np.nanstd(values / top):
             wild.append(name)
     chosen |= {name: Power(0.5, implicit=capped[name].implicit) for name in wild}
     return _grouped([chosen.get(name) for name in outputs.names]) if wild else None

@@ -322,8 +322,9 @@ UNTESTED = record(
     inputs=Entry(INPUTS["inputs"], "The input columns"),
     points=Entry(REALS["inputs, runs"], "Encoded"),
     reach=Entry(NUMBER.where("number ≥ 0", lambda x: x >= 0), "The distance that was tested"),
-    two_level=Entry(list_of(COUNT), "Inputs that are untested between their ends"),
+    coarse=Entry(list_of(COUNT), "Inputs that are untested between their few levels"),
     sd=Entry(SIZE, "The most that it adds, as a standard deviation"),
+    check=lambda untested: untested(untested.points[:, :1]),
 )
 record(
     "average model",

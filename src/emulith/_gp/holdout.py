@@ -24,6 +24,8 @@ _MOST_GRID_LEVELS, _FEW_LEVELS = 12, 5
 """An input with more values is no grid's axis. With few, its ends cannot be interpolated."""
 _AT_THE_ENDS = 0.85
 """An input with this share of its runs at its two ends has two levels, and perhaps a centre."""
+_AS_HARD = 0.7
+"""Inputs take turns if holding out their values leaves at least this share of the largest gap."""
 _FEW_OFF_AXES = 0.15
 _PROBES, _LINKS, _LEAST_GROUPS = 256, 16, 4
 
@@ -52,6 +54,8 @@ class HoldOut:
     """Where most new points lie farther from the runs than held-out runs did, that distance."""
     two_level: tuple[int, ...] = ()
     """The numeric inputs whose runs lie at the two ends of their ranges."""
+    coarse: tuple[int, ...] = ()
+    """Those, and the inputs with three levels: too few to show what lies between them."""
     untested: str = ""
     """A sentence, if the runs cannot test most of the space between them."""
 
@@ -94,6 +98,8 @@ def hold_out(inputs: Inputs, points: Array, count: int, seed: int, strata: Array
     repeated = replicates.max() + 1 < len(replicates)
     folds = _dealt(replicates, count, rng, strata)
     fields = {"folds": folds, "groups": replicates, "two_level": two_level}
+    three_level = [i for i in free if len(np.unique(points[i].round(9))) == 3 < replicates.max()]
+    fields["coarse"] = (*two_level, *three_level)
     if repeated:
         fields["reason"] = "Runs with the same inputs were held out together."
     if len(two_level) > len(inputs) / 2:
@@ -142,7 +148,11 @@ class _Design:
             untested = "The runs move one input at a time, so they cannot test how inputs interact."
             return {"reach": float(np.quantile(singly, 0.9)) / 2, "untested": untested}
         grid = 2 * len(coarse) >= len(self._inputs)
-        if (grid or self._too_close(singly)) and (found := self._levels(by_value, count, rng)):
+        # In a sweep, the runs of one setting share every input but the one that is swept.
+        shared = [distinct_points(ranks[None]).tobytes() for ranks in by_value.values()]
+        swept = len(set(shared)) < len(shared) and 2 * len(shared) >= len(self._inputs)
+        twins = grid or swept or self._too_close(singly)
+        if twins and (found := self._levels(by_value, count, rng)):
             return found
         if not self._too_close(singly):
             return self._across_levels(count, rng, strata) | self._reach(singly)
@@ -216,7 +226,7 @@ class _Design:
         if not apart or max(apart) < _TWIN * np.median(self._of_new_points):
             return {}
         ranked = sorted(zip(apart, partitions.values(), strict=True), key=lambda p: -round(p[0], 6))
-        chosen = [same for distance, same in ranked[:count] if distance >= _TWIN * max(apart)]
+        chosen = [same for distance, same in ranked[:count] if distance >= _AS_HARD * max(apart)]
         each = max(2, -(-count // len(chosen)))
         slabs = [slab for same in chosen for slab in _slabs(by_value[same[0]], len(same), each)]
         names = listing(self._inputs.names[i] for i in sorted(i for same in chosen for i in same))

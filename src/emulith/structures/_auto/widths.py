@@ -20,7 +20,7 @@ from emulith.structures._problem import Problem
 _DOFS = np.array([4.0, 5, 6, 8, 12, 20, 40, 100])
 _LEAST_LOCAL_SIZE = 0.03
 """Of the mean error: what keeps an interval open where all the nearest runs were exact."""
-_FAR = 1e100
+_LEAST_LEVEL_SHARE, _FAR = 0.4, 1e100
 
 
 class Widths(NamedTuple):
@@ -142,19 +142,19 @@ class UntestedSpace:
     points: Array
     """Encoded, (inputs, runs)."""
     reach: float
-    """The distance at which the runs were tested, in the inputs that have more than two levels."""
-    two_level: tuple[int, ...]
-    """Inputs in which any distance from both ends of the range is untested."""
+    """The distance at which the runs were tested."""
+    coarse: tuple[int, ...]
+    """Inputs with so few levels that any distance from those is untested."""
     sd: float
 
     @classmethod
     def of(cls, problem: Problem, plan: HoldOut, model: Model) -> "UntestedSpace | None":
         """The outputs' spread is the model's over the box, if that exceeds that of the runs."""
-        if plan.reach == np.inf and not plan.two_level:
+        if plan.reach == np.inf and not plan.coarse:
             return None
         spread = np.median(model.mean(box_points(problem.inputs, problem.points)).std(axis=0))
         sd = constants.UNTESTED_SD * max(float(spread), 1.0)
-        return cls(problem.inputs, problem.points, plan.reach, plan.two_level, sd)
+        return cls(problem.inputs, problem.points, plan.reach, plan.coarse, sd)
 
     @cached_property
     def _numeric(self) -> list[int]:
@@ -164,11 +164,22 @@ class UntestedSpace:
     def _tree(self) -> KDTree:
         return KDTree(scaled(self.inputs, self._numeric, self.points))
 
+    @cached_property
+    def _levels(self) -> dict[int, Array]:
+        """Of each coarse input, by its place among the numeric ones. A centre point is no level."""
+        levels = {}
+        for column in map(self._numeric.index, self.coarse):
+            values, counts = np.unique(self._tree.data[:, column], return_counts=True)
+            common = counts >= _LEAST_LEVEL_SHARE * counts.max()
+            levels[column] = np.r_[values[common], values[[0, -1]]]
+        return levels
+
     def __call__(self, points: Array) -> Array:
         """(points,)."""
         places = np.clip(scaled(self.inputs, self._numeric, points), -_FAR, _FAR)
-        two_level = np.isin(self._numeric, self.two_level)
-        between = np.linalg.norm(np.abs(places[:, two_level]) - 0.5, axis=1)
+        between = np.zeros(len(places))
+        for column, levels in self._levels.items():
+            between = np.hypot(between, np.abs(places[:, [column]] - levels).min(axis=1))
         if self.reach == np.inf and between.max(initial=0) < 1e-9:
             return np.zeros(len(places))
         nearest = self._tree.query(places)[0]
