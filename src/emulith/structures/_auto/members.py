@@ -108,7 +108,8 @@ def _enriched(
     block = lead_block(parent)
     outputs = next(c for b, c in zip(parent.members, parent.columns, strict=True) if b is block)
     start = enrich(block, replace(problem, kernel=block.kernel).task(outputs))
-    return None if start is None else _from_start(problem, start, steps)
+    # An earlier fit's fronts lay elsewhere, so its parameters are no start for these.
+    return None if start is None else _from_start(replace(problem, warm={}), start, steps)
 
 
 def _pooled(problem: Problem, parent: LatentModel) -> LatentModel:
@@ -124,7 +125,9 @@ def _each_enriched(
         count = min(constants.MOST_COMPONENTS, len(parent.loadings))
         scores = parent.loadings[:count] @ _filled(problem, parent)
         problem = problem.of_latents(scores, "component")
-    blocks = for_each_output(_enrich_one, _within(problem, steps), (enrich, parent.members))
+    blocks = for_each_output(
+        _enrich_one, _within(replace(problem, warm={}), steps), (enrich, parent.members)
+    )
     if all(new is None for new in blocks):
         return None
     members = [new or old for new, old in zip(blocks, parent.members, strict=False)]
