@@ -87,3 +87,13 @@ def test_closed_form_moments_agree_with_integration(transform, centre, width):
     mean, sd = transform.moments(np.array([centre], float), np.array([width], float))
     assert_allclose(mean, expected(lambda y: y), rtol=1e-5)
     assert_allclose(sd**2, expected(lambda y: (y - mean[0]) ** 2), rtol=1e-4)
+
+
+def test_a_chosen_transform_gives_way_if_its_mean_is_wild():
+    corners = np.vstack([np.indices([2] * 4).reshape(4, -1).T, np.full(4, 0.5)])
+    box = np.random.default_rng(0).random((200, 4))
+
+    def peak(x):
+        return np.exp(-((x - [0.4, 0.5, 0.6, 0.45]) ** 2) @ [9, 4, 7, 2])
+
+    assert em.fit(corners, peak(corners)).predict(box).mean.max() < 2

@@ -9,7 +9,7 @@ import numpy as np
 from emulith._arrays import CHUNK_CELLS, Array, Indices
 from emulith._discovery import discover, needs_discovery, plain_kernel
 from emulith._emulator.recipe import Recipe
-from emulith._emulator.transforms import settle_scales, without_wild_logs
+from emulith._emulator.transforms import settle_scales, tamer_transforms
 from emulith._errors import InputError, listing
 from emulith._gp.block import Block
 from emulith._gp.noise import Noise
@@ -54,7 +54,7 @@ def train(
         problem, rows, copies = pose(runs, recipe, n_jobs, warm or {})
         problem, found = _with_kernel(problem)
         model = recipe.structure._fit(problem) if len(problem.values) else NothingToModel(len(rows))
-        if (tamer := without_wild_logs(problem, model, runs)) is not None:
+        while (tamer := tamer_transforms(problem, model, runs)) is not None:
             problem = _rescaled(problem, runs.take(rows), tamer)
             model = recipe.structure._fit(problem)
         warnings = (*_warnings(runs, problem), *_missed_runs(problem, model))

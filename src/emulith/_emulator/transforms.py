@@ -70,26 +70,33 @@ def settle_scales(recipe: Recipe, runs: Runs, under: Poser) -> tuple[Inputs, Tra
     return scales[best], found[best][0]
 
 
-def without_wild_logs(problem: Problem, model: Model, runs: Runs) -> Transforms | None:
-    """The transforms with a square root for each chosen log that did not hold. None if all held.
+def tamer_transforms(problem: Problem, model: Model, runs: Runs) -> Transforms | None:
+    """The transforms with a milder one for each chosen one that did not hold. None if all held.
 
-    A wide interval on a log scale lifts the mean far above the median. If it does so by more than
-    half the output's spread, over the box of the inputs, the mean is of no use.
+    A wide interval on a transformed scale lifts the mean far above the median. If it does so by
+    more than half the output's spread, over the box of the inputs, the mean is of no use. Then a
+    log gives way to a square root, and that to no transform.
     """
-    outputs, chosen = problem.outputs, dict(problem.outputs.transformed())
-    capped = {name: t for name, t in chosen.items() if isinstance(t, Power) and t.ceiling < np.inf}
-    if not capped:
+    outputs, transforms = problem.outputs, dict(problem.outputs.transformed())
+    chosen = {
+        name: t
+        for name, t in transforms.items()
+        if isinstance(t, Power) and (t.implicit or t.ceiling < np.inf)
+    }
+    if not chosen:
         return None
-    points = box_points(problem.inputs, problem.points)
-    marginals, wild = Posterior(model, outputs).marginals(points, True), []
+    marginals = Posterior(model, outputs).marginals(
+        box_points(problem.inputs, problem.points), True
+    )
     lifts = marginals.moments[0] - marginals.quantile(0.5)
-    for name in capped:
+    milder: dict[str, Transform | None] = {}
+    for name, transform in chosen.items():
         lift, values = lifts[:, outputs.position(name)], runs.values[:, outputs.position(name)]
         top = np.nanmax(values)
         if np.hypot.reduce(lift / top) > _WILD_LIFT * np.sqrt(len(lift)) * np.nanstd(values / top):
-            wild.append(name)
-    chosen |= {name: Power(0.5, implicit=capped[name].implicit) for name in wild}
-    return _grouped([chosen.get(name) for name in outputs.names]) if wild else None
+            milder[name] = None if transform.power else Power(0.5, implicit=transform.implicit)
+    kept = [milder.get(name, transforms.get(name)) for name in outputs.names]
+    return _grouped(kept) if milder else None
 
 
 def _takes_any_scale(recipe: Recipe, runs: Runs) -> bool:
