@@ -92,10 +92,11 @@ class Outputs:
         return _forward(self.transforms, values)
 
     def inverse(self, gaussian: Array) -> Array:
-        """The transformed scale back to the user's, in place."""
+        """The transformed scale back to the user's. The argument is left as it is."""
+        values = gaussian.copy() if self.transforms else gaussian
         for transform, columns in self.transforms:
-            gaussian[..., columns] = transform.inverse(gaussian[..., columns])
-        return gaussian
+            values[..., columns] = transform.inverse(gaussian[..., columns])
+        return values
 
     def slope(self, values: Array) -> Array:
         """The derivative of `forward`."""
