@@ -97,3 +97,13 @@ def test_a_chosen_transform_gives_way_if_its_mean_is_wild():
         return np.exp(-((x - [0.4, 0.5, 0.6, 0.45]) ** 2) @ [9, 4, 7, 2])
 
     assert em.fit(corners, peak(corners)).predict(box).mean.max() < 2
+
+
+def test_a_gappy_output_and_the_one_that_it_borrows_from_share_a_scale():
+    """The fuller output alone would gain too little from a log to be given one."""
+    rng = np.random.default_rng(0)
+    x = rng.random(90)
+    common = np.sin(25 * x) + np.sin(9 * x) + 0.4 * rng.normal(size=90)
+    Y = pd.DataFrame({"gappy": np.exp(0.8 * common), "full": np.exp(0.25 * common)})
+    emu = em.fit(x[:, None], Y.assign(gappy=Y["gappy"].where(np.arange(90) < 45)), n_jobs=1)
+    assert "log for 'gappy', 'full'" in " ".join(str(emu).split())

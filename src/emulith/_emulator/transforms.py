@@ -19,6 +19,7 @@ from emulith._tables.schema import Inputs
 from emulith._tables.transforms import Logit, Power, Transform
 from emulith.kernels import Bounds
 from emulith.kernels._parameters import is_number
+from emulith.structures._auto.borrowing import borrowers
 from emulith.structures._auto.constants import LEAST_RUNS, TOLERANCE
 from emulith.structures._auto.evidence import Evidence
 from emulith.structures._components import with_plain_kernel
@@ -147,8 +148,18 @@ def _best_transforms(
     margins[2] -= 2 * _WORTHWHILE * any(t.implicit for trial in trials for t in trial if t)
     margins = margins.mean(axis=-1, keepdims=True) if together else margins
     best = np.where((margins > 0).all(axis=0), margins[2], -np.inf).argmax(axis=0)
+    if not together and (gappy := _gappiest(under(sample, ()))) is not None:
+        # Borrowing is linear, so other outputs join the gappy one's scale if that serves them too.
+        served = (gains[best[gappy]] > 0) & (margins[1, best[gappy]] > 0)
+        best = np.where((best == 0) & served, best[gappy], best)
     chosen = [trials[own][i] for i, own in enumerate(np.broadcast_to(best, len(options)))]
     return _grouped(chosen), float(log_scores[best, np.arange(len(tried))].sum())
+
+
+def _gappiest(problem: Problem) -> int | None:
+    """The position of the output that most needs to borrow from fuller ones, if any does."""
+    gappy = borrowers(problem) if len(problem.values) else ()
+    return int(problem.outputs.modelled[gappy[-1]]) if len(gappy) else None
 
 
 def _trial_runs(runs: Runs, outputs: Indices) -> Runs:
