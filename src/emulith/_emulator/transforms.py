@@ -158,8 +158,9 @@ def _best_transforms(
 
 def _gappiest(problem: Problem) -> int | None:
     """The position of the output that most needs to borrow from fuller ones, if any does."""
-    gappy = borrowers(problem) if len(problem.values) else ()
-    return int(problem.outputs.modelled[gappy[-1]]) if len(gappy) else None
+    if len(problem.values) and len(gappy := borrowers(problem)):
+        return int(problem.outputs.modelled[gappy[-1]])
+    return None
 
 
 def _trial_runs(runs: Runs, outputs: Indices) -> Runs:
