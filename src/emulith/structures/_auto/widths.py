@@ -55,7 +55,8 @@ def with_margin(inflation: Array, evidence: Evidence) -> Array:
     plan, problem = evidence.plan, evidence.problem
     if plan.by_value:
         inflation = np.minimum(inflation, constants.MOST_GRID_INFLATION)
-    sparsity = len(problem.inputs) / problem.runs - 1 / constants.FEW_RUNS_AN_INPUT
+    runs = np.maximum(problem.seen.sum(axis=1), 1)  # Each output's own, as gaps leave it fewer.
+    sparsity = len(problem.inputs) / runs - 1 / constants.FEW_RUNS_AN_INPUT
     margin = constants.SPARSE_MARGIN * np.clip(sparsity, 0, 1)
     inflation = inflation * (
         1 + margin + constants.MARGIN_RUNS / np.maximum(evidence.independent, 3)
