@@ -53,3 +53,9 @@ def central_differences(function: Callable[[Array], Array], at: Array) -> Iterat
 def evenly_spread(items: Indices, most: int) -> Indices:
     """All the items, or `most` of them at equal steps."""
     return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
+def renumbered(rows: Array) -> Indices:
+    """Equal rows get one number, in order of first appearance, so equal partitions look equal."""
+    _, first, labels = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[labels.ravel()]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, renumbered
 from emulith._discovery.moves import LevelMoves, levels_with_runs
 from emulith._discovery.trial import KernelFit, best_of
 from emulith.kernels import Group
@@ -53,12 +53,6 @@ def _log_prior(labels: Indices) -> float:
     partitions there are of some sizes, the less each is believed."""
     sizes = np.unique(labels, return_counts=True)[1]
     return float(gammaln(sizes).sum() - gammaln(len(labels))) - _PRICE_OF_A_GROUP * (len(sizes) - 1)
-
-
-def _renumbered(labels: Indices) -> Indices:
-    """Groups numbered as they first appear, so that equal partitions look equal."""
-    _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[labels]
 
 
 def _moments(table: Array, labels: Indices) -> tuple[Array, Array]:
@@ -137,7 +131,7 @@ class _GroupSearch:
             betweens, withins = map(np.array, twins)
             ends, scores = moves.settle(slots, betweens, withins, members, crowding=0)
             for labels, score in zip(ends, scores, strict=True):
-                changed = not np.array_equal(_renumbered(labels), current.labels)
+                changed = not np.array_equal(renumbered(labels), current.labels)
                 yield (score + _log_prior(labels) if changed else -np.inf), labels
 
     def _polish(self, current: Grouping) -> Grouping:
@@ -154,7 +148,7 @@ class _GroupSearch:
         return current
 
     def _fit(self, start: Grouping, labels: Indices) -> Grouping:
-        labels = _renumbered(labels)
+        labels = renumbered(labels)
         if labels.tobytes() not in self._tried:
             names = np.array(self._names, dtype=object)
             groups = [names[labels == g].tolist() for g in range(labels.max() + 1)]

@@ -12,6 +12,7 @@ from emulith._emulator.recipe import Recipe
 from emulith._emulator.transforms import settle_scales, tamer_transforms
 from emulith._errors import InputError, listing
 from emulith._gp.block import Block
+from emulith._gp.holdout import distinct_points
 from emulith._gp.noise import Noise
 from emulith._gp.search import Search
 from emulith._gp.trend import Trend
@@ -184,8 +185,8 @@ def _distinct_rows(runs: Runs, *, interpolate: bool) -> tuple[Indices, int]:
     counting it would drive the noise to zero and flatter cross-validation.
     """
     rows = np.flatnonzero(_has_output(runs.values))
-    places = np.round(runs.points.T[rows], 10) + 0.0
-    _, first, place = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    place = distinct_points(runs.points[:, rows])
+    first = np.unique(place, return_index=True)[1]
     later = np.flatnonzero(first[place] != np.arange(len(rows)))
     if not len(later):
         return rows, 0

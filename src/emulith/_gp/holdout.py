@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, renumbered
 from emulith._errors import listing
 from emulith._tables.schema import Inputs
 from emulith.kernels._features import Features
@@ -84,9 +84,7 @@ def box_points(inputs: Inputs, runs: Array) -> Array:
 
 def distinct_points(points: Array) -> Indices:
     """For each of (inputs, runs), the number of its point in order of first appearance."""
-    places = np.round(points.T, 10) + 0.0
-    _, first, place = np.unique(places, axis=0, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[place.ravel()]
+    return renumbered(np.round(points.T, 10) + 0.0)
 
 
 def hold_out(inputs: Inputs, points: Array, count: int, seed: int, strata: Array) -> HoldOut:
@@ -149,7 +147,7 @@ class _Design:
             return {"reach": float(np.quantile(singly, 0.9)) / 2, "untested": untested}
         grid = 2 * len(coarse) >= len(self._inputs)
         # In a sweep, the runs of one setting share every input but the one that is swept.
-        shared = [distinct_points(ranks[None]).tobytes() for ranks in by_value.values()]
+        shared = [renumbered(ranks).tobytes() for ranks in by_value.values()]
         swept = len(set(shared)) < len(shared) and 2 * len(shared) >= len(self._inputs)
         twins = grid or swept or self._too_close(singly)
         if twins and (found := self._levels(by_value, count, rng)):
@@ -221,7 +219,7 @@ class _Design:
         """Folds that hold out whole values of those inputs for which that is the hardest test."""
         partitions: dict[bytes, list[int]] = {}
         for position, ranks in by_value.items():
-            partitions.setdefault(distinct_points(ranks[None]).tobytes(), []).append(position)
+            partitions.setdefault(renumbered(ranks).tobytes(), []).append(position)
         apart = [self._apart(by_value[same[0]]) for same in partitions.values()]
         if not apart or max(apart) < _TWIN * np.median(self._of_new_points):
             return {}
