@@ -99,7 +99,7 @@ def _sample(task: Task) -> Task:
             first = np.flatnonzero(codes == code)[:_RUNS_PER_LEVEL]
             turn[first] = np.minimum(turn[first], np.arange(len(first)))
     kept = np.sort(np.argsort(turn, kind="stable")[:size])
-    return replace(task, points=task.points.take(kept, 1), values=task.values.take(kept, 1))
+    return task.take(kept)
 
 
 def _open_leaves(kernel: Kernel) -> list[Group | Ordinal]:

@@ -69,8 +69,8 @@ class KernelFit:
         weight, penalty = independent_share(task.values), parameters.penalty(self.theta)[0]
         fit = self.log_prior - weight * (self.value - penalty) - penalty
         information = np.zeros((len(parameters), len(parameters)))
-        for column in task.values:
-            curvature = Likelihood(replace(task, values=column[None]))(self.theta).curvature
+        for column in range(len(task.values)):
+            curvature = Likelihood(task.column(column))(self.theta).curvature
             if curvature is None:
                 return fit - _PRICE_OF_A_PARAMETER * int(parameters.free.sum())
             information += weight * curvature

@@ -173,15 +173,15 @@ class Block(ABC):
 
 def common_fields(task: Task, theta: Array, label: str, residuals: Array) -> dict[str, Any]:
     """The fields of a block that follow from its task and its whitened residuals alone."""
-    dof = np.inf
+    dof, squares = np.inf, sums_of_squares(residuals) + task.scatter_terms(theta)[0]
     if not task.profiled:
         variance = np.exp([Theta.of(theta).log_variance])
     elif task.method == "posterior":
         free = task.dof - (len(residuals) - 1) * task.joint
         dof = max(free, LEAST_DOF)
-        variance = sums_of_squares(residuals) / free * dof / (dof - 2)
+        variance = squares / free * dof / (dof - 2)
     else:
-        variance = sums_of_squares(residuals) / task.dof
+        variance = squares / task.dof
     return {
         "label": label,
         "kernel": task.kernel,

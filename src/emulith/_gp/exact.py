@@ -2,6 +2,7 @@
 
 import threading
 import weakref
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -21,7 +22,7 @@ _CACHED_CELLS = 60_000_000
 _POINTS_PER_SOLVE = 1000
 """With fewer a triangular solve falls short of its best speed, and more leave the cache."""
 
-_solvers: "weakref.WeakKeyDictionary[ExactBlock, Solver]" = weakref.WeakKeyDictionary()
+_solvers: "weakref.WeakKeyDictionary[DenseBlock, Solver]" = weakref.WeakKeyDictionary()
 _solvers_lock = threading.Lock()
 
 
@@ -33,40 +34,20 @@ def _factor(
 
 
 @dataclass(frozen=True, eq=False)
-class ExactBlock(Block):
-    weights: Array
-    """`K^-1 (y - H beta)`, (columns, runs)."""
-
-    @classmethod
-    def condition(cls, task: Task, theta: Array, label: str) -> "ExactBlock":
-        nugget = task.fitted_noise(theta).of_runs(task.runs)
-        factor, jitter = _factor(task.covariance, theta, task.points, nugget)
-        solver = Solver(factor, task.basis)
-        coefficients, residuals = solver.regress(task.values)
-        return cls(
-            **common_fields(task, theta, label, residuals),
-            jitter=jitter,
-            coefficients=coefficients,
-            log_likelihood=-data_term(task, theta, residuals)[0] - determinant_term(task, solver),
-            weights=solver.unwhiten(residuals),
-        )
+class DenseBlock(Block):
+    """A block whose variances come from one Cholesky factor of its observations' covariance."""
 
     __getstate__ = without_caches
 
-    def as_exact(self) -> "ExactBlock":
-        return self
+    @abstractmethod
+    def _new_solver(self) -> Solver: ...
 
-    @property
-    def values(self) -> Array:
-        return self.mean(self.points).T + self.weights * (self.nugget + self.jitter)
+    @abstractmethod
+    def _cross(self, points: Array) -> Array:
+        """A new array of covariances, (points, observations)."""
 
-    @property
-    def solver_name(self) -> str:
-        return "exact"
-
-    def _new_solver(self) -> Solver:
-        factor, _ = _factor(self.covariance, self.theta, self.points, self.nugget + self.jitter)
-        return Solver(factor, self.trend.basis(self.points))
+    def _prior(self, points: Array) -> Array:
+        return self.covariance.matrix(self.kernel_theta, points, points)
 
     def solver(self) -> Solver:
         """Made on first use, as a factor per output would soon outgrow memory."""
@@ -78,44 +59,12 @@ class ExactBlock(Block):
                     _solvers[self] = solver
         return solver
 
-    @cached_property
-    def _cross(self) -> Callable[[Array], Array]:
-        return self.covariance.against(self.kernel_theta, self.points)
-
-    def mean(self, points: Array) -> Array:
-        return in_chunks(
-            lambda piece: self._mean(piece, self._cross(piece)), points, max(self.weights.shape)
-        )
-
-    def _mean(self, points: Array, cross: Array) -> Array:
-        mean = cross @ self.weights.T
-        mean += self.trend.basis(points).T @ self.coefficients.T
-        return mean
-
-    def slope(self, points: Array, column: int) -> Array:
-        def part(piece: Array) -> Array:
-            cross = self.covariance.slope(self.kernel_theta, piece, self.points, column)
-            return cross @ self.weights.T + self.coefficients @ self.trend.slope(column)
-
-        return in_chunks(part, points, max(self.weights.shape))
-
     def spread(self, points: Array) -> Array:
         solver, spread = self.solver(), np.empty(points.shape[1])
         for piece in chunks(len(spread), 1, _POINTS_PER_SOLVE):
             here = points[:, piece]
             spread[piece] = self._spread(solver, here, self._cross(here))
         return spread
-
-    def moments(self, points: Array) -> tuple[Array, Array]:
-        solver, spread = self.solver(), np.empty(points.shape[1])
-        mean = np.empty((len(spread), len(self.variance)))
-        for piece in chunks(len(spread), 1, _POINTS_PER_SOLVE):
-            here = points[:, piece]
-            cross = self._cross(here)
-            mean[piece] = self._mean(here, cross)
-            spread[piece] = self._spread(solver, here, cross)
-            del cross  # So that the next one reuses its pages.
-        return mean, spread
 
     def _spread(self, solver: Solver, points: Array, cross: Array) -> Array:
         """`cross` is overwritten."""
@@ -137,7 +86,7 @@ class ExactBlock(Block):
         groups, within = points.shape[1] // group, np.arange(group)
         terms = solver.kriging_terms(self._cross(points), self.trend.basis(points))
         whitened, trend_error = (term.reshape(groups, group, term.shape[1]) for term in terms)
-        prior = self.covariance.matrix(self.kernel_theta, points, points)
+        prior = self._prior(points)
         spread = np.einsum("gigj->gij", prior.reshape(groups, group, groups, group))
         spread = spread - whitened @ whitened.mT
         spread[:, within, within] = np.maximum(spread[:, within, within], EPSILON)
@@ -145,6 +94,78 @@ class ExactBlock(Block):
 
     def whitened_residuals(self, values: Array) -> Array:
         return self.solver().regress(values)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class ExactBlock(DenseBlock):
+    """The posterior given values alone."""
+
+    weights: Array
+    """`K^-1 (y - H beta)`, (columns, runs)."""
+
+    @classmethod
+    def condition(cls, task: Task, theta: Array, label: str) -> "ExactBlock":
+        nugget = task.fitted_noise(theta).of_runs(task.runs)
+        factor, jitter = _factor(task.covariance, theta, task.points, nugget)
+        solver = Solver(factor, task.basis)
+        coefficients, residuals = solver.regress(task.values)
+        return cls(
+            **common_fields(task, theta, label, residuals),
+            jitter=jitter,
+            coefficients=coefficients,
+            log_likelihood=-data_term(task, theta, residuals)[0] - determinant_term(task, solver),
+            weights=solver.unwhiten(residuals),
+        )
+
+    def as_exact(self) -> "ExactBlock":
+        return self
+
+    @property
+    def values(self) -> Array:
+        return self.mean(self.points).T + self.weights * (self.nugget + self.jitter)
+
+    @property
+    def solver_name(self) -> str:
+        return "exact"
+
+    def _new_solver(self) -> Solver:
+        factor, _ = _factor(self.covariance, self.theta, self.points, self.nugget + self.jitter)
+        return Solver(factor, self.trend.basis(self.points))
+
+    @cached_property
+    def _against(self) -> Callable[[Array], Array]:
+        return self.covariance.against(self.kernel_theta, self.points)
+
+    def _cross(self, points: Array) -> Array:
+        return self._against(points)
+
+    def mean(self, points: Array) -> Array:
+        return in_chunks(
+            lambda piece: self._mean(piece, self._cross(piece)), points, max(self.weights.shape)
+        )
+
+    def _mean(self, points: Array, cross: Array) -> Array:
+        mean = cross @ self.weights.T
+        mean += self.trend.basis(points).T @ self.coefficients.T
+        return mean
+
+    def slope(self, points: Array, column: int) -> Array:
+        def part(piece: Array) -> Array:
+            cross = self.covariance.slope(self.kernel_theta, piece, self.points, column)
+            return cross @ self.weights.T + self.coefficients @ self.trend.slope(column)
+
+        return in_chunks(part, points, max(self.weights.shape))
+
+    def moments(self, points: Array) -> tuple[Array, Array]:
+        solver, spread = self.solver(), np.empty(points.shape[1])
+        mean = np.empty((len(spread), len(self.variance)))
+        for piece in chunks(len(spread), 1, _POINTS_PER_SOLVE):
+            here = points[:, piece]
+            cross = self._cross(here)
+            mean[piece] = self._mean(here, cross)
+            spread[piece] = self._spread(solver, here, cross)
+            del cross  # So that the next one reuses its pages.
+        return mean, spread
 
     def leave_one_out(self) -> tuple[Array, Array]:
         solver = _solvers.get(self) or self._new_solver()

@@ -17,22 +17,24 @@ def sums_of_squares(residuals: Array) -> Array:
     return np.einsum("ij,ij->i", residuals, residuals) + _LEAST_SQUARES
 
 
-def data_term(task: Task, theta: Array, residuals: Array) -> tuple[float, Array]:
-    """The part of the negative log likelihood that holds the whitened residuals, and those
-    residuals scaled to unit variance."""
+def data_term(task: Task, theta: Array, residuals: Array) -> tuple[float, Array, Array]:
+    """The part of the negative log likelihood that holds the whitened residuals, those residuals
+    scaled to unit variance, and each column's sum of squares within replicates on that scale."""
+    within, determinant = task.scatter_terms(theta)
+    value, squares = len(residuals) * determinant / 2, sums_of_squares(residuals) + within
     if not task.profiled:
-        log_variance = Theta.of(theta).log_variance
-        scaled = residuals * np.exp(-log_variance / 2)
-        constant = task.dof * (np.log(2 * np.pi) + log_variance)
-        return 0.5 * float(constant + sums_of_squares(scaled).sum()), scaled
+        variance = np.exp(Theta.of(theta).log_variance)
+        value += float(task.dof * np.log(2 * np.pi * variance) + squares.sum() / variance) / 2
+        return value, residuals / np.sqrt(variance), within / variance
     if task.joint:
         directions, triangle = np.linalg.qr(residuals.T)
         variances = (triangle.diagonal() ** 2 + _LEAST_SQUARES) / task.dof
         scaled = np.sqrt(task.dof) * directions.T
     else:
-        variances = sums_of_squares(residuals) / task.dof
+        variances = squares / task.dof
         scaled = residuals / np.sqrt(variances)[:, None]
-    return 0.5 * task.dof * float(np.sum(np.log(2 * np.pi * variances) + 1)), scaled
+    value += 0.5 * task.dof * float(np.sum(np.log(2 * np.pi * variances) + 1))
+    return value, scaled, within / variances
 
 
 def determinant_term(task: Task, solver: Solver) -> float:
@@ -66,14 +68,15 @@ class Likelihood:
         nugget = task.nugget(theta)
         factorise(self._gram.build(Theta.of(theta).kernel), nugget + task.floor, self._work)
         solver = Solver(self._work, task.basis)
-        misfit, scaled = data_term(task, theta, solver.regress(task.values)[1])
+        misfit, scaled, within = data_term(task, theta, solver.regress(task.values)[1])
         value = misfit + determinant_term(task, solver)
         pulls = solver.unwhiten(scaled)
-        curvature = self._information(theta, solver, scaled, pulls)
+        curvature = self._information(theta, solver, scaled, pulls, within)
         weights = self._weights(solver, pulls)
-        by_noise = Theta.of(theta).nugget * weights.trace()
+        by_noise = Theta.of(theta).nugget * np.sum(weights.diagonal() * task.noise.shares)
+        by_noise += (task.scatter_dof * len(within) - within.sum()) / 2
         by_variance = (
-            task.dof * len(scaled) - np.vdot(scaled, scaled)
+            (task.dof - task.scatter_dof) * len(scaled) - np.vdot(scaled, scaled)
         ) / 2 - weights.diagonal() @ nugget
         gradient = Theta(self._gram.pullback(weights), by_noise, by_variance)
         return Evaluation(value, gradient.vector, curvature)
@@ -89,18 +92,22 @@ class Likelihood:
         return self._work
 
     def _information(
-        self, theta: Array, solver: Solver, scaled: Array, pulls: Array
+        self, theta: Array, solver: Solver, scaled: Array, pulls: Array, within: Array
     ) -> Array | None:
         """Average information (Gilmour, Thompson and Cullis 1995), which costs only O(n^2 p).
 
         With many columns, a few stand for them all.
         """
         task, total = self._task, np.zeros((len(theta), len(theta)))
-        for residual, pull in zip(scaled[self._probes], pulls[self._probes], strict=True):
-            if (pushed := self._gram.push(pull)) is None:
+        by_noise = Theta.of(theta).nugget * task.noise.shares
+        for i in self._probes:
+            if (pushed := self._gram.push(pulls[i])) is None:
                 return None
-            moves = np.vstack([pushed, Theta.of(theta).nugget * pull, -task.nugget(theta) * pull])
-            white = solver.regress(moves)[1]
+            moves = np.vstack([pushed, by_noise * pulls[i], -task.nugget(theta) * pulls[i]])
+            # The scatter within replicates is one more residual, which only the noise moves.
+            residual = np.append(scaled[i], np.sqrt(within[i]))
+            scatter = Theta(np.zeros(len(pushed)), residual[-1], -residual[-1]).vector
+            white = np.column_stack([solver.regress(moves)[1], scatter])
             if task.profiled:
                 white -= np.outer(white @ residual, residual / task.dof)
             else:

@@ -25,6 +25,10 @@ class Noise:
     """Of the common part. None estimates it, `Bounds` limit it, and a number fixes it."""
     known: Array | None = None
     """Variances, with the runs along the last axis."""
+    counts: Array | None = None
+    """Where a run stands for the mean of replicates, their number, which divides its variance."""
+    recurs: bool = True
+    """Whether new runs have the known part too. They do not if it is the error of an estimate."""
 
     @property
     def estimated(self) -> bool:
@@ -41,11 +45,12 @@ class Noise:
 
     def without_units(self) -> "Noise":
         """The nearest noise that can scale with the process: none, or else estimated freely."""
-        return self if self.absent else Noise()
+        return self if self.absent else Noise(counts=self.counts)
 
     def take(self, index: Any) -> "Noise":
-        """The noise of some runs, or of some outputs."""
-        return self if self.known is None else replace(self, known=self.known[index])
+        """The noise of some runs, or of some outputs if it has no counts."""
+        known, counts = (None if a is None else a[index] for a in (self.known, self.counts))
+        return replace(self, known=known, counts=counts)
 
     def standardised(self, scale: float) -> "Noise":
         """With `sd` in units of `scale`. The known variances must be in those units already."""
@@ -70,16 +75,25 @@ class Noise:
         """
         common = 0.0 if self.sd == 0 else np.exp(log_noise - log_unit) + floor
         known = None if self.known is None else self.known * np.exp(-log_unit)
-        return Noise(float(np.sqrt(common)), known)
+        return replace(self, sd=float(np.sqrt(common)), known=known)
 
     def of_runs(self, count: int) -> Array:
-        """The variance of each run, (count,)."""
-        return self._common + (np.zeros(count) if self.known is None else self.known)
+        """The variance of each run, or of each mean of replicates, (count,)."""
+        return (
+            self._common + (np.zeros(count) if self.known is None else self.known)
+        ) * self.shares
+
+    @property
+    def shares(self) -> Array | float:
+        """The variance of each mean over that of one of its replicates."""
+        return 1.0 if self.counts is None else 1 / self.counts
 
     @cached_property
     def typical(self) -> float:
         """The variance averaged over the runs."""
-        return self._common + (0.0 if self.known is None else float(self.known.mean()))
+        if self.known is None or not self.recurs:
+            return self._common
+        return self._common + float(np.average(self.known, weights=self.counts))
 
     def at(self, points: Array) -> Array:
         """The variance of a new run at each point, (points,). It gets the average known part."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulith._arrays import Array, spread_sample
+from emulith._arrays import Array, Indices, spread_sample
 from emulith._caching import cached_property, without_caches
 from emulith._gp.noise import Noise
 from emulith._gp.trend import Trend
@@ -77,6 +77,8 @@ class Task:
     """Whether the columns have a full covariance matrix, not just a variance each."""
     neighbours: int = 0
     """For the Vecchia approximation. 0 is the exact solver."""
+    scatter: Array | None = None
+    """Where values are means of replicates: the sum of squares about each, (columns, runs)."""
 
     __getstate__ = without_caches
 
@@ -95,7 +97,22 @@ class Task:
     @property
     def dof(self) -> int:
         """The divisor of the residual sum of squares."""
-        return self.runs - len(self.trend) * self.restricted
+        return self.runs + self.scatter_dof - len(self.trend) * self.restricted
+
+    @cached_property
+    def scatter_dof(self) -> int:
+        if self.scatter is None or self.noise.counts is None:
+            return 0
+        return int(self.noise.counts.sum()) - self.runs
+
+    def scatter_terms(self, theta: Array) -> tuple[Array, float]:
+        """What replicates add to each column's whitened sum of squares, and to `log |K|`."""
+        if self.scatter is None or (counts := self.noise.counts) is None:
+            return np.zeros(len(self.values)), 0.0
+        single = self.nugget(theta) * counts + self.floor
+        return self.scatter @ (1 / single), float(
+            (counts - 1) @ np.log(single) + np.log(counts).sum()
+        )
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -130,5 +147,18 @@ class Task:
 
     def head(self, runs: int) -> "Task":
         """The task on its first runs only."""
-        points, values = self.points[:, :runs], self.values[:, :runs]
-        return replace(self, points=points, values=values, noise=self.noise.take(slice(runs)))
+        return self.take(slice(runs))
+
+    def take(self, runs: Indices | slice) -> "Task":
+        points, values = (np.ascontiguousarray(a[:, runs]) for a in (self.points, self.values))
+        scatter = None if self.scatter is None else self.scatter[:, runs]
+        noise = self.noise.take(runs)
+        return replace(self, points=points, values=values, noise=noise, scatter=scatter)
+
+    def column(self, index: int) -> "Task":
+        scatter = None if self.scatter is None else self.scatter[[index]]
+        return replace(self, values=self.values[[index]], scatter=scatter)
+
+    def with_values(self, values: Array) -> "Task":
+        """For other columns at the same runs, of whose replicates only the counts are known."""
+        return replace(self, values=values, scatter=None)

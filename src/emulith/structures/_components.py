@@ -45,7 +45,7 @@ def representative_task(problem: Problem, most: int = 4) -> Task:
         return task
     components = principal_components(task.values)
     large = components.shares > 0.01 * components.shares[0]
-    return replace(task, values=components.scores[:most][large[:most]])
+    return task.with_values(components.scores[:most][large[:most]])
 
 
 def with_plain_kernel(problem: Problem) -> Problem:

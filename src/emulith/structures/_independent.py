@@ -32,6 +32,7 @@ class Independent(Structure):
     pooled: bool = False
 
     name = "independent"
+    _takes_any_noise = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.pooled, bool):

@@ -72,6 +72,9 @@ class LatentModel(Model):
         """Of a new run, for each output."""
         return self._mix_variances(self._gather(lambda block: block.noise.typical * block.variance))
 
+    def run_noise(self, points: Array) -> Array:
+        return np.tile(self.noise_variance, (points.shape[1], 1))
+
     @property
     def log_likelihood(self) -> float | None:
         if self.log_jacobian is None:

@@ -77,6 +77,15 @@ class Model(ABC):
         """`mean` and `variance`, (2, points, outputs). Override it where they share work."""
         return np.array([self.mean(points), self.variance(points, noise)])
 
+    def run_noise(self, points: Array) -> Array:
+        """The variance that noise adds to a new run, (points, outputs)."""
+        return np.maximum(self.variance(points, True) - self.variance(points, False), 0)
+
+    @property
+    def varying_noise(self) -> Indices:
+        """The outputs whose noise is a fitted function of the inputs."""
+        return np.zeros(0, np.intp)
+
     @abstractmethod
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         """The joint covariance of `outputs @ weights` within each consecutive group of points.
@@ -171,6 +180,9 @@ class Structure(ABC):
     name: ClassVar[str]
     _chooses_scales: ClassVar[bool] = False
     """Whether transforms and log scales of inputs are tried unasked."""
+    _takes_any_noise: ClassVar[bool] = False
+    """Whether each run may have a noise of its own at no loss, as means of replicates and
+    censored values have."""
 
     @abstractmethod
     def _fit(self, problem: Problem) -> Model: ...

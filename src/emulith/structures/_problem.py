@@ -9,6 +9,7 @@ from emulith._arrays import Array, Indices
 from emulith._caching import cached_property
 from emulith._gp.block import Block
 from emulith._gp.noise import Noise
+from emulith._gp.replicates import Replicates
 from emulith._gp.search import Search, estimate
 from emulith._gp.solvers import condition
 from emulith._gp.task import Task, effective_columns
@@ -50,6 +51,14 @@ class Problem:
     """Where each of the user's outputs lies in a field."""
     warm: Mapping[str, Block] = field(default_factory=dict)
     """Blocks of an earlier fit by label, to start from."""
+    replicates: Replicates | None = None
+    """If there are any, each of the problem's runs is the mean of those at one setting."""
+    noise_form: str = "auto"
+    """It is "constant", "varying", or "auto" to let the runs decide."""
+    gradients: Array | None = None
+    """Of `values` by the encoded inputs, (outputs, inputs, runs), with NaN where unknown."""
+    censored: Array | None = None
+    """Shaped like `values`: -1 or 1 where an output lies on its lower or upper bound, else 0."""
 
     @property
     def runs(self) -> int:
@@ -73,6 +82,13 @@ class Problem:
         first, everything = outputs[0], len(outputs) == len(self.values)
         runs = slice(None) if self.seen[first].all() else self.seen[first]
         scale = 1.0 if self.profiled else self.outputs.scale[self.outputs.modelled[first]]
+        noise, scatter = self.noise.take((first, runs)).standardised(scale), None
+        if self.replicates is not None:
+            noise, squares = (
+                replace(noise, counts=self.replicates.counts[runs]),
+                self.replicates.squares,
+            )
+            scatter = None if squares is None else squares[outputs][:, runs]
         return Task(
             self.kernel,
             self.inputs,
@@ -80,9 +96,10 @@ class Problem:
             self.points if isinstance(runs, slice) else self.points[:, runs],
             (self.values if everything else self.values[outputs])[:, runs],
             method=self.method,
-            noise=self.noise.take((first, runs)).standardised(scale),
+            noise=noise,
             variance=None if self.variance is None else _standardised(self.variance, scale**2),
             neighbours=self.neighbours,
+            scatter=scatter,
         )
 
     def groups(self) -> list[Indices]:
@@ -94,13 +111,26 @@ class Problem:
             by_gaps.setdefault(seen.tobytes(), []).append(output)
         return [np.array(outputs) for outputs in by_gaps.values()]
 
-    def of_latents(self, values: Array, name: str, known: Array | None = None) -> "Problem":
-        """The same problem for latent columns, which have no units of their own."""
+    def of_latents(
+        self, values: Array, name: str, known: Array | None = None, weights: Array | None = None
+    ) -> "Problem":
+        """The same problem for latent columns, which have no units of their own.
+
+        If they are `weights @ outputs`, those carry the scatter of replicates over to them.
+        """
         labels = tuple(f"{name} {i + 1}" for i in range(len(values)))
         outputs = Outputs(labels, np.zeros(len(labels)), np.ones(len(labels)))
         noise = replace(self.noise, known=known)
         return replace(
-            self, outputs=outputs, values=values, labels=labels, noise=noise, coordinates=None
+            self,
+            outputs=outputs,
+            values=values,
+            labels=labels,
+            noise=noise,
+            coordinates=None,
+            replicates=self.replicates and self.replicates.combined(weights),
+            gradients=None,
+            censored=None,
         )
 
     def without_units(self) -> "Problem":
@@ -110,8 +140,19 @@ class Problem:
     def take(self, runs: Indices | slice) -> "Problem":
         """The problem on some of its runs, on the same standardised scale."""
         points, values = (np.ascontiguousarray(a[:, runs]) for a in (self.points, self.values))
-        noise = self.noise.take((slice(None), runs))
-        return replace(self, points=points, values=values, noise=noise, warm={})
+        gradients, censored = (
+            a if a is None else a[..., runs] for a in (self.gradients, self.censored)
+        )
+        return replace(
+            self,
+            points=points,
+            values=values,
+            noise=self.noise.take((slice(None), runs)),
+            warm={},
+            replicates=self.replicates and self.replicates.take(runs),
+            gradients=gradients,
+            censored=censored,
+        )
 
     def warm_start(self, task: Task, label: str) -> Array | None:
         earlier = self.warm.get(label)

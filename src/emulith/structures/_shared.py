@@ -27,6 +27,7 @@ class Shared(Structure):
     """One kernel for all outputs, with a variance for each. Cost is linear in their number."""
 
     name = "shared"
+    _takes_any_noise = True
 
     def _fit(self, problem: Problem) -> LatentModel:
         return shared_fit(problem)

@@ -36,12 +36,16 @@ class VecchiaLikelihood:
         task, columns = self._task, len(self._task.values)
         local = task.covariance.local(Theta.of(theta).kernel, task.points)
         factor = self._conditioning.factor(local, task.nugget(theta) + task.floor, task.basis)
-        misfit, whitened = data_term(task, theta, factor.regress(task.values)[1])
+        misfit, whitened, within = data_term(task, theta, factor.regress(task.values)[1])
         if task.restricted:  # The trend's determinant has the gradient of further columns.
             whitened = np.concatenate([whitened, np.sqrt(columns) * factor.frame[0]])
         gradient, information, traces = self._derivatives(theta, local, factor, whitened)
+        noise = Theta(np.zeros(len(theta) - 2), 1.0, 0.0).vector
+        gradient += noise * (task.scatter_dof * columns - within.sum()) / 2
+        information += np.diag(noise) * task.scatter_dof / 2
         if task.profiled:
-            information -= np.outer(traces, traces) / (2 * task.runs)
+            traces += noise * task.scatter_dof
+            information -= np.outer(traces, traces) / (2 * (task.runs + task.scatter_dof))
         return Evaluation(misfit + determinant_term(task, factor), gradient, columns * information)
 
     def _derivatives(
@@ -53,6 +57,7 @@ class VecchiaLikelihood:
         """
         task, nugget = self._task, self._task.nugget(theta)
         diagonal = nugget + task.floor
+        common = Theta.of(theta).nugget * task.noise.shares * np.ones(task.runs)
         errors, residuals = np.ascontiguousarray(whitened.T), factor.colour(whitened).T
 
         def part(piece: slice) -> Array:
@@ -62,7 +67,7 @@ class VecchiaLikelihood:
             moves, pull = rows[:-1], rows[-1]
             by_kernel, by_noise, by_variance = map(np.asarray, Theta.of(moves))
             matrices.push(innovations, 1.0, by_kernel)
-            by_noise[:] = Theta.of(theta).nugget * innovations
+            by_noise[:] = common[sets] * innovations
             by_variance[:] = -nugget[sets] * innovations
             pull[:] = -batched.inner_products(sets, errors[piece], residuals)
             batched.solve(factors_of(matrices.values, diagonal, sets), rows)

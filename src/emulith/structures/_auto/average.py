@@ -15,7 +15,7 @@ from emulith.structures._auto import constants
 from emulith.structures._auto.evidence import Candidate, Evidence
 from emulith.structures._auto.members import PLAIN, is_open, lead_block
 from emulith.structures._auto.refinement import first_features
-from emulith.structures._auto.weights import error_correlation, stacking_weights
+from emulith.structures._auto.weights import CorrelationRoot, error_correlation, stacking_weights
 from emulith.structures._auto.widths import (
     NearbyErrors,
     UntestedSpace,
@@ -33,19 +33,20 @@ def average(
     evidence: Evidence,
     field: Model | None,
     failures: Mapping[str, str],
+    plain: str = PLAIN,
 ) -> "AverageModel":
     """The candidates must include the plain one."""
     problem, plan = evidence.problem, evidence.plan
     caution = _caution(evidence)
     names = _worth_keeping(candidates, evidence.independent)
-    names += [PLAIN] * (caution > 0 and PLAIN not in names)
+    names += [plain] * (caution > 0 and plain not in names)
     members = [candidates[name] for name in names]
     weights = stacking_weights(members, evidence.independent)
     if caution > 0:
-        weights = _with_at_least(weights, names.index(PLAIN), caution)
+        weights = _with_at_least(weights, names.index(plain), caution)
     error, variance = _mixture(weights, [m.errors for m in members], [m.variances for m in members])
     scores = np.where(evidence.tested, error / np.sqrt(variance + 1e-30), np.nan)
-    nearby, local_scores = _nearby_errors(evidence, candidates[PLAIN].model, scores)
+    nearby, local_scores = _nearby_errors(evidence, candidates[plain].model, scores)
     widths, root = calibrated_widths(local_scores), error_correlation(local_scores)
     failed = [
         f"The member {name!r} failed and was dropped: {why}." for name, why in failures.items()
@@ -99,6 +100,8 @@ def _nearby_errors(
     """Local widths where they pay, and the standardised errors with those allowed for."""
     problem, latent = evidence.problem, plain.as_latent()
     few = problem.runs < constants.LEAST_LOCAL_RUNS or scores.size > constants.MOST_CELLS
+    if problem.noise_form == "constant" or problem.replicates is not None:
+        return None, scores  # Local widths would scale the noise too.
     if few or evidence.plan.reason or not problem.profiled or not is_open(problem) or not latent:
         return None, scores
     block = lead_block(latent)
@@ -166,9 +169,8 @@ class AverageModel(Model):
         return total
 
     def _root(self, columns: Array) -> Array:
-        """`columns @ root`."""
-        along = columns @ self.root_directions.T * self.root_gains
-        return self.root_floor * columns + along @ self.root_directions
+        root = CorrelationRoot(self.root_floor, self.root_gains, self.root_directions)
+        return root.times(columns)
 
     def mean(self, points: Array) -> Array:
         return self._weighted(lambda member: member.mean(points))
@@ -194,6 +196,9 @@ class AverageModel(Model):
             variance = variance * self.nearby(points) ** 2
         return variance if self.untested is None else variance + self.untested(points)[:, None]
 
+    def run_noise(self, points: Array) -> Array:
+        return self._noise_sd(points) ** 2
+
     def _noise_sd(self, points: Array) -> Array:
         """(points, outputs)."""
         sd = np.broadcast_to(self._typical_noise_sd, (points.shape[1], len(self.inflation)))
@@ -202,8 +207,8 @@ class AverageModel(Model):
     @cached_property
     def _typical_noise_sd(self) -> Array:
         anywhere = self._guide.members[0].points[:, :1]
-        noise = self._weighted(lambda m: m.variance(anywhere, True) - m.variance(anywhere, False))
-        return np.sqrt(np.maximum(noise[0], 0)) * self.inflation
+        noise = self._weighted(lambda member: member.run_noise(anywhere))
+        return np.sqrt(noise[0]) * self.inflation
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         (outputs, k), groups = weights.shape, points.shape[1] // group

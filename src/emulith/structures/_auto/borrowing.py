@@ -37,12 +37,12 @@ def on_fuller_outputs(problem: Problem, apart: LatentModel) -> LatentModel | Non
     for output in borrowers(problem):
         fuller, task = np.flatnonzero(counts > counts[output]), problem.task([output])
         values = filled[np.ix_(np.r_[output, fuller], seen[output])]
-        together = condition(replace(task, values=values), blocks[output].theta, "")
+        together = condition(task.with_values(values), blocks[output].theta, "")
         known = values - together.leave_one_out()[0].T
         inherited = errors[np.ix_(fuller, seen[output])]
         slopes = _selected_slopes(np.hstack([known, known - np.pad(inherited, [(1, 0), (0, 0)])]))
         if slopes.any():
-            task = replace(task, values=(values[0] - slopes @ values[1:])[None])
+            task = task.with_values((values[0] - slopes @ values[1:])[None])
             own = problem.fit_block(task, blocks[output].label, blocks[output].theta)
             blocks[output] = own.allowing_for(int(np.count_nonzero(slopes)), task)
             loadings[:, output] += loadings[:, fuller] @ slopes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulith._arrays import Array
+from emulith._arrays import Array, Indices
 from emulith._caching import cached_property
 from emulith._gp.block import optimism
 from emulith._gp.holdout import Fold, HoldOut, hold_out
@@ -86,7 +86,8 @@ class Evidence:
             groups = self.plan.groups
             order = np.argsort(groups, kind="stable")
             runs[order[2:][groups[order][2:] == groups[order][:-2]]] = False
-        return self.problem.seen.T & runs[:, None]
+        exact = True if self.problem.censored is None else self.problem.censored.T == 0
+        return self.problem.seen.T & runs[:, None] & exact
 
     @cached_property
     def independent(self) -> Array:
@@ -105,18 +106,19 @@ class Evidence:
         errors[:, own], variances[:, own] = plain.errors[:, own], plain.variances[:, own]
         return filled._replace(errors=errors, variances=variances)
 
-    def _candidate(self, model: Model, mean: Array, variance: Array) -> Candidate:
+    def candidate(self, model: Model, mean: Array, variance: Array) -> Candidate:
+        """From its held-out means and variances, (runs, outputs)."""
         errors = np.where(self.tested, self.problem.values.T - mean, 0.0)
         return Candidate(model, errors.astype(np.float32), variance.astype(np.float32))
 
     def singly(self, model: Model) -> Candidate:
-        return self._candidate(model, *model.leave_one_out())
+        return self.candidate(model, *model.leave_one_out())
 
     def held(self, model: LatentModel, *, by_folds: bool = False) -> Candidate:
         """With the parameters held, and the errors enlarged by what fitting them gained."""
         folds = self.folds if by_folds or self.plan.reason else None
         moments = model.leave_one_out() if folds is None else model.cross_validate(folds)
-        candidate = self._candidate(model, *moments)
+        candidate = self.candidate(model, *moments)
         if model.loadings is not None and model.seen is not None:
             candidate = candidate._replace(gap_errors=self._gap_errors(model, folds, candidate))
         return candidate.scaled(optimism(freedom_of(model), self.problem.runs))
@@ -124,9 +126,9 @@ class Evidence:
     def cokriged(self, model: CokrigingModel, freedom: float) -> Candidate:
         """As `held`, for a joint model of all the cells."""
         folds, own = self.folds if self.plan.reason else None, borrowers(self.problem)
-        whole = self._candidate(model, *model.cross_validate(folds, np.arange(len(model.seen))))
+        whole = self.candidate(model, *model.cross_validate(folds, np.arange(len(model.seen))))
         errors = whole.errors.copy()
-        errors[:, own] = self._candidate(model, *model.cross_validate(folds, own)).errors[:, own]
+        errors[:, own] = self.candidate(model, *model.cross_validate(folds, own)).errors[:, own]
         return whole._replace(gap_errors=errors).scaled(optimism(freedom, self.problem.runs))
 
     def _gap_errors(self, model: LatentModel, folds: list[Fold] | None, whole: Candidate) -> Array:
@@ -134,7 +136,7 @@ class Evidence:
         assert model.loadings is not None
         fitted = model.mean(self.problem.points)
         change = model.latents_left_out(folds)[0] - np.linalg.solve(model.loadings.T, fitted.T).T
-        errors[:, own] = self._candidate(model, fitted + change, whole.variances).errors[:, own]
+        errors[:, own] = self.candidate(model, fitted + change, whole.variances).errors[:, own]
         return errors
 
     def refitted(self, fits: Fits, held: Mapping[str, Candidate]) -> dict[str, Candidate]:
@@ -157,7 +159,7 @@ class Evidence:
             problem.discovered / effective_columns(problem.values), problem.runs
         )
         for name, (mean, variance) in zip(names, moments, strict=True):
-            before, now = held[name], self._candidate(held[name].model, mean, variance)
+            before, now = held[name], self.candidate(held[name].model, mean, variance)
             gaps = before.scaled(max(np.exp(now.loss - before.loss), 1.0)).gap_errors
             refitted[name] = now._replace(gap_errors=gaps).scaled(kept_choices)
         return refitted
@@ -171,7 +173,7 @@ class Evidence:
             problem, fits.members, {PLAIN: parent, member.parent: conditioned_on(problem, parent)}
         )
         rows = fold.held_out
-        mean, variance = own.nearest(name).moments(self.problem.points[:, rows], True)
+        mean, variance = _as_run(own.nearest(name), self.problem, rows)
         errors, tested = self.problem.values.T[rows] - mean, self.tested[rows]
         tails = [
             np.quantile(np.abs(e[tested]) / np.sqrt(v[tested]) + 1e-30, 0.9)
@@ -198,5 +200,19 @@ def conditioned_on(problem: Problem, model: LatentModel) -> LatentModel:
 def _predict_fold(job: tuple[Problem, dict[str, Member], Sequence[str]], fold: Fold) -> Array:
     """(members, 2, held-out runs, outputs)."""
     problem, members, names = job
-    fits, points = Fits(problem.take(fold.kept), members), problem.points[:, fold.held_out]
-    return np.array([fits.nearest(name).moments(points, True) for name in names])
+    fits = Fits(problem.take(fold.kept), members)
+    return np.array([_as_run(fits.nearest(name), problem, fold.held_out) for name in names])
+
+
+def _as_run(model: LatentModel, problem: Problem, runs: Indices) -> Array:
+    """The means and variances at some runs, with the noise that those very runs have."""
+    points, noise = problem.points[:, runs], problem.noise
+    if problem.replicates is None and noise.known is None:
+        return model.moments(points, True)
+    moments, single = model.moments(points, False), model.noise_variance
+    if noise.known is not None:
+        single = np.nan_to_num(noise.known[:, runs].T) + (0 if noise.recurs else single)
+    moments[1] += single / (
+        1 if problem.replicates is None else problem.replicates.counts[runs, None]
+    )
+    return moments

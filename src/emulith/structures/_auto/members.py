@@ -124,7 +124,7 @@ def _each_enriched(
     if parent.loadings is not None:
         count = min(constants.MOST_COMPONENTS, len(parent.loadings))
         scores = parent.loadings[:count] @ _filled(problem, parent)
-        problem = problem.of_latents(scores, "component")
+        problem = problem.of_latents(scores, "component", weights=parent.loadings[:count])
     blocks = for_each_output(
         _enrich_one, _within(replace(problem, warm={}), steps), (enrich, parent.members)
     )
@@ -158,11 +158,12 @@ def _components(problem: Problem, parent: LatentModel) -> LatentModel:
     block = lead_block(parent)
     scores, directions = principal_components(_filled(problem, parent))
     problem, count = replace(problem, kernel=block.kernel), constants.MOST_COMPONENTS
-    leading = problem.of_latents(scores[:count], "component")
+    leading = problem.of_latents(scores[:count], "component", weights=directions[:count])
     blocks = independent_model(leading, Pool(block.theta, constants.COMPONENT_SD)).members
     columns = [*np.arange(len(blocks))[:, None]]
     if len(scores) > count:
-        rest = problem.of_latents(scores[count:], "component").task(np.arange(len(scores) - count))
+        others = problem.of_latents(scores[count:], "component", weights=directions[count:])
+        rest = others.task(np.arange(len(scores) - count))
         blocks += (condition(rest, block.theta, "other components"),)
         columns.append(np.arange(count, len(scores)))
     return LatentModel("components", blocks, tuple(columns), directions, log_jacobian=None)

@@ -42,7 +42,7 @@ class Auto(Structure):
     """
 
     name = "auto"
-    _chooses_scales = True
+    _chooses_scales = _takes_any_noise = True
 
     def _fit(self, problem: Problem) -> Model:
         fits, field = Fits(problem), _field(problem)
@@ -58,6 +58,12 @@ class Auto(Structure):
             candidates["outer product"] = evidence.without_leak(own, candidates[PLAIN])
         candidates |= _joint(fits, evidence, candidates)
         return average(candidates, evidence, field, fits.failures)
+
+
+def scored_members(evidence: Evidence) -> tuple[Candidates, dict[str, str]]:
+    """The members with their held-out errors, and why any failed."""
+    fits = Fits(evidence.problem)
+    return _honest(fits, evidence, _all_candidates(fits, evidence)), fits.failures
 
 
 def _field(problem: Problem) -> Model | None:

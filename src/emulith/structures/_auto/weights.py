@@ -59,6 +59,10 @@ class CorrelationRoot(NamedTuple):
     gains: Array
     directions: Array
 
+    def times(self, columns: Array) -> Array:
+        """`columns @ root`."""
+        return self.floor * columns + (columns @ self.directions.T * self.gains) @ self.directions
+
 
 def error_correlation(scores: Array) -> CorrelationRoot:
     """Between outputs, shrunk toward none as far as sampling noise could explain it

@@ -1,0 +1,1 @@
+"""Gaussian processes that are conditioned on derivatives as well as values."""

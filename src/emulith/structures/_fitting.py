@@ -1,0 +1,30 @@
+"""Fitting a structure to whatever the runs hold: noise, gradients, or values on a bound."""
+
+from dataclasses import replace
+
+from emulith.structures._censoring import can_censor, with_latent_values
+from emulith.structures._fixed import NothingToModel
+from emulith.structures._gradients import fit_with_gradients
+from emulith.structures._model import Model, Structure
+from emulith.structures._problem import Problem
+from emulith.structures._stochastic.fitting import fit_with_noise
+
+
+def fit_model(structure: Structure, problem: Problem) -> Model:
+    if not len(problem.values):
+        return NothingToModel(problem.runs)
+    if is_censored(structure, problem):
+        return structure._fit(with_latent_values(problem))
+    problem = replace(problem, censored=None)
+    if problem.gradients is not None:
+        return fit_with_gradients(structure, problem)
+    return fit_with_noise(structure, problem)
+
+
+def is_censored(structure: Structure, problem: Problem) -> bool:
+    """Whether values on a bound are taken as censored. If not, they are fitted as they are."""
+    if problem.censored is None or not structure._takes_any_noise:
+        return False
+    others = problem.gradients, problem.replicates, problem.coordinates, problem.noise.known
+    plain = all(other is None for other in others) and problem.noise_form != "varying"
+    return plain and can_censor(problem)

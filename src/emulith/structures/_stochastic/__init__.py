@@ -1,0 +1,1 @@
+"""Simulators whose runs are random: noise from replicates, and noise that varies."""

@@ -1,0 +1,199 @@
+"""Fitting a structure together with its noise, which may vary over the inputs."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._gp.noise import Noise
+from emulith.structures._auto.weights import CorrelationRoot, error_correlation
+from emulith.structures._components import with_plain_kernel
+from emulith.structures._independent import independent_model
+from emulith.structures._latent import LatentModel
+from emulith.structures._model import Model, Structure
+from emulith.structures._problem import Problem
+from emulith.structures._shared import shared_fit
+from emulith.structures._stochastic import constants
+from emulith.structures._stochastic.detection import p_value, size_scores
+from emulith.structures._stochastic.model import StochasticModel
+from emulith.structures._stochastic.variance import NoiseVariance, Squares, fit_variance
+
+
+def fit_with_noise(structure: Structure, problem: Problem) -> Model:
+    """Replicates show the noise before the mean is fitted. Without them, held-out errors do."""
+    if problem.replicates is not None:
+        return _from_replicates(structure, problem)
+    if problem.noise_form == "varying":
+        errors = _Errors.of(problem, _pilot(problem))
+        return _from_errors(structure, problem, errors, _groups(problem))
+    model = structure._fit(problem)
+    if not _may_vary(structure, problem) or (leader := _noisy_leader(model)) is None:
+        return model
+    errors = _Errors.of(problem, leader)
+    scores = np.where(errors.noisy[:, None], size_scores(errors.scores), np.nan)
+    groups = _groups_that_vary(problem, np.arange(problem.runs), scores)
+    return _from_errors(structure, problem, errors, groups, model) if groups else model
+
+
+def _may_vary(structure: Structure, problem: Problem) -> bool:
+    """Whether no option rules out that varying noise is taken up unasked."""
+    free = problem.noise_form == "auto" and problem.noise.sd is None and problem.profiled
+    usual = problem.method == "posterior" and problem.coordinates is None
+    return free and usual and structure._takes_any_noise
+
+
+def _groups(problem: Problem) -> list[Indices]:
+    """The outputs that would share each shape of noise."""
+    outputs = np.arange(len(problem.values))
+    return [outputs] if len(outputs) > constants.MOST_OWN_SHAPES else list(outputs[:, None])
+
+
+def _groups_that_vary(problem: Problem, runs: Indices, scores: Array) -> list[Indices]:
+    """From `size_scores` (outputs, errors) at these runs. One group must pass a test that allows
+    for their number, and then each is judged by itself."""
+    groups, p_values = _groups(problem), []
+    runs, scores = runs[: constants.MOST_ERRORS], scores[:, : constants.MOST_ERRORS]
+    for group in groups:
+        mean, centre = (
+            np.ma.masked_invalid(a[group]).mean(axis=0) for a in (scores, problem.values)
+        )
+        # A single run's value holds its own error, so it cannot stand for the mean.
+        centre = centre.filled(0)[runs] * (problem.replicates is not None)
+        p_values.append(
+            p_value(problem.inputs, problem.points[:, runs], mean.filled(np.nan), centre)
+        )
+    if min(p_values) * len(groups) > constants.FALSE_ALARMS:
+        return []
+    return [g for g, p in zip(groups, p_values, strict=True) if p <= constants.FALSE_ALARMS]
+
+
+def _from_replicates(structure: Structure, problem: Problem) -> Model:
+    replicates = problem.replicates
+    assert replicates is not None and replicates.squares is not None
+    squares = Squares(np.nan_to_num(replicates.squares), problem.seen * (replicates.counts - 1))
+    settings, differences = replicates.differences()
+    asked, groups = problem.noise_form == "varying", []
+    if asked:
+        groups = [g for g in _groups(problem) if _can_vary(squares, g)]
+    elif _may_vary(structure, problem):
+        groups = _groups_that_vary(problem, settings, size_scores(differences))
+    noise = fit_variance(problem, squares, groups)
+    noise = noise if asked else noise.where_it_matters(_some_points(problem))
+    estimated = problem.noise.sd is None and (squares.dof.sum(axis=1) > 0).all()
+    if (noise.shapes and estimated and _refits(problem)) or not structure._takes_any_noise:
+        model = structure._fit(_with_known(problem, noise))
+    else:
+        model = structure._fit(problem)
+        if not estimated or (not noise.shapes and model.as_latent()):
+            return model  # Its own noise is the exact estimate.
+    scores = differences.T / np.sqrt(noise(problem.points)[settings] + 1e-300)
+    return _joined(problem, model, noise, scores, float(squares.dof.sum(axis=1).min()))
+
+
+def _can_vary(squares: Squares, group: Indices) -> bool:
+    return bool(squares.sums[group].any() and squares.dof[group].any(axis=0).sum() > 1)
+
+
+class _Errors(NamedTuple):
+    """Leave-one-out errors, (outputs, runs), with NaN in a gap."""
+
+    scores: Array
+    """Over their standard deviations."""
+    noise: Array
+    """The variance of the noise that the model had."""
+    shares: Array
+    """The part of each error's variance that is noise."""
+
+    @classmethod
+    def of(cls, problem: Problem, model: LatentModel) -> "_Errors":
+        known = problem.noise.known
+        noise = model.run_noise(problem.points).T if known is None else known
+        if problem.neighbours:  # Among so many runs, one hardly moves its own prediction.
+            mean, some = np.full(problem.values.T.shape, np.nan), slice(constants.MOST_ERRORS)
+            mean[some], variance = model.mean(problem.points[:, some]), noise.T + 1e-300
+        else:
+            mean, variance = model.leave_one_out()
+        scores = (problem.values - mean.T) / np.sqrt(variance.T)
+        return cls(scores, noise, np.where(np.isnan(scores), 0, noise / variance.T))
+
+    @property
+    def noisy(self) -> Array:
+        """The outputs whose errors are mostly noise."""
+        share = self.shares.sum(axis=1) / np.maximum((self.shares > 0).sum(axis=1), 1)
+        loud = self.noise.mean(axis=1) > constants.LEAST_NOISE**2
+        return np.asarray(loud & (share > constants.LEAST_NOISE_SHARE))
+
+    @property
+    def squares(self) -> Squares:
+        """Sums whose likelihood has the same slope in the log variance as that of the errors."""
+        return Squares(self.noise * self.shares * np.nan_to_num(self.scores) ** 2, self.shares)
+
+
+def _noisy_leader(model: Model) -> LatentModel | None:
+    """The member with most weight, unless it has no noise to speak of."""
+    if (mixture := model.mixture()) is None:
+        return None
+    leader = mixture.members[int(mixture.weights.mean(axis=1).argmax())]
+    return leader if leader.noise_variance.max() > constants.LEAST_NOISE**2 else None
+
+
+def _pilot(problem: Problem) -> LatentModel:
+    plain = replace(with_plain_kernel(problem), search=replace(problem.search, restarts=1))
+    return independent_model(plain) if _refits(problem) else shared_fit(plain)
+
+
+def _refits(problem: Problem) -> bool:
+    """Whether the mean is fitted with the varying noise, which takes a matrix for each output."""
+    return len(problem.values) <= constants.MOST_OWN_SHAPES
+
+
+def _from_errors(
+    structure: Structure,
+    problem: Problem,
+    errors: _Errors,
+    groups: list[Indices],
+    constant: Model | None = None,
+) -> Model:
+    """`constant` is the model with constant noise, which stands if the noise hardly varies."""
+    noise = fit_variance(problem, errors.squares, groups)
+    if constant is not None:
+        noise = noise.where_it_matters(_some_points(problem))
+        if not noise.shapes:
+            return constant
+    if not _refits(problem):
+        model = constant or structure._fit(problem)
+    else:
+        for _ in range(constants.ROUNDS - 1):
+            weighted = _with_known(problem, noise)
+            errors = _Errors.of(weighted, _pilot(weighted))
+            noise = fit_variance(problem, errors.squares, list(noise.outputs))
+        model = structure._fit(_with_known(problem, noise))
+    return _joined(problem, model, noise, errors.scores.T, errors.shares.sum(axis=1).max())
+
+
+def _some_points(problem: Problem) -> Array:
+    return problem.points[:, : constants.MOST_ERRORS]
+
+
+def _with_known(problem: Problem, noise: NoiseVariance) -> Problem:
+    counts = 1 if problem.replicates is None else problem.replicates.counts
+    known = np.ascontiguousarray(noise(problem.points).T / counts)
+    return replace(problem, noise=Noise(0.0, known), replicates=None)
+
+
+def _joined(
+    problem: Problem, model: Model, noise: NoiseVariance, scores: Array, noise_dof: float
+) -> StochasticModel:
+    """`scores` are standardised errors (errors, outputs), for the correlation of the noise.
+
+    The degrees of freedom are Satterthwaite's, for the sum of the two variances.
+    """
+    outputs, points = len(problem.values), problem.points[:, :100]
+    typical = noise(_some_points(problem)).mean(axis=0)
+    process = model.variance(points, False).mean(axis=0)
+    share = float(np.mean(process / (process + typical + 1e-300)))
+    dof = 1 / (share**2 / model.dof.min() + (1 - share) ** 2 / noise_dof + 1e-9)
+    apart = CorrelationRoot(1.0, np.zeros(0), np.zeros((0, outputs)))
+    root = apart if model.uncorrelated else error_correlation(scores[: constants.MOST_ERRORS])
+    return StochasticModel(model, noise, typical, root, max(dof, 4.0))
