@@ -18,6 +18,8 @@ from emulith.kernels._parameters import Parameters
 
 _LOG_VARIANCE = Parameters.of("log_variance", [2.5], lower=-6, upper=10, prior_mean=4, prior_sd=2.5)
 """Of the latent process. It is large, as a simulator tends to fail always or never at a point."""
+_PRICE = 0.25
+"""In log evidence: what a parameter gains on average, beyond its prior, by fitting chance."""
 _TOLERANCE, _MOST_ESTIMATION_RUNS = 0.2, 400
 
 
@@ -113,5 +115,5 @@ def fit_classifier(kernel: Kernel, inputs: Inputs, points: Array, positive: Arra
     return ClassifierFit(
         Classifier(kernel, inputs, points, theta, sites.precision, sites.weights),
         special.ndtr(sites.scores * sites.signs),
-        sites.log_evidence - parameters.penalty(theta)[0] - constant,
+        sites.log_evidence - parameters.penalty(theta)[0] - _PRICE * len(theta) - constant,
     )

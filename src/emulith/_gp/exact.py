@@ -49,15 +49,21 @@ class DenseBlock(Block):
     def _prior(self, points: Array) -> Array:
         return self.covariance.matrix(self.kernel_theta, points, points)
 
+    def _prior_diagonal(self, points: Array) -> Array:
+        return self.covariance.diagonal(self.kernel_theta, points)
+
     def solver(self) -> Solver:
         """Made on first use, as a factor per output would soon outgrow memory."""
         solver = _solvers.get(self)
         if solver is None:
             solver = self._new_solver()
-            with _solvers_lock:
-                if sum(kept.factor.size for kept in _solvers.values()) < _CACHED_CELLS:
-                    _solvers[self] = solver
+            self._keep(solver)
         return solver
+
+    def _keep(self, solver: Solver) -> None:
+        with _solvers_lock:
+            if sum(kept.factor.size for kept in _solvers.values()) < _CACHED_CELLS:
+                _solvers[self] = solver
 
     def spread(self, points: Array) -> Array:
         solver, spread = self.solver(), np.empty(points.shape[1])
@@ -69,8 +75,7 @@ class DenseBlock(Block):
     def _spread(self, solver: Solver, points: Array, cross: Array) -> Array:
         """`cross` is overwritten."""
         whitened, trend_error = solver.kriging_terms(cross, self.trend.basis(points))
-        prior = self.covariance.diagonal(self.kernel_theta, points)
-        kriging = np.maximum(prior - np.vecdot(whitened, whitened), EPSILON)
+        kriging = np.maximum(self._prior_diagonal(points) - np.vecdot(whitened, whitened), EPSILON)
         return kriging + np.vecdot(trend_error, trend_error)
 
     def joint_spread(self, points: Array, group: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._discovery import plain_kernel
-from emulith._errors import InputError
+from emulith._errors import InputError, listing
 from emulith._gp.gradients.block import MOST_DENSE_ROWS, GradientBlock
 from emulith._gp.gradients.covariance import differentiable
 from emulith._gp.gradients.likelihood import Estimate, GradientTask, estimate_kernel
@@ -25,6 +25,7 @@ from emulith.structures._model import Model, Structure
 from emulith.structures._problem import Problem
 
 MOST_RUNS = MOST_DENSE_ROWS // 2
+_NOTABLE_DISCREPANCY = 0.01
 
 
 class _Member(NamedTuple):
@@ -38,7 +39,6 @@ _MEMBERS = (
     _Member("with gradients", Matern52),
     _Member("with gradients, Gaussian", Gaussian),
     _Member("with gradients, in their directions", Matern52, 0.5),
-    _Member("with gradients, Gaussian in their directions", Gaussian, 1.0),
 )
 
 
@@ -115,7 +115,7 @@ def _fit_output(
     task = GradientTask(
         replace(problem, kernel=kernel).task([output]), problem.gradients[output][:, own]
     )
-    estimate = estimate_kernel(task, power if len(own) > 3 else 0.0)
+    estimate = estimate_kernel(task, power)
     moments = np.array([np.zeros(problem.runs), np.ones(problem.runs)])
     for kept, held_out in folds:
         points = problem.points[:, held_out]
@@ -142,6 +142,11 @@ def _notes(blocks: tuple[GradientBlock, ...]) -> tuple[str, ...]:
         f"The gradients' noise is estimated at {min(share, 1):.1%} of their size"
         + (f" for {worst.label!r}, and less for the other outputs." if len(used) > 1 else ".")
     ]
+    if unseen := [block.label for block in used if block.discrepancy > _NOTABLE_DISCREPANCY]:
+        notes.append(
+            f"The gradients do not wholly agree with the values of {listing(unseen)}, so a smooth "
+            "discrepancy between them was fitted."
+        )
     if any(block.dense < len(block.observed) for block in used):
         notes.append(
             f"The mean uses every derivative. The variance starts from {MOST_DENSE_ROWS:,} values "

@@ -37,6 +37,8 @@ class GradientBlock(DenseBlock):
     """(rows,)."""
     gradient_noise: Array
     """The variance of the derivatives along each axis, over the process variance."""
+    discrepancy: float
+    """The variance of the part of the values that the derivatives do not see, likewise."""
     dense: int
     weights: Array
     """`K^-1 (y - H beta)`, (1, rows)."""
@@ -50,7 +52,8 @@ class GradientBlock(DenseBlock):
             *(label, task.kernel, task.inputs, task.trend, task.points, theta),
             *(task.fitted_noise(theta), 0.0, np.zeros(0), np.ones(1), np.inf, False, 0.0),
             *(metric, *whole.rows, whole.observed),
-            gradient_noise=np.exp(estimate.log_gradient_noise) * whole.sizes,
+            gradient_noise=estimate.gradient_noise * whole.sizes,
+            discrepancy=estimate.discrepancy,
             dense=min(len(whole.observed), MOST_DENSE_ROWS),
             weights=np.zeros(0),
         )
@@ -62,7 +65,7 @@ class GradientBlock(DenseBlock):
             dof = max(free, LEAST_DOF)
             variance *= dof / (dof - 2) * optimism(estimate.freedom, free)
         weights, converged = blank._all_weights(solver.unwhiten(residuals)[0], coefficients[0])
-        return replace(
+        block = replace(
             blank,
             coefficients=coefficients,
             variance=np.array([variance]),
@@ -72,6 +75,8 @@ class GradientBlock(DenseBlock):
             converged=converged,
             freedom=estimate.freedom * task.runs / residuals.size,
         )
+        block._keep(solver)
+        return block
 
     def _all_weights(self, dense: Array, coefficients: Array) -> tuple[Array, bool]:
         if self.dense == len(self.observed):
@@ -107,7 +112,8 @@ class GradientBlock(DenseBlock):
 
     def _pairs(self, a: Array, b: Array | None = None) -> Pairs:
         levels = Theta.of(self.theta).kernel[len(self.metric) :]
-        return Pairs(self.factors, self.metric, levels, a, self.points if b is None else b)
+        b = self.points if b is None else b
+        return Pairs(self.factors, self.metric, levels, self.discrepancy, a, b)
 
     def _basis(self, rows: Rows) -> Array:
         return trend_rows(self.trend, self.points, self.factors.positions, rows)
@@ -123,6 +129,9 @@ class GradientBlock(DenseBlock):
     def _prior(self, points: Array) -> Array:
         return self._pairs(points, points).profile[0]
 
+    def _prior_diagonal(self, points: Array) -> Array:
+        return super()._prior_diagonal(points) * (1 + self.discrepancy)
+
     def mean(self, points: Array) -> Array:
         def part(piece: Array) -> Array:
             process = self._pairs(piece).values(self.rows, self.weights[0])
@@ -134,8 +143,8 @@ class GradientBlock(DenseBlock):
         along = (self.factors.positions == column).astype(float)
 
         def part(piece: Array) -> Array:
-            process = self._pairs(piece).slopes(self.rows, self.weights[0]) @ along
-            return process[:, None] + self.coefficients @ self.trend.slope(column)
+            process = self._pairs(piece).slopes(self.rows, self.weights[0], discrepancy=True)
+            return (process @ along)[:, None] + self.coefficients @ self.trend.slope(column)
 
         return in_chunks(part, points, 8 * self.runs)
 

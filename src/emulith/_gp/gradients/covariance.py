@@ -101,11 +101,16 @@ class Factors:
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """The kernel between two sets of encoded points, a and b."""
+    """The kernel between two sets of encoded points, a and b.
+
+    Adjoints are often exact for a slightly different function. So the values are the sum of the
+    process that the derivatives see and an independent one, with `discrepancy` times its variance.
+    """
 
     factors: Factors
     metric: Array
     level_theta: Array
+    discrepancy: float
     a: Array
     b: Array
 
@@ -130,27 +135,37 @@ class Pairs:
 
     @cached_property
     def profile(self) -> Array:
-        """`numeric` times the kernel of levels."""
-        return self.numeric * self.factors.levels.matrix(self.level_theta, self.a, self.b)
+        """`numeric` times the kernel of levels, with the discrepancy in the first entry."""
+        profile = self.numeric * self.factors.levels.matrix(self.level_theta, self.a, self.b)
+        profile[0] *= 1 + self.discrepancy
+        return profile
 
     def joint(self, rows: Rows) -> Array:
         """The upper triangle of the rows' covariance, where a and b are both the runs."""
         return derivatives.joint_matrix(self.profile, self.mapped[0], self.metric, *rows)
 
-    def pullback(self, weights: Array, rows: Rows) -> tuple[Array, Array]:
-        """The derivatives of `sum(weights * joint)` by the metric and by the levels' parameters."""
+    def pullback(self, weights: Array, rows: Rows) -> tuple[Array, Array, float]:
+        """The derivatives of `sum(weights * joint)`: by the metric, by the levels' parameters, and
+        by the log of the discrepancy."""
         by_profile, by_mapped, by_metric = derivatives.joint_pullback(
             weights, self.profile, self.mapped[0], self.metric, *rows
         )
+        by_values = float(np.vdot(by_profile[0], self.profile[0]))
+        by_discrepancy = by_values * self.discrepancy / (1 + self.discrepancy)
+        by_profile[0] *= 1 + self.discrepancy
         x, by_squares = self.places[0], np.sum(by_profile[:3] * self.profile[1:], axis=0)
         by_squares += by_squares.T
         by_metric += x.T @ (by_mapped + by_squares.sum(axis=1)[:, None] * x - by_squares @ x)
         if not len(self.level_theta):
-            return by_metric, self.level_theta
+            return by_metric, self.level_theta, by_discrepancy
         by_levels = np.sum(by_profile[:3] * self.numeric[:3], axis=0)
         gram = self.factors.levels.gram(self.a)
         gram.build(self.level_theta)
-        return by_metric, gram.pullback(np.triu(by_levels) + np.triu(by_levels.T, 1))
+        return (
+            by_metric,
+            gram.pullback(np.triu(by_levels) + np.triu(by_levels.T, 1)),
+            by_discrepancy,
+        )
 
     def cross(self, rows: Rows) -> Array:
         """The covariance of the values at a with the rows at b, (points of a, rows)."""
@@ -171,9 +186,10 @@ class Pairs:
         of_values, _, along = self._split(rows, weights)
         return self.profile[0] @ of_values - 2 * np.vecdot(self.profile[1], along)
 
-    def slopes(self, rows: Rows, weights: Array) -> Array:
-        """The gradient of `values`, (points of a, axes)."""
+    def slopes(self, rows: Rows, weights: Array, *, discrepancy: bool) -> Array:
+        """The gradient of `values`, with or without the discrepancy, (points of a, axes)."""
         of_values, table, along = self._split(rows, weights)
+        of_values = of_values * (1 + self.discrepancy * discrepancy)
         pulls = 2 * self.profile[1] * of_values - 4 * self.profile[2] * along
         slopes = pulls.sum(axis=1)[:, None] * self.mapped[0] - pulls @ self.mapped[1]
         return slopes - 2 * (self.profile[1] @ table) @ self.metric

@@ -32,7 +32,7 @@ def refined(
     noise = np.r_[nugget, gradient_noise[cells[1]]]
 
     def product(weights: Array) -> Array:
-        slopes = pairs.slopes(rows, weights)[cells]
+        slopes = pairs.slopes(rows, weights, discrepancy=False)[cells]
         return np.r_[pairs.values(rows, weights), slopes] + noise * weights
 
     solve = _preconditioner(pairs, cells, nugget, gradient_noise)

@@ -16,16 +16,19 @@ from emulith._solvers import lapack
 from emulith._solvers.dense import Solver, diagonal_of, factorise, rounding_floor
 from emulith.kernels._parameters import Parameters
 
-MOST_ESTIMATION_ROWS = 1000
+MOST_ESTIMATION_ROWS, _LEAST_ESTIMATION_RUNS = 1000, 8
 """Values and derivatives from which the parameters are estimated."""
 _LEAST_SIZE = 0.01
 """Of the mean: the least mean square that an input's derivatives are taken to have."""
-_LOG_NOISE = Parameters.of(
-    "log_gradient_noise", [-8.0], lower=-32, upper=7, prior_mean=-9, prior_sd=5, scatter=2.5
+_LOG_ERRORS = Parameters.of(
+    "log_error", [-3.0, -8.0], lower=-32, upper=7, prior_mean=-9, prior_sd=5, scatter=2.5
 )
+"""The log variances of the values' discrepancy and of the gradients' noise."""
 _VANISHING = 1.0
-"""In log likelihood: what noise in the gradients must gain over none, beside exact values."""
-_SHARES = Parameters.of("log_share", [-1.5, -3.0], lower=-20, upper=12, prior_sd=4.0)
+"""In log likelihood: what errors in the gradients must gain over none, beside exact values."""
+_LOG_SCALE = Parameters.of("log_scale", [-2.5], lower=-20, upper=12, prior_sd=4.0)
+_SHRINKAGE = 0.05
+"""Times the inputs for each gradient: the weight of a metric's own diagonal in it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,15 @@ class GradientTask:
         typical = product.diagonal()[some].mean() if product.any() else 1.0
         return product + np.diag(np.where(some, 1e-8, 1.0) * typical)
 
+    def directions(self, power: float) -> Array:
+        """A power of `outer_product` with the same trace, shrunk a little toward its diagonal, so
+        that a direction in which no gradient happened to point is not ruled out."""
+        sizes, vectors = np.linalg.eigh(self.outer_product)
+        powers = np.maximum(sizes, 0) ** power
+        matrix = vectors * (powers * sizes.sum() / powers.sum()) @ vectors.T
+        weight = min(_SHRINKAGE * len(sizes) ** 2 / max(len(self.observed) - self.task.runs, 1), 1)
+        return (1 - weight) * matrix + weight * np.diag(matrix.diagonal())
+
     @cached_property
     def sizes(self) -> Array:
         """What the noise variance of each axis's derivatives is proportional to."""
@@ -83,26 +95,18 @@ class GradientTask:
 class Estimate(NamedTuple):
     theta: Array
     """The vector of a `Theta`. Its lengths are those of the metric's diagonal."""
-    log_gradient_noise: float
-    """Over the process variance and the task's `sizes`."""
+    discrepancy: float
+    gradient_noise: float
+    """Both are over the process variance, and the second is over the task's `sizes` too."""
     power: float = 0.0
-    shares: Array | None = None
-    """If the metric follows the gradients: the log weights of their outer product to that power,
-    and of its diagonal."""
+    """If it is not 0, the metric is proportional to that power of the gradients' outer product."""
+    log_scale: float = 0.0
     freedom: float = 0.0
 
     def metric(self, task: GradientTask) -> Array:
-        if self.shares is None:
-            return np.diag(np.exp(-2 * self.theta[: len(task.factors.positions)]))
-        return np.tensordot(np.exp(self.shares), metric_terms(task, self.power), 1)
-
-
-def metric_terms(task: GradientTask, power: float) -> Array:
-    """A power of the gradient's outer product, with the same trace, and its diagonal."""
-    sizes, directions = np.linalg.eigh(task.outer_product)
-    powers = np.maximum(sizes, 0) ** power
-    term = directions * (powers * sizes.sum() / powers.sum()) @ directions.T
-    return np.array([term, np.diag(term.diagonal())])
+        if self.power:
+            return np.exp(self.log_scale) * task.directions(self.power)
+        return np.diag(np.exp(-2 * self.theta[: len(task.factors.positions)]))
 
 
 def trend_rows(trend: Trend, points: Array, positions: Indices, rows: Rows) -> Array:
@@ -141,42 +145,38 @@ def negative_log_likelihood(
 
 
 class GradientLikelihood:
-    """Its parameters are those of the metric, the rest of a `Theta`, and the gradients' noise.
+    """Its parameters are those of the metric, the rest of a `Theta`, and `_LOG_ERRORS`.
 
-    With `terms`, the metric is their weighted sum. Without, it is diagonal with a length each.
+    The metric is a multiple of `shape`, or without one is diagonal with a length for each input.
     """
 
-    def __init__(self, task: GradientTask, sizes: Array, terms: Array | None) -> None:
-        self._task, self._sizes, self._terms = task, sizes, terms
-        self._count = len(sizes) if terms is None else len(terms)
+    def __init__(self, task: GradientTask, sizes: Array, shape: Array | None) -> None:
+        self._task, self._sizes, self._shape = task, sizes, shape
+        self._count = len(sizes) if shape is None else 1
         own = task.task
         self._basis = trend_rows(own.trend, own.points, task.factors.positions, task.rows)
 
     def __call__(self, vector: Array) -> Evaluation:
         task, rows, count = self._task.task, self._task.rows, self._task.task.runs
-        own, theta = vector[: self._count], vector[self._count : -1]
-        terms = (
-            np.exp(-2 * own) if self._terms is None else np.exp(own)[:, None, None] * self._terms
-        )
-        metric = np.diag(terms) if self._terms is None else terms.sum(axis=0)
-        pairs = Pairs(self._task.factors, metric, Theta.of(theta).kernel, task.points, task.points)
-        nugget = np.r_[task.nugget(theta), np.exp(vector[-1]) * self._sizes[rows.axes[count:]]]
+        own, theta = vector[: self._count], vector[self._count : -2]
+        metric = np.diag(np.exp(-2 * own)) if self._shape is None else np.exp(own) * self._shape
+        (discrepancy, noise), levels = np.exp(vector[-2:]), Theta.of(theta).kernel
+        pairs = Pairs(self._task.factors, metric, levels, discrepancy, task.points, task.points)
+        nugget = np.r_[task.nugget(theta), noise * self._sizes[rows.axes[count:]]]
         solver = solver_of(pairs.joint(rows), nugget, self._basis)
         residuals = solver.regress(self._task.observed[None])[1]
         value, variance = negative_log_likelihood(task, theta, solver, residuals)
         weights = self._weights(solver, solver.unwhiten(residuals) / np.sqrt(variance))
-        by_metric, by_levels = pairs.pullback(weights, rows)
-        by_own = (
-            -2 * terms * by_metric.diagonal()
-            if self._terms is None
-            else np.sum(terms * by_metric, axis=(1, 2))
-        )
+        by_metric, by_levels, by_discrepancy = pairs.pullback(weights, rows)
+        moved = metric * by_metric
+        by_own = -2 * moved.diagonal() if self._shape is None else moved.sum()
         diagonal, dof = weights.diagonal(), len(nugget) - len(task.trend) * task.restricted
         by_variance = (dof - np.sum(residuals**2) / variance) / 2 - diagonal[:count] @ nugget[
             :count
         ]
         by_theta = Theta(by_levels, Theta.of(theta).nugget * diagonal[:count].sum(), by_variance)
-        return Evaluation(value, np.r_[by_own, by_theta.vector, diagonal[count:] @ nugget[count:]])
+        by_noise = diagonal[count:] @ nugget[count:]
+        return Evaluation(value, np.r_[by_own, by_theta.vector, by_discrepancy, by_noise])
 
     def _weights(self, solver: Solver, pulls: Array) -> Array:
         """`(P - a a') / 2`, folded into its upper triangle. It replaces the factor."""
@@ -189,28 +189,18 @@ class GradientLikelihood:
 
 
 def estimate_kernel(whole: GradientTask, power: float = 0.0) -> Estimate:
-    """The parameters, from the first runs if there are many values and derivatives.
-
-    With a `power`, the metric follows the gradients' outer product. That then comes from other
-    runs than the likelihood does, since directions that fit their own gradients would flatter it.
-    """
-    runs, axes = whole.task.runs, len(whole.factors.positions)
-    count = max(whole.leading_runs(MOST_ESTIMATION_ROWS), 4)
-    count = min(count, max(runs // 2, 2) if power else runs)
+    """The parameters, from some of the runs if there are many values and derivatives."""
+    # Runs with derivatives come first, so that they count however few they are.
     order = np.argsort(np.isnan(whole.table).all(axis=1), kind="stable")
-    if count < runs:  # So that runs with derivatives count, however few they are.
-        count = min(count, max(whole.take(order).leading_runs(MOST_ESTIMATION_ROWS), 4))
-    task = whole.take(np.sort(order[:count]))
-    terms = metric_terms(whole.take(order[count:]), power) if power else None
-    own = whole.task.parameters
-    lengths = -np.log(whole.outer_product.diagonal() / 4) / 2
-    first = _SHARES if power else replace(own[:axes], start=own[:axes].clip(lengths))
-    parameters = Parameters.join([first, own[axes:], _LOG_NOISE])
-    vector = _optimum(GradientLikelihood(task, whole.sizes, terms), parameters, task)
-    freedom = parameters.free.sum() / 2
-    if not power:
-        return Estimate(vector[:-1], vector[-1], freedom=freedom)
-    return Estimate(np.r_[lengths, vector[2:-1]], vector[-1], power, vector[:2], freedom)
+    count = max(whole.take(order).leading_runs(MOST_ESTIMATION_ROWS), _LEAST_ESTIMATION_RUNS)
+    task, axes = whole.take(np.sort(order[:count])), len(whole.factors.positions)
+    own, lengths = whole.task.parameters, -np.log(whole.outer_product.diagonal() / 8) / 2
+    first = _LOG_SCALE if power else replace(own[:axes], start=own[:axes].clip(lengths))
+    parameters = Parameters.join([first, own[axes:], _LOG_ERRORS])
+    likelihood = GradientLikelihood(task, whole.sizes, whole.directions(power) if power else None)
+    vector, freedom = _optimum(likelihood, parameters, task), parameters.free.sum() / 2
+    theta = np.r_[lengths, vector[1:-2]] if power else vector[:-2]
+    return Estimate(theta, np.exp(vector[-2]), np.exp(vector[-1]), power, vector[0], freedom)
 
 
 def _optimum(likelihood: GradientLikelihood, parameters: Parameters, task: GradientTask) -> Array:
@@ -221,7 +211,7 @@ def _optimum(likelihood: GradientLikelihood, parameters: Parameters, task: Gradi
         likelihood, parameters, parameters.start, prior=prior, tolerance=tolerance
     ).theta
     if task.task.noise.absent:
-        exact = np.r_[best[:-1], -np.inf]
+        exact = np.r_[best[:-2], -np.inf, -np.inf]
         if likelihood(exact).value < likelihood(best).value + _VANISHING:
             return exact
     return best
