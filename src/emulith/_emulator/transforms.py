@@ -22,6 +22,7 @@ from emulith.kernels._parameters import is_number
 from emulith.structures._auto.borrowing import borrowers
 from emulith.structures._auto.constants import LEAST_RUNS, TOLERANCE
 from emulith.structures._auto.evidence import Evidence
+from emulith.structures._auto.few_runs import is_rare, rare_levels
 from emulith.structures._components import with_plain_kernel
 from emulith.structures._model import Model
 from emulith.structures._problem import Problem
@@ -103,6 +104,8 @@ def tamer_transforms(problem: Problem, model: Model, runs: Runs) -> Transforms |
 def _takes_any_scale(recipe: Recipe, runs: Runs) -> bool:
     """Whether no other option says something about the outputs on their own scale."""
     unsaid = recipe.variance is None and recipe.noise in (None, 0) and runs.noise_sd is None
+    # The runs of a full level cannot say on which scale a rare one differs from it.
+    unsaid &= recipe.noise_form != "constant" and not any(rare_levels(runs.inputs, runs.points))
     return unsaid and recipe.mean == "constant" and recipe.coordinates is None
 
 
@@ -153,7 +156,23 @@ def _best_transforms(
         served = (gains[best[gappy]] > 0) & (margins[1, best[gappy]] > 0)
         best = np.where((best == 0) & served, best[gappy], best)
     chosen = [trials[own][i] for i, own in enumerate(np.broadcast_to(best, len(options)))]
-    return _grouped(chosen), float(log_scores[best, np.arange(len(tried))].sum())
+    return _grouped(_like_fuller_outputs(chosen, runs.values)), float(
+        log_scores[best, np.arange(len(tried))].sum()
+    )
+
+
+def _like_fuller_outputs(chosen: list[Transform | None], values: Array) -> list[Transform | None]:
+    """An output with too few values to choose an implicit scale takes that of the fuller output
+    whose values are most like its own."""
+    counts, result = (~np.isnan(values)).sum(axis=0), list(chosen)
+    rare = is_rare(counts, counts.max())
+    fuller = np.flatnonzero(counts > 0.5 * counts.max())
+    for i in np.flatnonzero(rare):
+        apart = np.abs(np.nanmedian(values[:, fuller], axis=0) - np.nanmedian(values[:, i]))
+        own, other = chosen[i], chosen[fuller[apart.argmin()]]
+        if all(t is None or t.implicit for t in (own, other)):
+            result[i] = None if other is None or other.outside(values[:, i]).any() else other
+    return result
 
 
 def _gappiest(problem: Problem) -> int | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emulith._arrays import Array, chunks
+from emulith._arrays import Array, central_differences, chunks
 from emulith._caching import cached_property
 from emulith._gp.block import Block
 from emulith._tables.coordinates import Coordinates
@@ -13,6 +13,7 @@ from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
 from emulith.structures._auto import constants
 from emulith.structures._auto.evidence import Candidate, Evidence
+from emulith.structures._auto.few_runs import FewRuns, few_runs
 from emulith.structures._auto.members import PLAIN, is_open, lead_block
 from emulith.structures._auto.refinement import first_features
 from emulith.structures._auto.weights import CorrelationRoot, error_correlation, stacking_weights
@@ -52,7 +53,7 @@ def average(
         f"The member {name!r} failed and was dropped: {why}." for name, why in failures.items()
     ]
     widened = f"{plan.untested} Intervals widen there." if plan.untested else ""
-    return AverageModel(
+    model = AverageModel(
         tuple(names),
         tuple(member.model for member in members),
         weights,
@@ -66,6 +67,9 @@ def average(
         UntestedSpace.of(problem, plan, members[0].model),
         tuple(filter(None, [plan.reason, widened, *failed])),
     )
+    few = few_runs(problem, model.mean)
+    notes = dict.fromkeys(one.note(problem.labels) for one in few)
+    return replace(model, few_runs=few, remarks=(*model.remarks, *list(notes)[:3]))
 
 
 def _caution(evidence: Evidence) -> float:
@@ -147,6 +151,7 @@ class AverageModel(Model):
     nearby: NearbyErrors | None = None
     untested: UntestedSpace | None = None
     remarks: tuple[str, ...] = ()
+    few_runs: tuple[FewRuns, ...] = ()
 
     @property
     def title(self) -> str:
@@ -173,22 +178,38 @@ class AverageModel(Model):
         return root.times(columns)
 
     def mean(self, points: Array) -> Array:
+        if self.few_runs:
+            return self.moments(points, False)[0]
         return self._weighted(lambda member: member.mean(points))
 
     def slope(self, points: Array, column: int) -> Array:
+        if self.few_runs:
+            along = 10.0 * (np.arange(len(points)) == column)[:, None]
+            return (
+                next(central_differences(lambda t: self.mean(points + t * along), np.zeros(1))) / 10
+            )
         return self._weighted(lambda member: member.slope(points, column))
 
     def variance(self, points: Array, noise: bool) -> Array:
         return self.moments(points, noise)[1]
 
     def moments(self, points: Array, noise: bool) -> Array:
+        if not self.few_runs:
+            return self._of_members(points, noise)
+        moments = self._of_members(points, False)
+        for few in self.few_runs:
+            few.blend(points, moments, lambda others: self._of_members(others, False))
+        moments[1] += noise * self.run_noise(points)
+        return moments
+
+    def _of_members(self, points: Array, noise: bool) -> Array:
         each = [member.moments(points, noise) for member in self.members]
         mean, variance = _mixture(self.weights, *zip(*each, strict=True))
         return np.array([mean, self.widened(points, variance * self.inflation**2)])
 
     def mixture(self) -> LatentMixture | None:
         members = [latent for member in self.members if (latent := member.as_latent())]
-        whole = len(members) == len(self.members)
+        whole = len(members) == len(self.members) and not self.few_runs
         return LatentMixture(members, self.weights, self.inflation) if whole else None
 
     def widened(self, points: Array, variance: Array) -> Array:

@@ -70,3 +70,16 @@ MOST_LOCAL_RUNS = 20_000
 UNTESTED_SD = 0.7
 """In an output's own standard deviations: the error allowed for at the typical distance between two
 points of the box, beyond the distance at which the runs could test."""
+
+# A level or an output with few runs
+
+MOST_FEW_RUNS, FULLER_RATIO, MOST_FIDELITIES = 12, 2, 4
+"""It has at most so many runs, another has so many times more, and its input has few levels."""
+DIFFERENCES = ((0.3, 1e-6), (1.0, 1e-6), (3.0, 1e-6), (1.0, 0.3))
+"""Equally likely forms of its difference from the fuller one: a length over the box's diagonal,
+and a nugget."""
+MOST_UNBORROWED = 5
+"""The members hardly borrow for an output with so few values, so this model takes their place.
+Otherwise the two count alike."""
+MULTIPLE_SDS = (0.5, 3.0, 20.0)
+"""Equally likely prior standard deviations of the multiple, over that of the difference."""
