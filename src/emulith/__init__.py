@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from emulith._emulator.fit import fit
     from emulith._emulator.prediction import Prediction
     from emulith._errors import EmulithWarning, InputError
+    from emulith._running import run
     from emulith._tables.reading import read_table
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "propagate",
     "propose",
     "read_table",
+    "run",
     "sensitivity",
     "structures",
 ]
@@ -59,6 +61,7 @@ _HOMES = {
     "_emulator.fit": ("fit",),
     "_emulator.prediction": ("Prediction",),
     "_errors": ("EmulithWarning", "InputError"),
+    "_running": ("run",),
     "_tables.reading": ("read_table",),
 }
 

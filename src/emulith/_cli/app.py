@@ -10,6 +10,7 @@ from emulith._cli.commands.designing import design
 from emulith._cli.commands.fitting import compare, fit, update
 from emulith._cli.commands.models import link, show
 from emulith._cli.commands.predicting import predict, validate
+from emulith._cli.commands.running import run
 from emulith._cli.commands.uncertainty import propagate, sensitivity
 from emulith._cli.console import reporting, say
 from emulith._cli.options import with_groups
@@ -48,5 +49,6 @@ def emulith(
 for command in (
     *(fit, validate, predict, show, compare),
     *(sensitivity, propagate, calibrate, design, update, link),
+    run,
 ):
     app.command()(reporting()(with_groups(command)))
