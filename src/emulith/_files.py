@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from emulith._errors import InputError
+from emulith._errors import InputError, warn
 
 FilePath = str | os.PathLike[str]
 _MOST_LINKS = 40
@@ -51,6 +51,26 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
                 yield file
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def exclusive(path: Path, busy: str) -> Iterator[None]:
+    """Hold a lock on a file, or refuse with the message `busy`. It ends with the process."""
+    with path.open("ab") as file:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise InputError(busy) from None
+        except OSError:
+            warn(f"{path.parent} cannot be locked, so see that nothing else uses it meanwhile.")
+        yield
 
 
 @contextmanager

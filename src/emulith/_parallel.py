@@ -1,10 +1,11 @@
 """Spreading independent jobs over cores, or over whatever backend joblib was given."""
 
 import pickle
+import sys
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
@@ -83,6 +84,39 @@ def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
             return list(pool.map(partial(_run_job, function), items))
 
 
+def as_they_end(
+    job: Callable[[Item], Result], items: Sequence[Item], n_jobs: int
+) -> Generator[Result, None, None]:
+    """For long jobs that only wait for another process: on threads, or on a Dask cluster.
+
+    The results come in any order.
+    """
+    backend, _ = joblib.parallel.get_active_backend()
+    if _is_cluster(backend):
+        yield from _cluster_results(backend, job, items)
+        return
+    with using_cores(n_jobs):
+        threads = max(1, min(cores(), len(items)))
+    pool = joblib.Parallel(threads, "threading", return_as="generator_unordered", batch_size=1)
+    yield from pool(joblib.delayed(job)(item) for item in items)
+
+
+def abandoned() -> bool:
+    """Whether this is a Dask task whose client has cancelled it or gone. Dask lets it run on."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return False
+    try:
+        worker = distributed.get_worker()
+        task = worker.state.tasks.get(worker.get_current_task())
+    except (ValueError, KeyError):  # This thread is no task.
+        return False
+    return task is None or task.state == "cancelled"
+
+
+def _is_cluster(backend: object) -> bool:
+    return type(backend).__name__ == "DaskDistributedBackend"
+
+
 @contextmanager
 def using_cores(n_jobs: int) -> Iterator[None]:
     """Set what `cores` answers in this thread. As in joblib, -1 is all and -2 all but one."""
@@ -111,7 +145,7 @@ def _results(
     if len(items) < 2 or _state.busy:
         return map(job, items)
     backend, _ = joblib.parallel.get_active_backend(prefer="threads")
-    if type(backend).__name__ == "DaskDistributedBackend":
+    if _is_cluster(backend):
         return _cluster_results(backend, job, items)
     chosen = not getattr(backend, "uses_threads", False)
     if n_jobs == 1 or (small and len(items) < _WORTH_PROCESSES and not chosen):

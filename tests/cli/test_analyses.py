@@ -48,6 +48,17 @@ def test_the_next_runs(run, model):
     assert Path("runs.png").exists()
 
 
+def test_run_ids_are_added_when_asked_for(run, refusal):
+    Path("space.toml").write_text("a = [0, 1]\n")
+    first = run("design space.toml -n 3 --ids").table
+    assert first.to_dict("list") == {
+        "run": [1, 2, 3],
+        "a": [*run("design space.toml -n 3").table.a],
+    }
+    Path("space.toml").write_text("Run = [0, 1]\n")
+    assert "an input has that name" in refusal("design space.toml -n 3 --ids")
+
+
 def test_sensitivity(run, model):
     flags = "--distributions inputs.toml --samples 64 --of y2 --plot s.svg --plot-effects e.svg"
     facts = run(f"sensitivity model.emu {flags} --json -o s.csv").json

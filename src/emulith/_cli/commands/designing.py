@@ -13,7 +13,9 @@ from emulith._cli.options import (
     option,
     output,
     refuse_unused,
+    switch,
 )
+from emulith._errors import InputError
 
 
 def design(
@@ -33,6 +35,9 @@ def design(
         str | None, option("FILE", "Keep to a saved history match, or to a table of draws.")
     ] = None,
     plot: Annotated[str | None, option("FILE", "Plot the runs: .png, .svg or .pdf.")] = None,
+    ids: Annotated[
+        bool, switch("--ids", "Number the runs in a first column, run, on from a model's own.")
+    ] = False,
     seed: Seed = 0,
     workers: Workers,
 ) -> None:
@@ -42,13 +47,15 @@ def design(
     reduce its uncertainty, the best first.
 
     \b
-      emulith design inputs.toml --runs 40 -o design.csv
+      emulith design inputs.toml --runs 40 --ids -o design.csv
       emulith design model.emu --runs 8 --distributions inputs.toml -o next.csv
       emulith design model.emu --runs 40 --within wave1.match -o wave2.csv
     """
     from emulith._cli.config import inputs
     from emulith._cli.files import Files, save_plot
     from emulith._cli.variation import region
+    from emulith._running.folders import ID
+    from emulith._tables.names import name_key
     from emulith._tables.writing import write_table
 
     files, emulator = Files(), None
@@ -73,6 +80,11 @@ def design(
         for note in chosen.attrs["notes"]:
             remark(note)
         remark(f"These runs should leave {share:.0%} of the emulator's variance.")
+    if ids and any(name_key(name) == ID for name in chosen.columns):
+        raise InputError(f"--ids adds a column {ID!r}, and an input has that name. Rename it.")
     if plot:
         save_plot(em.plot.design(chosen, emulator), plot)
+    if ids:
+        first = 1 if emulator is None else len(emulator.runs[0]) + 1
+        chosen.insert(0, ID, range(first, first + len(chosen)))
     write_table(chosen, output)

@@ -1,0 +1,90 @@
+"""A run's folder: what was run, its logs, and how it ended."""
+
+import json
+import numbers
+import signal
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from emulith._errors import InputError, listing
+from emulith._files import atomic_write
+
+ID = "run"
+"""The name of the run id, as a column and in templates."""
+
+STDOUT, STDERR = "stdout.txt", "stderr.txt"
+STARTED, ENDED = "emulith-started.json", "emulith-ended.json"
+LOCK, EARLIER = ".emulith-lock", "earlier"
+
+_TAIL_BYTES, _MOST_CHARACTERS = 4096, 200
+
+
+def folder_names(ids: Sequence[object]) -> list[str]:
+    """A name for each run id that is safe on any file system."""
+    texts = [f"{int(i):04d}" if isinstance(i, numbers.Integral) else str(i) for i in ids]
+    if twice := [text for text, n in Counter(map(str.casefold, texts)).items() if n > 1]:
+        raise InputError(
+            f"Each run needs an id of its own, but there is more than one {listing(twice)}. "
+            f"The id is a frame's index, or a file's column {ID!r}."
+        )
+    return [f"run-{quote(text, safe='')}" for text in texts]
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    def record(self, name: str) -> dict[str, Any] | None:
+        """`STARTED` or `ENDED`, or None if the run did not get that far."""
+        with suppress(FileNotFoundError, ValueError, TypeError):
+            return dict(json.loads((self.path / name).read_bytes()))
+        return None
+
+    def write(self, name: str, record: dict[str, Any]) -> None:
+        with atomic_write(self.path / name) as file:
+            file.write(json.dumps(record, indent=1).encode())
+
+    def end(self, ending: dict[str, Any]) -> None:
+        """Record an ending, unless the run has just recorded its own."""
+        if self.record(ENDED) is None:
+            self.write(ENDED, ending)
+
+    def require_ours(self) -> None:
+        if not self.path.exists() or (self.path / STARTED).exists():
+            return
+        if not self.path.is_dir() or any(p.suffix != ".part" for p in self.path.iterdir()):
+            raise InputError(f"{self.path} was not made by emulith. Choose another folder.")
+
+    def begin(self, started: dict[str, Any]) -> None:
+        """Start empty, so that no earlier output passes for this attempt's. Nothing is deleted."""
+        if self.path.exists():
+            (earlier := self.path.parent / EARLIER).mkdir(exist_ok=True)
+            places = (earlier / f"{self.path.name}.{attempt}" for attempt in count(1))
+            self.path.rename(next(place for place in places if not place.exists()))
+        self.path.mkdir()
+        self.write(STARTED, started)
+
+    def failure(self, ending: dict[str, Any]) -> str | None:
+        """Why a run with this ending failed, if it did."""
+        if "timeout" in ending:
+            return f"It passed the time limit of {ending['timeout']:g} s."
+        if not (status := ending.get("status")):
+            return ending.get("failure")
+        if status > 0:
+            return f"It exited with status {status}{self._last_words()}"
+        name = signal.Signals(-status).name if -status in set(signal.Signals) else -status
+        return f"It was killed by signal {name}{self._last_words()}"
+
+    def _last_words(self) -> str:
+        for log in (self.path / STDERR, self.path / STDOUT):
+            with suppress(OSError), log.open("rb") as file:
+                file.seek(max(0, log.stat().st_size - _TAIL_BYTES))
+                if lines := file.read().decode(errors="replace").strip().splitlines():
+                    return f": {lines[-1].strip()[:_MOST_CHARACTERS]}"
+        return "."
