@@ -42,15 +42,13 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
-@pytest.mark.parametrize(("name", "jobs"), [("SIGINT", 2), ("SIGTERM", 1), ("SIGKILL", 2)])
+@pytest.mark.parametrize(("name", "jobs"), [("SIGTERM", 1), ("SIGKILL", 2)])
 def test_a_batch_is_killed_and_goes_on(name, jobs, script, calls):
+    """The command line takes SIGTERM as it takes Ctrl-C."""
     Path("design.csv").write_text("x\n1\n2\n3\n4\n5\n")
     words = [*f"run design.csv --folder f -j {jobs} --".split(), *script(HANGS_FROM_3, "{{x}}")]
     batch = subprocess.Popen(
-        [sys.executable, "-m", "emulith", *words],
-        stderr=subprocess.PIPE,
-        start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        [sys.executable, "-m", "emulith", *words], stderr=subprocess.PIPE, start_new_session=True
     )
     try:
         wait_until(lambda: len(started()) == 2 * jobs)

@@ -33,7 +33,7 @@ def as_row(result: Any, wanted: Sequence[str], axes: Sequence[str]) -> Row:
     if isinstance(result, pd.DataFrame):
         return _from_table(result, wanted, axes)
     if isinstance(result, pd.Series) and result.index.inferred_type == "string":
-        result = _joined({name: value} for name, value in result.items())
+        result = _joined({str(name): value} for name, value in result.items())
     elif hasattr(result, "_asdict"):
         result = result._asdict()
     if not isinstance(result, Mapping):

@@ -116,4 +116,5 @@ def _by_id(table: "pd.DataFrame") -> "pd.DataFrame":
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name=ID))
     ids = table.iloc[:, position]
     require_filled(ids, "DESIGN")
-    return table.drop(columns=ids.name).set_axis(pd.Index(list(map(plain, ids)), object, name=ID))
+    index = pd.Index(pd.Series(list(map(plain, ids)), dtype=object), name=ID)
+    return table.drop(columns=ids.name).set_axis(index)
