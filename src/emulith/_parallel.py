@@ -1,5 +1,6 @@
 """Spreading independent jobs over cores, or over whatever backend joblib was given."""
 
+import numbers
 import pickle
 import sys
 import threading
@@ -115,6 +116,11 @@ def abandoned() -> bool:
 
 def _is_cluster(backend: object) -> bool:
     return type(backend).__name__ == "DaskDistributedBackend"
+
+
+def require_jobs(n_jobs: object) -> None:
+    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise InputError(f"n_jobs must be a number of cores, or -1 for all, not {n_jobs!r}.")
 
 
 @contextmanager

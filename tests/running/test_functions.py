@@ -54,7 +54,7 @@ def test_a_batch_goes_into_fit_and_update_and_is_not_repeated(monkeypatch):
 
 
 def test_an_array_gives_vectors():
-    Y = em.run(lambda x: x @ [1, 10], np.array([[1.0, 2], [3, 4]]), n_jobs=1)
+    Y = em.run(lambda x: x[0] + 10 * x[1], np.array([[1.0, 2], [3, 4]]), n_jobs=1)
     assert Y.to_dict("list") == {"y0": [21, 43]}
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from emulith._errors import InputError, listing, warn
 from emulith._files import FilePath, as_path, exclusive
-from emulith._parallel import as_they_end
+from emulith._parallel import as_they_end, require_jobs
 from emulith._progress import track
 from emulith._running.commands import Command
 from emulith._running.folders import ENDED, ID, LOCK, STARTED, RunFolder
@@ -66,8 +66,6 @@ def run(
         A frame (runs, outputs) with the index of X. A failed run is a row of NaN, and
         `attrs["failures"]` maps its id to the reason.
     """
-    from emulith._emulator.recipe import require_jobs  # Workers import this module, and need less.
-
     require_jobs(n_jobs)
     if timeout is not None and not (isinstance(timeout, numbers.Real) and float(timeout) > 0):
         raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
