@@ -11,10 +11,13 @@ LAYERS = [
     "_caching",
     *FOUNDATION,
     *["_tables", "_solvers", "kernels", "_gp", "_discovery", "structures", "_emulator"],
-    *["_format", "_analysis", "plot", "_report", "sklearn", "_cli", "__main__", "__init__"],
+    *["_format", "_export", "_analysis", "plot", "_report", "sklearn", "_cli", "__main__", "__init__"],
 ]
-CONVENIENCES = {("_emulator", "_format"), ("_emulator", "_analysis"), ("_analysis", "_report")}
-"""`save`, `load`, `validate` and `report` reach ahead, but only once they are called."""
+CONVENIENCES = {
+    *(("_emulator", layer) for layer in ("_format", "_export", "_analysis")),
+    ("_analysis", "_report"),
+}
+"""`save`, `load`, `export`, `validate` and `report` reach ahead, but only once they are called."""
 
 
 def imports(node, deferred=False):

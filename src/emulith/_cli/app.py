@@ -7,6 +7,7 @@ import typer
 import emulith as em
 from emulith._cli.commands.calibrating import calibrate
 from emulith._cli.commands.designing import design
+from emulith._cli.commands.exporting import export
 from emulith._cli.commands.fitting import compare, fit, update
 from emulith._cli.commands.models import link, show
 from emulith._cli.commands.predicting import predict, validate
@@ -46,7 +47,7 @@ def emulith(
 
 
 for command in (
-    *(fit, validate, predict, show, compare),
+    *(fit, validate, predict, show, compare, export),
     *(sensitivity, propagate, calibrate, design, update, link),
 ):
     app.command()(reporting()(with_groups(command)))

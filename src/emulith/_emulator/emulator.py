@@ -221,6 +221,16 @@ class Emulator:
 
         archive.write(self._fit, path)
 
+    def export(self, path: FilePath, *, sd: bool = True, name: str | None = None) -> None:
+        """Write the emulator as C99 with its header (`.c`), or as a source FMU (`.fmu`).
+
+        `sd=False` leaves out the standard deviation, which keeps the file small. `name` starts
+        the names of the C functions, and is by default that of the file.
+        """
+        from emulith._export import export
+
+        export(self._fit, path, sd=sd, name=name)
+
 
 def fit_of(emulator: object, purpose: str = "This") -> Fit:
     """The one way in to an emulator's parts. `purpose` starts the message if it is no emulator."""
