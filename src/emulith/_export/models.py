@@ -1,0 +1,210 @@
+"""The record of each kind of model and transform, and of the whole emulator.
+
+To add a kind, write its struct and function in the folder `c`, list its fields in `known.FIELDS`,
+and enter a function that makes its record in `MODELS` or `TRANSFORMS`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from emulith._arrays import Array, Indices
+from emulith._emulator import marginals
+from emulith._emulator.emulator import Fit
+from emulith._export import kernels, processes
+from emulith._export.known import described, known, refusal
+from emulith._export.processes import Wanted
+from emulith._export.records import Record, Symbol, Value
+from emulith._gp.exact import ExactBlock
+from emulith._gp.vecchia.block import VecchiaBlock
+from emulith._tables import ranges
+from emulith._tables.schema import Categorical, Column
+from emulith._tables.transforms import Logit, Power
+from emulith.structures._auto import constants
+from emulith.structures._auto.average import AverageModel
+from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
+from emulith.structures._field.model import OuterProductModel
+from emulith.structures._fixed import NothingToModel
+from emulith.structures._joint.cokriging_model import CokrigingModel
+from emulith.structures._latent import LatentModel
+from emulith.structures._pca import ComponentModel
+
+
+def _mixed(
+    parts: Sequence[tuple[Record, Indices]],
+    loadings: Array | None,
+    columns: int,
+    floor: Array | None = None,
+) -> Record:
+    """Independent models, each with the positions of its latent columns."""
+    records = [
+        Record(
+            "part",
+            {"model": model, "columns": len(own)}
+            | ({"outputs": own} if loadings is None else {"loadings": loadings[own]}),
+        )
+        for model, own in parts
+    ]
+    fields = {"columns": columns, "count": len(parts), "parts": records, "floor": floor}
+    widest = max((len(own) for _, own in parts), default=1)
+    return Record("latent", fields, "model", scratch=(("MOST_COLUMNS", widest),) * 2)
+
+
+def _on_latents(wanted: Wanted, loadings: Array | None) -> Array:
+    return wanted.variances if loadings is None else loadings[:, wanted.variances].any(axis=1)
+
+
+def _latent(model: LatentModel, wanted: Wanted, floor: Array | None = None) -> Record:
+    needed = _on_latents(wanted, model.loadings)
+    parts = [
+        (described(MODELS, block, wanted.of(needed[own])), own)
+        for block, own in zip(model.members, model.columns, strict=True)
+    ]
+    return _mixed(parts, model.loadings, len(wanted.variances), floor)
+
+
+def _components(model: ComponentModel, wanted: Wanted) -> Record:
+    scores, floor = known(model.scores), model._rest_variance(wanted.noise)
+    wanted = wanted._replace(noise=model._noise_in_scores(wanted.noise))
+    if isinstance(scores, LatentModel):
+        loadings = model.loadings if scores.loadings is None else scores.loadings @ model.loadings
+        return _latent(replace(scores, loadings=loadings), wanted, floor)
+    if wanted.variances.any():
+        raise refusal(
+            f"The sd of principal components that are modelled as {scores.title} needs their "
+            "covariances, for which there is no C code. Model them as 'independent', 'shared' or "
+            "'separable', or with no transform export the mean alone."
+        )
+    inner = described(MODELS, scores, wanted.of(np.zeros(len(model.loadings), bool)))
+    return _mixed([(inner, np.arange(len(model.loadings)))], model.loadings, len(floor))
+
+
+def _cokriging(model: CokrigingModel, wanted: Wanted) -> Record:
+    each = processes.cokriged_outputs(model, wanted)
+    return _mixed([(record, np.array([i])) for i, record in enumerate(each)], None, len(each))
+
+
+def _average(model: AverageModel, wanted: Wanted) -> Record:
+    members = [
+        replace(described(MODELS, member, wanted.of(wanted.variances & (own > 0))), comment=name)
+        for name, member, own in zip(model.names, model.members, model.weights, strict=True)
+    ]
+    columns = len(model.inflation)
+    fields: dict[str, Value] = {"columns": columns, "count": len(members), "members": members}
+    fields |= {"weights": model.weights, "inflation": model.inflation}
+    scratch = (("MOST_MEMBER_COLUMNS", model.weights.size), ("MOST_COLUMNS", columns))
+    record = Record("average", fields, "model", scratch=scratch)
+    if wanted.variances.any() and model.nearby is not None:
+        record = _nearby(known(model.nearby), record)
+    if wanted.variances.any() and model.untested is not None:
+        record = _untested(known(model.untested), record, columns)
+    return record
+
+
+def _nearby(errors: NearbyErrors, model: Record) -> Record:
+    axes = kernels.input_axes(errors.inputs, errors.positions, errors.lengths, errors.points)
+    fields: dict[str, Value] = {
+        "model": model,
+        "tree": kernels.search_tree(errors._tree, axes, constants.NEIGHBOURS),
+        "columns": errors.sizes.shape[1],
+        "neighbours": constants.NEIGHBOURS,
+        "sizes": errors.sizes,
+    }
+    scratch = (("MOST_NEIGHBOURS", constants.NEIGHBOURS),) * 2
+    return Record("nearby", fields, "model", scratch=scratch)
+
+
+def _untested(space: UntestedSpace, model: Record, columns: int) -> Record:
+    positions = space._numeric
+    axes = kernels.input_axes(space.inputs, positions, np.ones(len(positions)), space.points)
+    coarse = [
+        Record("coarse", {"axis": axis, "count": len(values), "values": values})
+        for axis, values in space._levels.items()
+    ]
+    fields: dict[str, Value] = {"model": model, "tree": kernels.search_tree(space._tree, axes, 1)}
+    fields |= {"columns": columns, "count": len(coarse), "coarse": coarse}
+    return Record("untested", fields | {"reach": space.reach, "sd": space.sd}, "model")
+
+
+MODELS: dict[type, Callable[..., Record]] = {
+    ExactBlock: processes.exact,
+    VecchiaBlock: processes.vecchia,
+    OuterProductModel: processes.outer_product,
+    LatentModel: _latent,
+    ComponentModel: _components,
+    CokrigingModel: _cokriging,
+    AverageModel: _average,
+    NothingToModel: lambda model, wanted: _mixed([], None, 0),
+}
+"""For each type of model or block, a function of it and a `Wanted`."""
+
+
+def _quadrature(inverse: str, *settings: float) -> Record:
+    count = len(marginals._NODES)
+    fields: dict[str, Value] = {"inverse": Symbol(inverse), "settings": np.array(settings, float)}
+    fields |= {"count": count, "nodes": marginals._NODES, "weights": marginals._WEIGHTS}
+    return Record("quadrature", fields, "transform", scratch=(("MOST_NODES", count),))
+
+
+def _power(transform: Power) -> Record:
+    if transform.power and transform.implicit:
+        return Record("rectified", {"exponent": round(1 / transform.power)}, "transform")
+    if transform.power:
+        return _quadrature("power_inverse", transform.power)
+    if transform.ceiling == np.inf:
+        return Record("lognormal", {}, "transform")
+    return Record("capped_lognormal", {"ceiling": transform.ceiling}, "transform")
+
+
+TRANSFORMS: dict[type, Callable[..., Record]] = {
+    Power: _power,
+    Logit: lambda transform: _quadrature("logit_inverse", transform.low, transform.high),
+}
+
+
+def _input(column: Column) -> Record:
+    fields: dict[str, Value]
+    if isinstance(column, Categorical):
+        fields = {"span": 1.0, "levels": len(column.levels), "reach": np.inf, "limit": np.inf}
+    elif column.constant:
+        fields = {"origin": column.low, "span": column.span, "reach": 1e-9, "limit": 1e308}
+    else:
+        fields = {"origin": column.low, "span": column.span, "middle": 0.5}
+        fields |= {"reach": 0.5 + ranges._MARGIN, "limit": ranges._ABSURD}
+    return Record("input", fields)
+
+
+def transformed(fit: Fit) -> Array:
+    """Whether each modelled output has a transform, through which its mean needs its variance."""
+    chosen = np.zeros(len(fit.outputs), bool)
+    for _, columns in fit.outputs.transforms:
+        chosen[columns] = True
+    return chosen[fit.outputs.modelled]
+
+
+def emulator(fit: Fit, sd: bool) -> Record:
+    if known(fit).model.chained:
+        raise refusal(
+            "It is linked, and there is no C code to carry uncertainty from one stage to the next. "
+            "Export each stage by itself, or fit one emulator to the chain's predictions."
+        )
+    outputs = known(fit.outputs)
+    transforms: dict[int, Record] = {}
+    for transform, columns in outputs.transforms:
+        transforms |= dict.fromkeys(columns.tolist(), described(TRANSFORMS, transform))
+    column_of = {output: column for column, output in enumerate(outputs.modelled.tolist())}
+    each = [
+        {"column": column_of.get(i, -1), "centre": centre, "scale": scale}
+        | {"transform": transforms.get(i)}
+        for i, (centre, scale) in enumerate(zip(outputs.centre, outputs.scale, strict=True))
+    ]
+    fields: dict[str, Value] = {
+        "inputs": [_input(known(column)) for column in fit.inputs],
+        "outputs": [Record("output", own) for own in each],
+        "model": described(MODELS, fit.model, Wanted(transformed(fit) | sd)),
+        "has_sd": int(sd),
+        "mean_needs_variance": int(transformed(fit).any()),
+    }
+    scratch = (("INPUTS", len(fit.inputs)), *[("MOST_COLUMNS", len(column_of))] * 2)
+    return Record("emulator", fields, scratch=scratch)

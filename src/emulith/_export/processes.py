@@ -1,0 +1,175 @@
+"""Conditioned Gaussian processes as records: exact, Vecchia, cokriging and fields."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from emulith._arrays import Array
+from emulith._export import kernels
+from emulith._export.known import known, require_room
+from emulith._export.records import Record, Value
+from emulith._gp.block import Block
+from emulith._gp.exact import ExactBlock
+from emulith._gp.trend import Trend
+from emulith._gp.vecchia.block import VecchiaBlock
+from emulith._solvers.dense import Solver, rounding_floor
+from emulith._solvers.neighbours import _SLACK
+from emulith.structures._field.model import OuterProductModel
+from emulith.structures._joint.cokriging_model import CokrigingModel
+
+
+class Wanted(NamedTuple):
+    """What a model's record must give besides its means."""
+
+    variances: Array
+    """Whether the variance of each column is needed. The others may come out wrong."""
+    noise: bool = True
+    """Whether they are variances of a new run."""
+
+    def of(self, variances: Array) -> "Wanted":
+        return self._replace(variances=variances)
+
+
+def _trend(trend: Trend) -> Record:
+    terms = [*[(-1, -1)] * known(trend).intercept, *((i, -1) for i in trend.slopes), *trend.offsets]
+    inputs, levels = np.array(terms, dtype=int).reshape(-1, 2).T
+    return Record("trend", {"count": len(terms), "inputs": inputs, "levels": levels})
+
+
+def _noise(block: Block, wanted: Wanted) -> float:
+    return float(known(block.noise).typical) * wanted.noise
+
+
+def _solving(solver: Callable[[], Solver], unknowns: int, own: slice) -> dict[str, Value]:
+    """The fields that give the variance. `own` are the unknown coefficients of this trend."""
+
+    def cholesky() -> Array:
+        upper = solver().factor
+        return upper.T[np.tri(len(upper), dtype=bool)]
+
+    return {
+        "cholesky": cholesky,
+        "unknowns": unknowns,
+        "by_basis": lambda: solver().frame[1][:, own],
+        "by_run": lambda: solver().frame[0],
+    }
+
+
+def _exact(kernel: Record, trend: Trend, weights: Array, label: str, **fields: Value) -> Record:
+    columns, runs = weights.shape
+    first = {"kernel": kernel, "trend": _trend(trend), "runs": runs, "columns": columns}
+    scratch = (("MOST_RUNS", runs), ("MOST_TERMS", len(trend)))
+    return Record("exact", {**first, "weights": weights, **fields}, "model", label, scratch=scratch)
+
+
+def exact(block: ExactBlock, wanted: Wanted) -> Record:
+    solving = _solving(block.solver, len(block.trend), slice(None))
+    return _exact(
+        kernels.kernel(block.covariance, block.kernel_theta, block.points, block.runs),
+        block.trend,
+        block.weights,
+        f"{block.label}: {block.kernel!r}",
+        coefficients=block.coefficients,
+        **(solving if wanted.variances.any() else {}),
+        variances=block.variance,
+        noise=_noise(block, wanted),
+    )
+
+
+def cokriged_outputs(model: CokrigingModel, wanted: Wanted) -> list[Record]:
+    """Each output as an exact process whose runs are all the observed cells."""
+    outputs, runs = np.nonzero(model.seen)
+    points, cells = np.ascontiguousarray(model.points[:, runs]), len(runs)
+    between = [kernels.kernel(term.covariance, term.theta, points, cells) for term in model.terms]
+    ends, records = np.cumsum([len(trend) for trend in model.trends]), []
+    for output, trend in enumerate(model.trends):
+        parts = []
+        for term, kernel in zip(model.terms, between, strict=True):
+            if output in term.outputs:
+                row = np.zeros(len(model.seen))
+                row[term.outputs] = term.table[term.outputs.tolist().index(output)]
+                table = kernels.levels(-1, row[[output]], row[None, outputs])
+                parts.append(kernels.product([table, kernel], cells))
+        own = slice(ends[output] - len(trend), ends[output])
+        solving = _solving(lambda: model._solver, int(ends[-1]), own)
+        record = _exact(
+            kernels.weighted_sum(np.ones(len(parts)), parts, cells),
+            trend,
+            model.weights[None, model.seen],
+            f"{model.name}: column {output}",
+            coefficients=model.coefficients[own],
+            **(solving if wanted.variances[output] else {}),
+            variances=np.ones(1),
+            noise=float(model._new_noise[output]) * wanted.noise,
+            relative_floor=1,
+        )
+        records.append(record)
+    return records
+
+
+def vecchia(block: VecchiaBlock, wanted: Wanted) -> Record:
+    count, arguments = block.prediction_neighbours, (block.kernel_theta, block.points)
+    kernel = kernels.kernel(block.covariance, *arguments, count)
+    axes = kernels.kernel_axes(block.covariance, *arguments)
+    fields: dict[str, Value] = {
+        "kernel": kernel,
+        "trend": _trend(block.trend),
+        "tree": kernels.search_tree(block._tree, axes, count, _SLACK),
+        "neighbours": count,
+        "columns": len(block.variance),
+        "points": block.points.T,
+        "residuals": block.residuals,
+        "nuggets": block.nugget + block.jitter,
+        "coefficients": block.coefficients,
+        "trend_root": block.trend_root,
+        "variances": block.variance,
+        "noise": _noise(block, wanted),
+        "least_pivot": rounding_floor(count),
+    }
+    scratch = (
+        ("MOST_TRIANGLE", count * (count + 1) // 2),
+        *[("MOST_NEIGHBOURS", count)] * 2,
+        *[("MOST_TERMS", len(block.trend))] * 2,
+    )
+    return Record("vecchia", fields, "model", f"{block.label}: {block.kernel!r}", scratch=scratch)
+
+
+def outer_product(model: OuterProductModel, wanted: Wanted) -> Record:
+    task, weights = model.field.task, model._sites.weights
+    terms = len(task.trend)
+    fields: dict[str, Value] = {
+        "kernel": kernels.kernel(task.covariance, model.field.hyper.inputs, task.points, task.runs),
+        "trend": _trend(task.trend),
+        "runs": task.runs,
+        "columns": len(weights),
+        "weights": weights[:, terms:],
+        "coefficients": weights[:, :terms],
+    }
+    scratch = (*[("MOST_RUNS", task.runs)] * 2, ("MOST_TERMS", terms))
+    record = Record("field", fields, "model", f"outer product: {task.kernel!r}", scratch=scratch)
+    if not wanted.variances.any():
+        return record
+    return replace(record, fields=fields | _field_variance(model, wanted.noise))
+
+
+def _field_variance(model: OuterProductModel, noise: bool) -> dict[str, Value]:
+    field, sites = model.field, model._sites
+    regressions, modes = field.regressions, len(field.own_nuggets)
+    of_nugget = sites.marginal(np.full((modes, 1), field.hyper.nugget))[:, 0]
+    return {
+        "modes": modes,
+        "eigenvectors": field.run_spectrum[1].T,
+        "precisions": regressions.root**2,
+        "by_basis": regressions._to_directions.mT,
+        "by_run": -regressions.corrections.mT,
+        "to_columns": lambda: _by_mode(model, modes),
+        "floor": sites.kriging_variance + (of_nugget + sites.noise_sd**2) * noise,
+    }
+
+
+def _by_mode(model: OuterProductModel, modes: int) -> Array:
+    """Each mode's part in each location's variance, (modes, locations)."""
+    require_room(modes * len(model.modelled))
+    return model._sites.marginal(np.eye(modes)).T
