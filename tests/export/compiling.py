@@ -5,11 +5,14 @@ import os
 import shutil
 import subprocess
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+TESTS = Path(__file__).parent.parent
+EXAMPLES, SAVED = TESTS.parent / "examples" / "export", TESTS / "promises" / "saved" / "2"
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
 TOLERANCE = 1e-8
 """Of each output's standard deviation over the runs."""
@@ -60,8 +63,8 @@ class Compiled:
         assert not any(statuses)
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             p = self.emu.predict(X)
-        spread = np.nan_to_num(self.emu.runs[1].std().to_numpy())
-        spread = np.where(self.emu._fit.outputs.scale > 0, spread, 1.0)
+        scale = self.emu._fit.outputs.scale
+        spread = np.where(scale > 0, self.emu.runs[1].std() if self.emu._fit.training else scale, 1)
         pairs = list(zip(found, (p.mean, p.sd), strict=True))[: 1 + sd]
         assert all((np.isnan(ours) == np.isnan(theirs)).all() for ours, theirs in pairs)
         return [np.nanmax(np.abs(ours - theirs) / spread) for ours, theirs in pairs]
@@ -79,3 +82,15 @@ def assert_agrees(emu, X, folder, **options):
     compiled = Compiled(emu, folder, **options)
     assert max(compiled.errors(X, sd=options.get("sd", True))) < TOLERANCE
     return compiled
+
+
+def new_points(emu, count=60, beyond=0.2):
+    """Random points over the range of the runs and somewhat beyond it, with every level."""
+    rng, columns = np.random.default_rng(0), {}
+    for column in emu._fit.inputs:
+        if hasattr(column, "levels"):
+            columns[column.name] = rng.choice(column.levels, count)
+        else:
+            shares = rng.uniform(-beyond, 1 + beyond, count)
+            columns[column.name] = column.low + shares * (column.high - column.low)
+    return pd.DataFrame(columns)

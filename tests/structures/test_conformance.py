@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from export.compiling import assert_agrees
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import finite_difference, q2, smooth_table
 
@@ -103,6 +104,11 @@ def test_reloads_to_the_same_predictions(name, tmp_path):
         )
         assert_allclose(again.sample(X_NEW[:3], 2), emu.sample(X_NEW[:3], 2), rtol=1e-7)
         assert str(again) == str(emu)
+
+
+@every_structure
+def test_exports_as_c_that_gives_the_same_predictions(name, tmp_path):
+    assert_agrees(fitted(name), pd.concat([X_NEW, X]), tmp_path)
 
 
 @every_structure

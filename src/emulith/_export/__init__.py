@@ -22,9 +22,7 @@ _STANDARD_HEADERS = ("math", "float", "stddef", "stdio", "stdlib", "string", "ti
 
 
 def export(fit: Fit, path: FilePath, *, sd: bool = True, name: str | None = None) -> None:
-    target = as_path(path)
-    if target.suffix.lower() not in (".c", ".fmu"):
-        raise InputError(f"Cannot export to {path}. Give a name that ends in .c or .fmu.")
+    target = checked_target(path)
     if not isinstance(sd, bool | np.bool_):
         raise InputError(f"sd must be True or False, not {sd!r}.")
     name, as_fmu = _prefix(name, target), target.suffix.lower() == ".fmu"
@@ -38,6 +36,12 @@ def export(fit: Fit, path: FilePath, *, sd: bool = True, name: str | None = None
             with atomic_write(header) as beside:
                 beside.write(source.header.encode("ascii"))
     _warn_of_surprises(fit, sd)
+
+
+def checked_target(path: FilePath) -> Path:
+    if (target := as_path(path)).suffix.lower() not in (".c", ".fmu"):
+        raise InputError(f"Cannot export to {path}. Give a name that ends in .c or .fmu.")
+    return target
 
 
 def _prefix(name: str | None, target: Path) -> str:
@@ -56,7 +60,9 @@ def _header_beside(target: Path) -> Path:
     """The user did not name this file, so it is replaced only if an export wrote it."""
     header = target.with_suffix(".h")
     if target.stem.lower() in _STANDARD_HEADERS:
-        raise InputError(f"{header.name} would hide a header of the C library. Choose another name.")
+        raise InputError(
+            f"{header.name} would hide a header of the C library. Choose another name."
+        )
     try:
         ours = not header.exists() or SIGNATURE.encode() in header.read_bytes()[:100]
     except OSError as error:

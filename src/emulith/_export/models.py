@@ -12,7 +12,7 @@ import numpy as np
 from emulith._arrays import Array, Indices
 from emulith._emulator import marginals
 from emulith._emulator.emulator import Fit
-from emulith._export import kernels, processes
+from emulith._export import neighbours, processes
 from emulith._export.known import described, known, refusal
 from emulith._export.processes import Wanted
 from emulith._export.records import Record, Symbol, Value
@@ -38,25 +38,20 @@ def _mixed(
     floor: Array | None = None,
 ) -> Record:
     """Independent models, each with the positions of its latent columns."""
-    records = [
-        Record(
-            "part",
-            {"model": model, "columns": len(own)}
-            | ({"outputs": own} if loadings is None else {"loadings": loadings[own]}),
-        )
-        for model, own in parts
-    ]
-    fields = {"columns": columns, "count": len(parts), "parts": records, "floor": floor}
+    records = []
+    for model, own in parts:
+        mixing = {"outputs": own} if loadings is None else {"loadings": loadings[own]}
+        records.append(Record("part", {"model": model, "columns": len(own), **mixing}))
+    fields: dict[str, Value] = {"columns": columns, "count": len(parts), "parts": records}
+    fields["floor"] = floor
     widest = max((len(own) for _, own in parts), default=1)
     return Record("latent", fields, "model", scratch=(("MOST_COLUMNS", widest),) * 2)
 
 
-def _on_latents(wanted: Wanted, loadings: Array | None) -> Array:
-    return wanted.variances if loadings is None else loadings[:, wanted.variances].any(axis=1)
-
-
 def _latent(model: LatentModel, wanted: Wanted, floor: Array | None = None) -> Record:
-    needed = _on_latents(wanted, model.loadings)
+    needed = wanted.variances
+    if model.loadings is not None:
+        needed = np.abs(model.loadings) @ needed > 0
     parts = [
         (described(MODELS, block, wanted.of(needed[own])), own)
         for block, own in zip(model.members, model.columns, strict=True)
@@ -103,10 +98,10 @@ def _average(model: AverageModel, wanted: Wanted) -> Record:
 
 
 def _nearby(errors: NearbyErrors, model: Record) -> Record:
-    axes = kernels.input_axes(errors.inputs, errors.positions, errors.lengths, errors.points)
+    axes = neighbours.input_axes(errors.inputs, errors.positions, errors.lengths, errors.points)
     fields: dict[str, Value] = {
         "model": model,
-        "tree": kernels.search_tree(errors._tree, axes, constants.NEIGHBOURS),
+        "tree": neighbours.search_tree(errors._tree, axes, constants.NEIGHBOURS),
         "columns": errors.sizes.shape[1],
         "neighbours": constants.NEIGHBOURS,
         "sizes": errors.sizes,
@@ -117,12 +112,15 @@ def _nearby(errors: NearbyErrors, model: Record) -> Record:
 
 def _untested(space: UntestedSpace, model: Record, columns: int) -> Record:
     positions = space._numeric
-    axes = kernels.input_axes(space.inputs, positions, np.ones(len(positions)), space.points)
+    axes = neighbours.input_axes(space.inputs, positions, np.ones(len(positions)), space.points)
     coarse = [
         Record("coarse", {"axis": axis, "count": len(values), "values": values})
         for axis, values in space._levels.items()
     ]
-    fields: dict[str, Value] = {"model": model, "tree": kernels.search_tree(space._tree, axes, 1)}
+    fields: dict[str, Value] = {
+        "model": model,
+        "tree": neighbours.search_tree(space._tree, axes, 1),
+    }
     fields |= {"columns": columns, "count": len(coarse), "coarse": coarse}
     return Record("untested", fields | {"reach": space.reach, "sd": space.sd}, "model")
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emulith._arrays import Array
-from emulith._export import kernels
+from emulith._export import kernels, neighbours
 from emulith._export.known import known, require_room
 from emulith._export.records import Record, Value
 from emulith._gp.block import Block
@@ -15,7 +15,6 @@ from emulith._gp.exact import ExactBlock
 from emulith._gp.trend import Trend
 from emulith._gp.vecchia.block import VecchiaBlock
 from emulith._solvers.dense import Solver, rounding_floor
-from emulith._solvers.neighbours import _SLACK
 from emulith.structures._field.model import OuterProductModel
 from emulith.structures._joint.cokriging_model import CokrigingModel
 
@@ -110,13 +109,11 @@ def cokriged_outputs(model: CokrigingModel, wanted: Wanted) -> list[Record]:
 
 
 def vecchia(block: VecchiaBlock, wanted: Wanted) -> Record:
-    count, arguments = block.prediction_neighbours, (block.kernel_theta, block.points)
-    kernel = kernels.kernel(block.covariance, *arguments, count)
-    axes = kernels.kernel_axes(block.covariance, *arguments)
+    count = block.prediction_neighbours
     fields: dict[str, Value] = {
-        "kernel": kernel,
+        "kernel": kernels.kernel(block.covariance, block.kernel_theta, block.points, count),
         "trend": _trend(block.trend),
-        "tree": kernels.search_tree(block._tree, axes, count, _SLACK),
+        "tree": neighbours.vecchia_tree(block),
         "neighbours": count,
         "columns": len(block.variance),
         "points": block.points.T,

@@ -110,7 +110,9 @@ def _columns(fit: Fit) -> dict[str, Any]:
     remarks = np.where(np.isnan(outputs.centre), ": always NaN, for want of values", remarks)
     return {
         "inputs": list(zip(inputs, fit.inputs.names, ranges, strict=True)),
-        "levels": [(c.name, [(next(unique), own) for own in c.levels]) for c in categorical.values()],
+        "levels": [
+            (c.name, [(next(unique), own) for own in c.levels]) for c in categorical.values()
+        ],
         "outputs": list(zip(symbols(outputs.names), outputs.names, remarks, strict=True)),
     }
 
@@ -126,7 +128,9 @@ def rounding(fit: Fit, sd: bool) -> float:
     points = box_points(fit.inputs, runs.points)[:, :_ROUNDING_POINTS]
     step = _ROUNDING_STEP * np.isin(np.arange(len(points)), varying_inputs(fit.inputs))[:, None]
     three = np.hstack([points - step, points, points + step])
-    results = fit.posterior.marginals(three, True).moments if sd else [fit.posterior.mean(three, True)]
+    results = (
+        fit.posterior.marginals(three, True).moments if sd else [fit.posterior.mean(three, True)]
+    )
     by_step = np.array(results)[..., modelled].reshape(len(results), 3, -1, len(modelled))
     size = np.nanmax(np.abs(runs.values[:, modelled]), axis=0)  # Keeps squares in range.
     spread = np.nanstd(runs.values[:, modelled] / size, axis=0)

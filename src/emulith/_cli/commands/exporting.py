@@ -1,6 +1,5 @@
 """The command that hands an emulator over to programs that have no Python."""
 
-from pathlib import Path
 from typing import Annotated
 
 from emulith._cli.console import remark
@@ -15,7 +14,8 @@ def export(
         bool, switch("--sd/--no-sd", "Without the standard deviation, the file is far smaller.")
     ] = True,
     name: Annotated[
-        str | None, option("NAME", "What the C functions' names start with. By default, the file's.")
+        str | None,
+        option("NAME", "What the names in C start with. By default, the file's."),
     ] = None,
 ) -> None:
     """Write an emulator as C99, or as a source FMU.
@@ -25,11 +25,11 @@ def export(
       emulith export model.emu -o wing.fmu --no-sd
     """
     from emulith._cli.files import Files
+    from emulith._export import checked_target
 
-    files = Files()
+    files, path = Files(), checked_target(output)
     emulator = files.model(model)
-    files.claim("C file or FMU", output)
+    files.claim("model", output)
     emulator.export(output, sd=sd, name=name)
-    path = Path(output)
     header = f" and {path.with_suffix('.h')}" if path.suffix.lower() == ".c" else ""
     remark(f"Saved {output}{header}.")

@@ -171,3 +171,20 @@ static double additive_profile(double square, double logit)
     const double share = 1 / (1 + exp(-logit));
     return 1 - share + share * matern52_profile(square, 0.0);
 }
+
+/* White noise: one between a point and itself, and otherwise zero. */
+struct white {
+    const double *points; /* a row for each run */
+};
+
+static double white_kernel(const void *self, const double *x, const int *runs, int count,
+                           double *out)
+{
+    for (int j = 0; j < count; j++) {
+        const double *run = ((const struct white *)self)->points + (runs ? runs[j] : j) * INPUTS;
+        double square = 0.0;
+        for (int i = 0; i < INPUTS; i++) square += squared(x[i] - run[i]);
+        out[j] = square < 1e-24;
+    }
+    return 1.0;
+}

@@ -38,6 +38,19 @@ struct tree {
     double reach; /* a cell is searched within this share of the farthest squared distance */
 };
 
+/* Summed in the same order as in Python, since on a grid it is rounding that breaks ties. */
+static double squared_distance(const struct tree *t, const double *place, int run)
+{
+    double parts[4] = {0.0, 0.0, 0.0, 0.0};
+    int i = 0;
+    for (; i < t->count - t->count % 4; i++)
+        parts[i % 4] += squared(place[i] - t->axes[i].scale * t->axes[i].at_runs[run]);
+    double total = parts[0] + parts[1] + parts[2] + parts[3];
+    for (; i < t->count; i++)
+        total += squared(place[i] - t->axes[i].scale * t->axes[i].at_runs[run]);
+    return total;
+}
+
 /* The `wanted` runs next to x, the nearest first, each with its squared distance as the key.
    Cells are searched from the nearest outward (Arya and Mount, 1993). */
 static void find_nearest(const struct tree *t, const double *x, int wanted, struct entry *found)
@@ -62,9 +75,7 @@ static void find_nearest(const struct tree *t, const double *x, int wanted, stru
             continue;
         }
         for (int j = link[1]; j < link[2]; j++) {
-            double square = 0.0;
-            for (int i = 0; i < t->count; i++)
-                square += squared(place[i] - t->axes[i].scale * t->axes[i].at_runs[t->order[j]]);
+            const double square = squared_distance(t, place, t->order[j]);
             if (!(square < farthest)) continue;
             if (kept == wanted) heap_pop(best, &kept);
             heap_push(best, &kept, -square, t->order[j]);
