@@ -33,7 +33,17 @@ from emulith.structures._joint.directions import White
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
 X, Y = smooth_table(30, noise=0.05)
 X = X.assign(c=np.geomspace(1, 500, 30), kind=np.resize(list("pqr"), 30))
-APART = {"link", "pca", "auto-decades", "auto-ridge", "convolution", "separable", "vecchia"}
+APART = {
+    "link",
+    "pca",
+    "auto-field",
+    "independent",
+    "auto-decades",
+    "auto-ridge",
+    "convolution",
+    "separable",
+    "vecchia",
+}
 """Saved models whose kinds have tests of their own, here or in the conformance suite."""
 
 
@@ -66,7 +76,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "solver"), [*((name, "vecchia") for name in KERNELS), ("product form", "exact")]
+    ("name", "solver"), list(zip(KERNELS, ["exact", "vecchia", "vecchia", "vecchia"], strict=True))
 )
 def test_kernels_with_a_trend(name, solver, tmp_path):
     emu = fit(kernel=KERNELS[name], solver=solver, neighbours=3, mean=["b", "kind"])
@@ -132,7 +142,9 @@ def test_rarer_structures(options, tmp_path):
 
 
 def test_constant_and_hopeless_columns(tmp_path):
-    emu = fit(X.assign(fixed=7.0), Y.assign(flat=2.5, hopeless=np.nan).iloc[:, [3, 0, 4, 1]])
+    emu = fit(
+        X[["a", "b"]].assign(fixed=7.0), Y.assign(flat=2.5, hopeless=np.nan).iloc[:, [3, 0, 4, 1]]
+    )
     with pytest.warns(em.EmulithWarning, match="NaN for want of values: 'hopeless'"):
         compiled = assert_agrees(emu, new_points(emu).assign(fixed=1e20), tmp_path)
     assert '"hopeless": always NaN' in compiled.header.read_text()

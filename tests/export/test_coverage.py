@@ -7,8 +7,9 @@ from dataclasses import dataclass, fields, replace
 from typing import get_args
 
 import numpy as np
+import pandas as pd
 import pytest
-from export.compiling import SAVED, assert_agrees, new_points
+from export.compiling import assert_agrees, new_points
 from reference import smooth_table
 
 import emulith as em
@@ -104,8 +105,10 @@ def test_a_kernel_of_the_users_own_says_why_not(tmp_path):
     refused(emu, tmp_path, "written in Python")
 
 
-def test_a_link_says_what_would_work(tmp_path):
-    refused(em.load(SAVED / "link.emu"), tmp_path, "Export each stage")
+def test_a_link_says_what_would_work(wing, tmp_path):
+    lift = pd.DataFrame({"lift": np.linspace(0, 2.5, 6)})
+    load = em.fit(lift, np.sin(lift.to_numpy()), structure="shared", n_jobs=1, restarts=0)
+    refused(em.link(wing, load), tmp_path, "Export each stage")
 
 
 def test_correlated_components_give_only_their_mean(tmp_path):

@@ -210,7 +210,7 @@ def awkward():
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.random((28, len(NAMES))), columns=NAMES).assign(y_mean=NAMES * 2)
     y = pd.DataFrame(rng.random((28, 4)), columns=["y", "*/", "/*", "NAN"])
-    return em.fit(x, y, structure="shared", kernel=em.kernels.Matern52(), mean="zero", n_jobs=1)
+    return em.fit(x, y, structure="shared", kernel=em.kernels.Matern52(), n_jobs=1, restarts=0)
 
 
 @pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")

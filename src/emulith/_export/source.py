@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import jinja2
@@ -54,9 +55,7 @@ def _environment() -> jinja2.Environment:
 
 
 def render(template: str, **values: Any) -> str:
-    from emulith import __version__
-
-    return _environment().get_template(template).render(version=__version__, **values)
+    return _environment().get_template(template).render(version=version("emulith"), **values)
 
 
 def c_source(fit: Fit, name: str, sd: bool) -> Source:

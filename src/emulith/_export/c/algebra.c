@@ -22,6 +22,12 @@ static double dot(const double *a, const double *b, int count)
     return (parts[0] + parts[1]) + (parts[2] + parts[3]);
 }
 
+/* One row of a matrix times a vector. A matrix with no columns may be NULL. */
+static double row_times(const double *matrix, int row, const double *vector, int count)
+{
+    return count ? dot(matrix + row * count, vector, count) : 0.0;
+}
+
 static double squared(double value)
 {
     return value * value;

@@ -42,20 +42,18 @@ static void exact_model(const void *self, const double *x, double *mean, double 
     double cross[MOST_RUNS], basis[MOST_TERMS] = {0.0};
     const double prior = m->kernel.call(m->kernel.self, x, NULL, runs, cross);
     trend_basis(&m->trend, x, basis);
-    for (int c = 0; c < m->columns; c++) {
-        mean[c] = careful_dot(cross, m->weights + c * runs, runs);
-        if (terms) mean[c] += dot(basis, m->coefficients + c * terms, terms);
-    }
+    for (int c = 0; c < m->columns; c++)
+        mean[c] = careful_dot(cross, m->weights + c * runs, runs)
+                  + row_times(m->coefficients, c, basis, terms);
     if (!variance) return;
     double spread = 0.0;
     if (m->cholesky) {
         solve_lower(m->cholesky, cross, runs);
         spread = prior - careful_dot(cross, cross, runs);
         spread = fmax(spread, DBL_EPSILON * (m->relative_floor ? prior : 1.0));
-        for (int i = 0; i < m->unknowns; i++) {
-            const double wanted = terms ? dot(basis, m->by_basis + i * terms, terms) : 0.0;
-            spread += squared(wanted - dot(cross, m->by_run + i * runs, runs));
-        }
+        for (int i = 0; i < m->unknowns; i++)
+            spread += squared(row_times(m->by_basis, i, basis, terms)
+                              - row_times(m->by_run, i, cross, runs));
     }
     for (int c = 0; c < m->columns; c++) variance[c] = (spread + m->noise) * m->variances[c];
 }
@@ -109,7 +107,7 @@ static void vecchia_model(const void *self, const double *x, double *mean, doubl
     solve_upper(lower, weights, count);
     trend_basis(&m->trend, x, basis);
     for (int c = 0; c < m->columns; c++) {
-        mean[c] = terms ? dot(basis, m->coefficients + c * terms, terms) : 0.0;
+        mean[c] = row_times(m->coefficients, c, basis, terms);
         for (int i = 0; i < count; i++)
             mean[c] += weights[i] * m->residuals[(size_t)near[i] * m->columns + c];
     }
@@ -141,10 +139,9 @@ static void field_model(const void *self, const double *x, double *mean, double 
     double cross[MOST_RUNS], rotated[MOST_RUNS], basis[MOST_TERMS] = {0.0};
     const double prior = m->kernel.call(m->kernel.self, x, NULL, runs, cross);
     trend_basis(&m->trend, x, basis);
-    for (int c = 0; c < m->columns; c++) {
-        mean[c] = careful_dot(cross, m->weights + c * runs, runs);
-        if (terms) mean[c] += dot(basis, m->coefficients + c * terms, terms);
-    }
+    for (int c = 0; c < m->columns; c++)
+        mean[c] = careful_dot(cross, m->weights + c * runs, runs)
+                  + row_times(m->coefficients, c, basis, terms);
     if (!variance) return;
     for (int c = 0; c < m->columns; c++) variance[c] = m->modes ? m->floor[c] : 0.0;
     if (!m->modes) return;
