@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from emulith._analysis.design.next_runs import propose
     from emulith._analysis.history import HistoryMatch, history_match
     from emulith._analysis.linking import link
+    from emulith._analysis.optimisation.optimise import optimise
+    from emulith._analysis.optimisation.result import Optimum
     from emulith._analysis.sensitivity import Sensitivity, propagate, sensitivity
     from emulith._analysis.validation import Validation
     from emulith._emulator.emulator import Emulator, load
@@ -27,6 +29,7 @@ __all__ = [
     "EmulithWarning",
     "HistoryMatch",
     "InputError",
+    "Optimum",
     "Prediction",
     "Sensitivity",
     "Validation",
@@ -38,6 +41,7 @@ __all__ = [
     "kernels",
     "link",
     "load",
+    "optimise",
     "plot",
     "propagate",
     "propose",
@@ -55,6 +59,8 @@ _HOMES = {
     "_analysis.design.next_runs": ("propose",),
     "_analysis.history": ("HistoryMatch", "history_match"),
     "_analysis.linking": ("link",),
+    "_analysis.optimisation.optimise": ("optimise",),
+    "_analysis.optimisation.result": ("Optimum",),
     "_analysis.sensitivity": ("Sensitivity", "propagate", "sensitivity"),
     "_analysis.validation": ("Validation",),
     "_emulator.emulator": ("Emulator", "load"),

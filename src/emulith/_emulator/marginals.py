@@ -84,6 +84,13 @@ class Marginals:
         dof, scale = self._t
         return special.stdtr(dof, self.standardise(values) / scale)
 
+    def chance_below(self, output: int, limit: float) -> Array:
+        """Of one output, for a limit on the transformed scale, (points,)."""
+        (dof, scale), gaps = self._t, limit - self.centre[:, output]
+        with np.errstate(over="ignore"):
+            scores = gaps / np.maximum(self.width[:, output] * scale[output], 1e-300)
+        return special.stdtr(dof[output], scores)
+
     def log_density(self, values: Array) -> Array:
         """Not finite for a constant output, nor at or beyond the edge of a transform's range."""
         dof, scale = self._t

@@ -21,7 +21,8 @@ def design(
     """Choose where to run a simulator: a table with `runs` rows and a column per input.
 
     `inputs` maps each name to a range as a tuple `(low, high)`, a frozen `scipy.stats`
-    distribution, or a list of levels (an ordered `pandas.CategoricalDtype` for ordered levels).
+    distribution, whole numbers such as `range(1, 7)`, or a list of levels
+    (an ordered `pandas.CategoricalDtype` for ordered levels).
     Levels come back as a categorical column in which their counts differ by at most one.
 
     `method` is one of:

@@ -12,7 +12,7 @@ from emulith._errors import InputError, listing
 
 _FORMS = (
     "a range as a tuple (low, high), a frozen scipy.stats distribution of one variable, "
-    "or a list of levels"
+    "whole numbers as a range(), or a list of levels"
 )
 # An unbounded distribution has infinite quantiles on the faces of the cube.
 _MARGIN = float(np.finfo(float).eps)
@@ -39,12 +39,21 @@ def from_unit_cube(inputs: Mapping[str, Any], unit: np.ndarray) -> pd.DataFrame:
             count = len(levels[name].categories)
             codes = np.minimum((fractions * count).astype(int), count - 1)
             columns[name] = pd.Categorical.from_codes(codes, dtype=levels[name])
+        elif isinstance(domain, range):
+            columns[name] = _whole_numbers(name, domain, fractions)
         elif isinstance(domain, tuple):
             low, high = as_range(name, domain)
             columns[name] = np.clip(low + fractions * (high - low), low, high)
         else:
-            columns[name] = quantiles(distribution_of(name, domain), fractions)
+            columns[name] = _whole_if_discrete(distribution_of(name, domain), fractions)
     return pd.DataFrame(columns)
+
+
+def _whole_numbers(name: str, values: range, fractions: np.ndarray) -> np.ndarray:
+    if not values:
+        raise InputError(f"Input {name!r} is {values}, which holds no number.")
+    places = np.minimum((fractions * len(values)).astype(np.int64), len(values) - 1)
+    return values.start + values.step * places
 
 
 def _as_levels(name: str, domain: list[Any] | pd.CategoricalDtype) -> pd.CategoricalDtype:
@@ -84,6 +93,14 @@ def distribution_of(name: str, domain: Any) -> Any:
     if distribution is None:
         raise InputError(f"Input {name!r} is of type {type(domain).__name__}. Give {_FORMS}.")
     return distribution
+
+
+def _whole_if_discrete(distribution: Any, fractions: np.ndarray) -> np.ndarray:
+    from scipy.stats import rv_discrete
+
+    values = quantiles(distribution, fractions)
+    whole = isinstance(distribution.dist, rv_discrete) and not (values % 1).any()
+    return values.astype(np.int64) if whole else values
 
 
 def quantiles(distribution: Any, fractions: np.ndarray) -> np.ndarray:

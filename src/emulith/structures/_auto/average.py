@@ -250,20 +250,32 @@ class AverageModel(Model):
         flat, shape = rows.reshape(groups, group * k, -1), (groups, group, k, group, k)
         if group == 1:
             return (flat @ flat.mT).reshape(shape)
-        total = np.zeros(shape)
+        total, parts = np.zeros(shape), self._independent_parts(points).reshape(-1, groups, group)
+        overlap = np.einsum("pga,pgb->gab", parts, parts)
         for block, columns in zip(self._guide.members, self._guide.columns, strict=True):
             spread = block.joint_spread(points, group)
             sd = np.sqrt(np.einsum("gii->gi", spread))
-            correlation = spread / (sd[:, :, None] * sd[:, None, :])
+            correlation = overlap * spread / (sd[:, :, None] * sd[:, None, :])
             own = flat[..., columns]
             total += (own @ own.mT).reshape(shape) * correlation[:, :, None, :, None]
         return total
 
+    def _independent_parts(self, points: Array) -> Array:
+        """Roots of the shares of U's variance, (parts, points). What few runs add at one level is
+        an error of that level alone, which runs at the others cannot reduce."""
+        if not any(few.levels for few in self.few_runs):
+            return np.ones((1, points.shape[1]))
+        own, whole = self._of_members(points, False)[1], self.variance(points, False)
+        share = np.minimum(own / whole, 1).mean(axis=1)
+        return np.sqrt([share, 1 - share])
+
     def deviations(
         self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
     ) -> Array:
-        unit = self._guide.deviations(points, count, rng, noise=False, tails=False)
-        unit /= np.sqrt(self._guide.variance(points, False))
+        unit = sum(
+            part[:, None] * self._guide.deviations(points, count, rng, noise=False, tails=False)
+            for part in self._independent_parts(points)
+        ) / np.sqrt(self._guide.variance(points, False))
         draws = self._root(unit) * np.sqrt(self.variance(points, False))
         if noise:
             draws += self._root(rng.standard_normal(draws.shape)) * self._noise_sd(points)

@@ -1,0 +1,198 @@
+"""Runs aimed at an optimum, by log expected improvement (Ament and others 2023).
+
+The runs' true values are uncertain where there is noise, and so are those of the runs picked
+earlier in the batch. Both are drawn many times, and the improvement is averaged over the draws
+(Letham and others 2019). It is multiplied by the chances of keeping the limits and of not crashing.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from emulith._analysis.design.candidates import failed_settings
+from emulith._analysis.design.distributions import encoded
+from emulith._analysis.design.runnable import RunSpace, distinct
+from emulith._analysis.optimisation.goal import Goal
+from emulith._analysis.optimisation.search import climb, far_apart, first_places
+from emulith._arrays import Array
+from emulith._caching import cached_property
+from emulith._emulator.failures import LIKELY
+from emulith._errors import InputError
+
+_FIRST_PLACES, _STARTS, _TRIES, _ROUNDS = 1024, 10, 20, 12
+_POOL = ((60, 0.01), (100, 0.05), (140, 0.2))
+"""The batch comes from the best places, thinned in turn to so many that are so far apart."""
+_DRAWS, _BEST_RUNS = 64, 16
+_LEAST_VARIANCE = 1e-14
+_UNLIKELY = -1e6
+"""Added to the log value of a run that is likely to crash, so that it comes after all others."""
+
+
+def log_improvement(z: Array) -> Array:
+    """`log E[max(z + Z, 0)]` for a standard Gaussian Z, without underflow far below zero."""
+    low, high = np.clip(z, -1e6, -1.0), np.maximum(z, -1.0)
+    ratio = -low * special.erfcx(-low / np.sqrt(2)) * np.sqrt(np.pi / 2)
+    rest = np.where(low < -1e3, low**-2.0, 1 - ratio)
+    tail = -(low**2) / 2 - np.log(2 * np.pi) / 2 + np.log(rest)
+    density = np.exp(-(np.minimum(high, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return np.where(z < -1, tail, np.log(high * special.ndtr(high) + density))
+
+
+@dataclass(frozen=True, eq=False)
+class _Criterion:
+    """Means and sds have the goal's outputs along their first axis, on the model's scale."""
+
+    space: RunSpace
+    goal: Goal
+
+    @cached_property
+    def modelled(self) -> list[int]:
+        outputs = self.goal.outputs
+        return [i for i in self.goal.used if outputs.scale[i]]
+
+    @cached_property
+    def columns(self) -> Array:
+        return np.searchsorted(self.goal.outputs.modelled, self.modelled)
+
+    @cached_property
+    def _limits(self) -> list[tuple[int, float, float]]:
+        outputs = self.goal.outputs
+        return [
+            (
+                self.modelled.index(i),
+                sign,
+                (outputs.limit(i, value, sign) - outputs.centre[i]) / outputs.scale[i],
+            )
+            for i, sign, value in self.goal.limits
+            if i in self.modelled
+        ]
+
+    def moments(self, points: Array) -> tuple[Array, Array]:
+        mean, variance = self.space.fit.model.moments(points, False)[..., self.columns]
+        return mean.T, np.sqrt(np.maximum(variance.T, _LEAST_VARIANCE))
+
+    def log_feasible(self, mean: Array, sd: Array) -> Array:
+        total = np.zeros(mean.shape[1:])
+        for i, sign, value in self._limits:
+            total += special.log_ndtr(np.clip(sign * (value - mean[i]) / sd[i], -1e3, 1e3))
+        return total
+
+    def incumbent(self, mean: Array, worst: float) -> Array:
+        """The best of the values along the last axis that keep the limits, or else `worst`."""
+        kept = self.log_feasible(mean, np.full(len(mean), 1e-12)) > np.log(0.25)
+        return np.where(kept, self.goal.signs[0] * mean[0], worst).min(axis=-1, keepdims=True)
+
+    def log_success(self, points: Array) -> Array:
+        risk = self.space.failure(points)
+        return np.log1p(-risk.clip(max=1 - 1e-12)) + _UNLIKELY * (risk > LIKELY)
+
+    def log_value(self, mean: Array, sd: Array, incumbent: Array) -> Array:
+        gain = log_improvement((incumbent - self.goal.signs[0] * mean[0]) / sd[0]) + np.log(sd[0])
+        return gain + self.log_feasible(mean, sd)
+
+
+def improving_runs(
+    space: RunSpace, goal: Goal, count: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    if len(goal.objectives) > 1:
+        raise InputError(
+            "Runs can be aimed at one objective. Give the others limits in subject_to, or leave "
+            "the runs unaimed to improve the whole Pareto set."
+        )
+    criterion, inputs = _Criterion(space, goal), space.fit.inputs
+    best, worst = _best_runs(criterion)
+    incumbent = criterion.incumbent(criterion.moments(encoded(inputs, best))[0], worst)
+    failed = failed_settings(space.fit)
+    settings = np.hstack([best, failed, _pool(criterion, incumbent, count, rng)])
+    known = best.shape[1] + failed.shape[1]
+    stochastic = space.fit.trained.stochastic
+    kept = distinct(settings)
+    new = np.flatnonzero(np.isin(range(settings.shape[1]), kept))
+    new = np.arange(known, settings.shape[1]) if stochastic else new[new >= known]
+    if len(new) < count:
+        raise InputError(f"The inputs allow only {len(new)} new runs, and {count} were asked for.")
+    settings = settings[:, np.r_[:known, new]]
+    draws = _Draws(criterion, encoded(inputs, settings), rng)
+    picks, gains = draws.batch(best.shape[1], known, worst, count)
+    runs = space.frame(settings[:, picks])
+    unit = goal.outputs.reported_scale[goal.objectives[0]]
+    runs.attrs |= {"expected_improvement": (unit * np.exp(gains)).tolist(), "notes": space.notes}
+    return runs
+
+
+def _best_runs(criterion: _Criterion) -> tuple[Array, float]:
+    """The settings of the runs that may be the best, and a value worse than any run's.
+
+    A run outside the space, such as one at a cheap fidelity, is no rival.
+    """
+    space, training = criterion.space, criterion.space.fit.trained
+    settings = training.runs.settings[:, training.rows]
+    settings = settings[:, distinct(settings)]
+    if not space.law.joints:
+        allowed = space.allows(settings)
+        settings = settings[:, allowed] if allowed.any() else space.settings(space.unit(settings))
+    mean, sd = criterion.moments(encoded(space.fit.inputs, settings))
+    hopes = criterion.goal.signs[0] * mean[0] - sd[0]
+    order = np.lexsort([hopes, criterion.log_feasible(mean, sd) < np.log(0.05)])
+    return settings[:, order[:_BEST_RUNS]], float(hopes.max() + 1)
+
+
+def _pool(criterion: _Criterion, incumbent: Array, count: int, rng: np.random.Generator) -> Array:
+    """Distinct settings that would each be good as the only run."""
+    space = criterion.space
+
+    def score(unit: Array) -> Array:
+        points = space.points(unit)
+        value = criterion.log_value(*criterion.moments(points), incumbent)
+        return value + criterion.log_success(points)
+
+    first = first_places(space, max(_FIRST_PLACES, 4 * count), rng)
+    ends, visited = climb(space, score, first, rng, starts=_STARTS, tries=_TRIES, rounds=_ROUNDS)
+    unit = visited.unit[distinct(space.settings(visited.unit))]
+    chosen = [unit[far_apart(unit, size, distance)] for size, distance in _POOL]
+    settings = space.settings(np.vstack([ends.unit, *chosen, unit[: 2 * count + _BEST_RUNS]]))
+    return settings[:, distinct(settings)]
+
+
+class _Draws:
+    """The posterior at some points, given draws of the true values at a few of them."""
+
+    def __init__(self, criterion: _Criterion, points: Array, rng: np.random.Generator) -> None:
+        model, self._criterion, self._rng = criterion.space.fit.model, criterion, rng
+        selectors = np.eye(len(model.dof))[criterion.columns, :, None]
+        self._covariance = np.array(
+            [model.covariance(points, points.shape[1], s, False)[0, :, 0, :, 0] for s in selectors]
+        )
+        self._means = np.repeat(criterion.moments(points)[0][:, None], _DRAWS, axis=1)
+        self._log_success = criterion.log_success(points)
+
+    def _observe(self, point: int, drawn: bool = True) -> None:
+        for covariance, means in zip(self._covariance, self._means, strict=True):
+            # Rounding makes the smallest variances meaningless, so a little is always left.
+            least = max(1e-6 * covariance.diagonal().max(), _LEAST_VARIANCE)
+            effect = covariance[point] / np.sqrt(max(covariance[point, point], 0) + least)
+            normal = special.ndtri((self._rng.permutation(_DRAWS) + 0.5) / _DRAWS)
+            means += drawn * np.outer(normal, effect)
+            covariance -= np.outer(effect, effect)
+
+    def batch(self, runs: int, known: int, worst: float, count: int) -> tuple[list[int], Array]:
+        """The picks, and the log of each one's expected improvement given those before it.
+
+        The first `runs` points have been run, and the rest of the first `known` have failed.
+        """
+        for point in range(known):
+            self._observe(point, drawn=point < runs)
+        picks: list[int] = []
+        gains = np.empty(count)
+        for turn in range(count):
+            sd = np.sqrt(np.maximum(np.einsum("oii->oi", self._covariance), _LEAST_VARIANCE))
+            incumbent = self._criterion.incumbent(self._means[..., [*range(runs), *picks]], worst)
+            values = self._criterion.log_value(self._means, sd, incumbent)
+            values = special.logsumexp(values, axis=0) - np.log(_DRAWS) + self._log_success
+            values[[*range(known), *picks]] = -np.inf
+            picks.append(int(values.argmax()))
+            gains[turn] = values[picks[-1]]
+            self._observe(picks[-1])
+        return picks, gains
