@@ -1,5 +1,10 @@
 """What the export was written for. Anything else is refused, never taken for something like it."""
 
+from emulith._gp.gradients.block import GradientBlock
+from emulith.structures._conditional import ConditionalModel
+from emulith.structures._stochastic.model import StochasticModel
+from emulith.structures._stochastic.variance import NoiseVariance
+from emulith.structures._auto.few_runs import FewRuns
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any, TypeVar
@@ -11,8 +16,8 @@ from emulith._gp.noise import Noise
 from emulith._gp.trend import Trend
 from emulith._gp.vecchia.block import VecchiaBlock
 from emulith._tables.outputs import Outputs
-from emulith._tables.schema import Categorical, Continuous
-from emulith._tables.transforms import Logit, Power
+from emulith._tables.schema import Categorical, Condition, Continuous, Inputs
+from emulith._tables.transforms import Censored, Logit, Power
 from emulith.structures._auto.average import AverageModel
 from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
 from emulith.structures._field.model import OuterProductModel
@@ -27,12 +32,15 @@ _BLOCK = (
 )
 FIELDS: dict[type, str] = {
     Fit: "inputs outputs model training",
-    Continuous: "name low high logarithmic",
+    Continuous: "name low high logarithmic whole",
+    Inputs: "columns neutral_order conditions",
+    Condition: "position governor absent filler",
+    Censored: "low high",
     Categorical: "name levels ordered counts neutral_order",
     Outputs: "names centre scale transforms",
     Power: "power ceiling implicit",
     Logit: "low high",
-    Noise: "sd known",
+    Noise: "sd known counts recurs",
     Trend: "intercept slopes offsets",
     ExactBlock: f"{_BLOCK} weights",
     VecchiaBlock: f"{_BLOCK} residuals trend_root neighbours prediction_neighbours",
@@ -43,7 +51,13 @@ FIELDS: dict[type, str] = {
     "likelihood",
     OuterProductModel: "field locations modelled scale remarks moved",
     AverageModel: "names members weights inflation tail_dof root_floor root_gains root_directions "
-    "field nearby untested remarks",
+    "field nearby untested remarks few_runs",
+    FewRuns: "inputs points outputs values bases base_values same_units levels",
+    StochasticModel: "inner noise typical root tail_dof",
+    NoiseVariance: "sizes shapes outputs",
+    ConditionalModel: "inner inputs",
+    GradientBlock: f"{_BLOCK} metric row_runs row_axes observed gradient_noise discrepancy dense "
+    "weights converged",
     NearbyErrors: "inputs positions lengths points sizes",
     UntestedSpace: "inputs points reach coarse sd",
 }

@@ -4,6 +4,10 @@ To add a kind, write its struct and function in the folder `c`, list its fields 
 and enter a function that makes its record in `MODELS` or `TRANSFORMS`.
 """
 
+from emulith._gp.gradients.block import GradientBlock
+from emulith.structures._conditional import ConditionalModel
+from emulith.structures._stochastic.model import StochasticModel
+from emulith.structures._stochastic.variance import MOST_LOG_VARIANCE, NoiseVariance
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -12,15 +16,15 @@ import numpy as np
 from emulith._arrays import Array, Indices
 from emulith._emulator import marginals
 from emulith._emulator.emulator import Fit
-from emulith._export import neighbours, processes
+from emulith._export import few_runs, neighbours, processes
 from emulith._export.known import described, known, refusal
 from emulith._export.processes import Wanted
 from emulith._export.records import Record, Symbol, Value
 from emulith._gp.exact import ExactBlock
 from emulith._gp.vecchia.block import VecchiaBlock
 from emulith._tables import ranges
-from emulith._tables.schema import Categorical, Column
-from emulith._tables.transforms import Logit, Power
+from emulith._tables.schema import Categorical, Column, Condition
+from emulith._tables.transforms import Censored, Logit, Power
 from emulith.structures._auto import constants
 from emulith.structures._auto.average import AverageModel
 from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
@@ -81,6 +85,40 @@ def _cokriging(model: CokrigingModel, wanted: Wanted) -> Record:
 
 
 def _average(model: AverageModel, wanted: Wanted) -> Record:
+    if not model.few_runs:
+        return _members(model, wanted)
+    columns = len(model.inflation)
+    everywhere = Wanted(np.full(columns, wanted.variances.any()), noise=False)
+    record = few_runs.blended(model.few_runs, _members(model, everywhere), columns)
+    if not (wanted.noise and wanted.variances.any()):
+        return record
+    noise = _varying(NoiseVariance(model._typical_noise_sd**2))
+    return _noisy(record, noise if model.nearby is None else _nearby(model.nearby, noise), columns)
+
+
+def _noisy(model: Record, noise: Record, columns: int) -> Record:
+    fields: dict[str, Value] = {"model": model, "noise": noise, "columns": columns}
+    return Record("noisy", fields, "model", scratch=(("MOST_COLUMNS", columns),) * 2)
+
+
+def _varying(noise: NoiseVariance) -> Record:
+    wanted = Wanted(np.ones(1, bool), noise=False)
+    parts = [
+        Record("part", {"model": described(MODELS, shape, wanted), "columns": len(own), "outputs": own})
+        for shape, own in zip(known(noise).shapes, noise.outputs, strict=True)
+    ]
+    fields: dict[str, Value] = {"columns": len(noise.sizes), "count": len(parts), "sizes": noise.sizes}
+    return Record("varying", fields | {"parts": parts, "most_doubt": MOST_LOG_VARIANCE}, "model")
+
+
+def _stochastic(model: StochasticModel, wanted: Wanted) -> Record:
+    inner = described(MODELS, model.inner, wanted._replace(noise=False))
+    if not (wanted.noise and wanted.variances.any()):
+        return inner
+    return _noisy(inner, _varying(model.noise), len(model.typical))
+
+
+def _members(model: AverageModel, wanted: Wanted) -> Record:
     members = [
         replace(described(MODELS, member, wanted.of(wanted.variances & (own > 0))), comment=name)
         for name, member, own in zip(model.names, model.members, model.weights, strict=True)
@@ -133,6 +171,9 @@ MODELS: dict[type, Callable[..., Record]] = {
     ComponentModel: _components,
     CokrigingModel: _cokriging,
     AverageModel: _average,
+    GradientBlock: processes.with_gradients,
+    StochasticModel: _stochastic,
+    ConditionalModel: lambda model, wanted: described(MODELS, model.inner, wanted),  # See `_input`.
     NothingToModel: lambda model, wanted: _mixed([], None, 0),
 }
 """For each type of model or block, a function of it and a `Wanted`."""
@@ -157,11 +198,12 @@ def _power(transform: Power) -> Record:
 
 TRANSFORMS: dict[type, Callable[..., Record]] = {
     Power: _power,
+    Censored: lambda t: Record("censored", {"low": t.low, "high": t.high}, "transform"),
     Logit: lambda transform: _quadrature("logit_inverse", transform.low, transform.high),
 }
 
 
-def _input(column: Column) -> Record:
+def _input(column: Column, condition: Condition | None) -> Record:
     fields: dict[str, Value]
     if isinstance(column, Categorical):
         fields = {"span": 1.0, "levels": len(column.levels), "reach": np.inf, "limit": np.inf}
@@ -170,6 +212,9 @@ def _input(column: Column) -> Record:
     else:
         fields = {"origin": column.low, "span": column.span, "middle": 0.5}
         fields |= {"reach": 0.5 + ranges._MARGIN, "limit": ranges._ABSURD}
+    if condition is not None:
+        fields |= {"governor": known(condition).governor, "absences": len(condition.absent)}
+        fields |= {"absent": np.array(condition.absent, dtype=float), "filler": condition.filler}
     return Record("input", fields)
 
 
@@ -191,6 +236,7 @@ def emulator(fit: Fit, sd: bool) -> Record:
     transforms: dict[int, Record] = {}
     for transform, columns in outputs.transforms:
         transforms |= dict.fromkeys(columns.tolist(), described(TRANSFORMS, transform))
+    conditions = {condition.position: condition for condition in fit.inputs.conditions}
     column_of = {output: column for column, output in enumerate(outputs.modelled.tolist())}
     each = [
         {"column": column_of.get(i, -1), "centre": centre, "scale": scale}
@@ -198,7 +244,7 @@ def emulator(fit: Fit, sd: bool) -> Record:
         for i, (centre, scale) in enumerate(zip(outputs.centre, outputs.scale, strict=True))
     ]
     fields: dict[str, Value] = {
-        "inputs": [_input(known(column)) for column in fit.inputs],
+        "inputs": [_input(known(c), conditions.get(i)) for i, c in enumerate(known(fit.inputs))],
         "outputs": [Record("output", own) for own in each],
         "model": described(MODELS, fit.model, Wanted(transformed(fit) | sd)),
         "has_sd": int(sd),

@@ -1,5 +1,6 @@
 """Conditioned Gaussian processes as records: exact, Vecchia, cokriging and fields."""
 
+from emulith._gp.gradients.block import GradientBlock
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,8 +9,8 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._export import kernels, neighbours
-from emulith._export.known import known, require_room
-from emulith._export.records import Record, Value
+from emulith._export.known import known, refusal, require_room
+from emulith._export.records import Record, Symbol, Value
 from emulith._gp.block import Block
 from emulith._gp.exact import ExactBlock
 from emulith._gp.trend import Trend
@@ -64,9 +65,40 @@ def _exact(kernel: Record, trend: Trend, weights: Array, label: str, **fields: V
 
 
 def exact(block: ExactBlock, wanted: Wanted) -> Record:
+    kernel = kernels.kernel(block.covariance, block.kernel_theta, block.points, block.runs)
+    return _dense(block, kernel, wanted)
+
+
+def with_gradients(block: GradientBlock, wanted: Wanted) -> Record:
+    """As an exact process whose runs are the values and the derivatives."""
+    if wanted.variances.any() and block.dense < len(block.observed):
+        raise refusal(
+            "With so many derivatives, its sd needs a matrix that is too large for C. With the "
+            "transform 'none', export the mean alone."
+        )
+    pairs, family = block._pairs(block.points), type(block.kernel._factors()[0]).__name__.lower()
+    fields: dict[str, Value] = {
+        "profile": Symbol(f"{family}_profile"),
+        "slope": Symbol(f"{family}_slope"),
+        "levels": kernels.kernel(block.factors.levels, pairs.level_theta, block.points, block.runs),
+        "runs": block.runs,
+        "axes": len(block.metric),
+        "inputs": block.factors.positions,
+        "metric": block.metric,
+        "places": pairs.places[1],
+        "mapped": pairs.mapped[1],
+        "run_of_row": block.row_runs,
+        "axis_of_row": block.row_axes,
+        "of_values": 1 + block.discrepancy,
+    }
+    scratch = (("INPUTS", 1), ("INPUTS", 1), ("MOST_RUNS", block.runs))
+    return _dense(block, Record("enhanced", fields, "kernel", scratch=scratch), wanted)
+
+
+def _dense(block: ExactBlock | GradientBlock, kernel: Record, wanted: Wanted) -> Record:
     solving = _solving(block.solver, len(block.trend), slice(None))
     return _exact(
-        kernels.kernel(block.covariance, block.kernel_theta, block.points, block.runs),
+        kernel,
         block.trend,
         block.weights,
         f"{block.label}: {block.kernel!r}",

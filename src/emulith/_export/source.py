@@ -102,6 +102,9 @@ def _columns(fit: Fit) -> dict[str, Any]:
         else f"from {c.low:.15g} to {c.high:.15g} in the runs"
         for c in fit.inputs
     ]
+    for condition in fit.inputs.conditions:
+        governor = inputs[condition.governor]
+        ranges[condition.position] += f"; ignored, even if NaN, where {governor} makes it inactive"
     categorical = fit.inputs.categorical
     every = (f"{inputs[i]}_{own}" for i, c in categorical.items() for own in symbols(c.levels))
     unique = iter(names.distinct(every))

@@ -4,6 +4,9 @@ struct input {
     int levels;           /* 0 for a numeric input */
     double middle, reach; /* of the encoded values that count as within the range */
     double limit;         /* beyond which an encoded value is refused */
+    int governor, absences; /* it is inactive where that input has one of so many values, */
+    const double *absent;   /* which are these, */
+    double filler;          /* and then it is taken to be this */
 };
 
 /* An output is centre + scale * (a column of the model), then any transform back. */
@@ -25,10 +28,14 @@ static int encode(const struct emulator *e, const double *x, double *point)
     if (!x) return NullPointer;
     for (int i = 0; i < INPUTS; i++) {
         const struct input *in = &e->inputs[i];
-        if (!isfinite(x[i])) return NotFinite;
-        if (in->levels && (x[i] < 0 || x[i] >= in->levels || x[i] != floor(x[i])))
+        double value = x[i];
+        for (int j = 0; j < in->absences; j++)
+            if (fabs(x[in->governor] - in->absent[j]) <= 1e-9 * e->inputs[in->governor].span)
+                value = in->filler;
+        if (!isfinite(value)) return NotFinite;
+        if (in->levels && (value < 0 || value >= in->levels || value != floor(value)))
             return UnknownLevel;
-        point[i] = (x[i] - in->origin) / in->span;
+        point[i] = (value - in->origin) / in->span;
         if (fabs(point[i]) > in->limit) return TooFar;
     }
     return Ok;

@@ -188,3 +188,54 @@ static double white_kernel(const void *self, const double *x, const int *runs, i
     }
     return 1.0;
 }
+
+/* The derivatives of three of those profiles by the squared distance. */
+static double gaussian_slope(double square)
+{
+    return -exp(-square / 2) / 2;
+}
+
+static double matern52_slope(double square)
+{
+    return -5.0 / 6 * (1 + sqrt(5 * square)) * exp(-sqrt(5 * square));
+}
+
+static double matern32_slope(double square)
+{
+    return -1.5 * exp(-sqrt(3 * square));
+}
+
+/* The covariance with the runs' values and then with their derivatives, for a profile of the
+   squared distance d' M d, times a covariance of levels. */
+struct enhanced {
+    double (*profile)(double square, double shape);
+    double (*slope)(double square);
+    struct kernel levels;
+    int runs, axes;
+    const int *inputs;
+    const double *metric, *places, *mapped; /* M; and for each run its place x, and M x */
+    const int *run_of_row, *axis_of_row;
+    double of_values; /* 1 plus the variance that the derivatives do not see */
+};
+
+static double enhanced_kernel(const void *self, const double *x, const int *runs, int count,
+                              double *out)
+{
+    const struct enhanced *k = self;
+    double place[INPUTS] = {0.0}, mapped[INPUTS] = {0.0}, slopes[MOST_RUNS];
+    const double prior = k->levels.call(k->levels.self, x, runs, k->runs, out);
+    for (int a = 0; a < k->axes; a++) place[a] = x[k->inputs[a]] - 0.5;
+    for (int a = 0; a < k->axes; a++) mapped[a] = row_times(k->metric, a, place, k->axes);
+    for (int j = 0; j < k->runs; j++) {
+        double square = 0.0;
+        for (int a = 0, at = j * k->axes; a < k->axes; a++, at++)
+            square += (place[a] - k->places[at]) * (mapped[a] - k->mapped[at]);
+        slopes[j] = out[j] * k->slope(fmax(square, 0.0));
+        out[j] *= k->of_values * k->profile(fmax(square, 0.0), 0.0);
+    }
+    for (int r = k->runs; r < count; r++) {
+        const int j = k->run_of_row[r], a = k->axis_of_row[r];
+        out[r] = -2 * slopes[j] * (mapped[a] - k->mapped[j * k->axes + a]);
+    }
+    return k->of_values * prior;
+}

@@ -126,3 +126,41 @@ static void untested_model(const void *self, const double *x, double *mean, doub
     const double added = squared(m->sd) * fmin(squared(excess) / (m->tree.count / 6.0), 1.0);
     for (int c = 0; c < m->columns; c++) variance[c] += added;
 }
+
+/* A model of the noise-free function, and another whose variance is that of the noise. */
+struct noisy {
+    struct model model, noise;
+    int columns;
+};
+
+static void noisy_model(const void *self, const double *x, double *mean, double *variance)
+{
+    const struct noisy *m = self;
+    double unused[MOST_COLUMNS], noise[MOST_COLUMNS];
+    m->model.call(m->model.self, x, mean, variance);
+    if (!variance) return;
+    m->noise.call(m->noise.self, x, unused, noise);
+    for (int c = 0; c < m->columns; c++) variance[c] += noise[c];
+}
+
+/* A noise variance for each column: a size, times the posterior mean of the exponential of a
+   process for the outputs of each part. */
+struct varying {
+    int columns, count;
+    const double *sizes;
+    const struct part *parts;
+    double most_doubt;
+};
+
+static void varying_model(const void *self, const double *x, double *mean, double *variance)
+{
+    const struct varying *m = self;
+    for (int c = 0; c < m->columns; c++) mean[c] = 0.0, variance[c] = m->sizes[c];
+    for (int i = 0; i < m->count; i++) {
+        const struct part *p = &m->parts[i];
+        double mode, doubt;
+        p->model.call(p->model.self, x, &mode, &doubt);
+        const double shape = exp(fmin(mode + fmin(doubt, m->most_doubt), 30.0));
+        for (int k = 0; k < p->columns; k++) variance[p->outputs[k]] *= shape;
+    }
+}

@@ -109,3 +109,27 @@ static double logit_inverse(double z, const double *bounds)
 {
     return bounds[0] + (bounds[1] - bounds[0]) * (1 / (1 + exp(-z)));
 }
+
+/* The output is z, cut off at bounds that may be infinite. */
+struct censored {
+    double low, high;
+};
+
+static void censored_transform(const void *self, double *mean, double *sd)
+{
+    const struct censored *t = self;
+    const double width = fmax(*sd, 1e-300), centre = clipped(*mean, t->low, t->high);
+    /* In standard deviations from `centre`, the output is Z + shift cut off at a <= 0 <= b. */
+    const double shift = clipped((*mean - centre) / width, -40, 40);
+    const double a = fmax((t->low - centre) / width, -80), b = fmin((t->high - centre) / width, 80);
+    double up[5], above[5], down[5], below[5];
+    partial_moments(shift, up);
+    partial_moments(shift - b, above);
+    partial_moments(-shift, down);
+    partial_moments(a - shift, below);
+    const double first = (up[1] - above[1]) - (down[1] - below[1]);
+    const double second = (up[2] - above[2] - 2 * b * above[1])
+                          + (down[2] - below[2] + 2 * a * below[1]);
+    *mean = clipped(centre + *sd * first, t->low, t->high);
+    *sd *= sqrt(fmax(second - squared(first), 0.0));
+}

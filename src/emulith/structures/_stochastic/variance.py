@@ -22,7 +22,7 @@ from emulith._parallel import parallel_map
 from emulith.structures._problem import Problem
 from emulith.structures._stochastic import constants
 
-_MOST_LOG_VARIANCE = 1.0
+MOST_LOG_VARIANCE = 1.0
 """Of the log variance: as much of its uncertainty as is allowed for."""
 _MOST_ESTIMATION_RUNS = 500
 
@@ -54,7 +54,7 @@ class NoiseVariance:
         variance = np.tile(self.sizes, (points.shape[1], 1))
         for shape, outputs in zip(self.shapes, self.outputs, strict=True):
             mode, spread = shape.moments(points)
-            doubt = np.minimum(spread[:, None] * shape.variance, _MOST_LOG_VARIANCE)
+            doubt = np.minimum(spread[:, None] * shape.variance, MOST_LOG_VARIANCE)
             # The posterior is skewed: its mean lies above its mode by half its variance.
             variance[:, outputs] *= np.exp(np.minimum(mode + doubt, 30))
         return variance
