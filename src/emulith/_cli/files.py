@@ -18,8 +18,15 @@ from emulith._cli.console import remark, stdout_taken
 from emulith._cli.options import Reading, numbers_by_name, split_names
 from emulith._errors import InputError, listing
 from emulith._files import atomic_write, descriptor_named
+from emulith._tables.datasets import NETCDF_SUFFIXES, is_netcdf, require_netcdf
+from emulith._tables.encoding import with_constants
+from emulith._tables.failures import Codes
+from emulith._tables.grids import Grids, grids_of, variable_of
 from emulith._tables.names import Lookup
+from emulith._tables.patterns import matching
 from emulith._tables.reading import read_tables
+from emulith._tables.reading.per_run import files_by_id
+from emulith._tables.schema import Inputs
 from emulith._tables.writing import require_format
 
 if TYPE_CHECKING:
@@ -27,7 +34,7 @@ if TYPE_CHECKING:
 
 _SUFFIXES = {
     "model": (".emu",),
-    "table": (".csv", ".tsv", ".xlsx", ".parquet", ".txt", ".dat", ".npy"),
+    "table": (".csv", ".tsv", ".xlsx", ".parquet", ".txt", ".dat", ".npy", *NETCDF_SUFFIXES),
     "report": (".html", ".htm"),
     "plot": (".png", ".svg", ".pdf"),
     "history match": (".match",),
@@ -39,12 +46,23 @@ class Files:
     def __init__(self, reading: Reading | None = None) -> None:
         self._flags = asdict(reading or Reading())
         self.categorical = split_names(self._flags.pop("categorical"))
+        self.missing = Codes.read(split_names(self._flags.pop("missing")))
+        self._runs = {key: self._flags.pop(key) for key in ("run", "each")}
+        self._runs["along"] = split_names(self._flags.pop("along"))
+        self._like: Grids | None = None
         self._read: list[str] = []
         self._claimed: set[Path] = set()
 
     def model(self, path: str) -> "em.Emulator":
+        """Tables that are read after a model are read as its own runs were."""
+        from emulith._emulator.emulator import fit_of
+
         self._read.append(path)
-        return em.load(path)
+        emulator = em.load(path)
+        if (training := fit_of(emulator).training) is not None:
+            self._like = training.recipe.grids
+            self.missing |= training.recipe.missing or Codes()
+        return emulator
 
     def match(self, path: str) -> "em.HistoryMatch":
         self._read.append(path)
@@ -60,13 +78,17 @@ class Files:
         *,
         columns: Sequence[str] | None = None,
         categorical: Sequence[str] = (),
+        sought: Sequence[str] = (),
     ) -> tuple[pd.DataFrame, list[list[str]]]:
         """The files side by side, and the names of all the columns in each, read or not."""
         self._read += paths
         if "-" in paths and (sys.stdin is None or paths.count("-") > 1):
             raise InputError("Standard input must be open, and can give only one table.")
         levels = [*self.categorical, *categorical]
-        frame = read_tables(*paths, columns=columns, categorical=levels, **self._flags)
+        if self._runs["each"] is not None:
+            self._read += files_by_id(self._runs["each"]).values()
+        options = {"missing": self.missing, "like": self._like, **self._flags, **self._runs}
+        frame = read_tables(*paths, columns=columns, categorical=levels, sought=sought, **options)
         return frame, frame.attrs.pop("names")
 
     def table_for(
@@ -81,15 +103,22 @@ class Files:
 
         The rest of the file is not parsed, so it may hold anything.
         """
-        levels = [*levels_of(emulator), *text]
+        from emulith._emulator.emulator import fit_of
+
+        levels, fit = [*levels_of(emulator), *text], fit_of(emulator)
         frame, names = self.tables(paths, columns=[*needed, *text], categorical=levels)
         remark_on(frame)
+        if frame.attrs["header"] and set(needed) >= set(emulator.inputs):
+            frame = _with_absent(frame, fit.inputs, self._like, needed)
+        if self.missing.numbers and set(needed) >= set(emulator.outputs):
+            coded = frame.columns.isin(matching(emulator.outputs, list(frame.columns)))
+            frame = frame.mask(self.missing.blanked(frame).isna() & coded)
         if not frame.attrs["header"] and not set(needed) <= set(frame.columns):
             return _by_position(frame, needed)
         lookup, known = Lookup(list(frame.columns)), [name for each in names for name in each]
         if missing := [name for name in needed if lookup.find(name) is None]:
             spare = [name for name in known if name not in frame.columns]
-            near = difflib.get_close_matches(missing[0], spare, n=1)
+            near = difflib.get_close_matches(missing[0], spare[:2000], n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"It needs {listing(needed, 12)}."
             raise InputError(f"{frame.attrs['source']} has no column {listing(missing)}. {hint}")
         return frame
@@ -115,10 +144,13 @@ class Files:
                 return self.side_table(text)
             raise InputError(f"{error} Nor is there a file {text!r}.") from None
 
-    def claim(self, kind: str, *paths: str | None, replacing: str | None = None) -> None:
+    def claim(
+        self, kind: str, *paths: str | None, replacing: str | None = None, netcdf: bool = False
+    ) -> None:
         """Refuse, before the work, what could not or should not be written after it.
 
-        Call it once everything is read. `replacing` is an input that may be written over.
+        Call it once everything is read. `replacing` is an input that may be written over, and
+        `netcdf` is whether a table may be a NetCDF file instead.
         """
         for path in (path for path in paths if path is not None):
             with _writing(path):
@@ -131,10 +163,25 @@ class Files:
                 if Path(path).resolve() in self._claimed:
                     raise InputError(f"{path} is named for two results. Give each its own file.")
                 self._claimed.add(Path(path).resolve())
-                _require_kind(kind, path)
+                if netcdf and is_netcdf(path):
+                    require_netcdf(path)
+                else:
+                    _require_kind(kind, path)
                 _require_writable(path)
                 if descriptor_named(path) == 1:
                     stdout_taken.set()
+
+
+def _with_absent(
+    frame: pd.DataFrame, inputs: Inputs, like: Grids | None, needed: Sequence[str]
+) -> pd.DataFrame:
+    """With the inputs that never varied, and the times that no run of a long table reached."""
+    grids = grids_of(frame)
+    if like is not None and grids is not None and grids.along:
+        fields, cells = {field.name for field in grids.fields}, like.cell_names
+        late = [n for n in needed if n in cells and variable_of(n) in fields and n not in frame]
+        frame = frame.reindex(columns=[*frame.columns, *late])
+    return with_constants(inputs, frame)
 
 
 def levels_of(emulator: "em.Emulator") -> list[str]:

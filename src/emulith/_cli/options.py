@@ -55,6 +55,19 @@ class Reading:
     decimal: Annotated[str | None, option("MARK", "The decimal mark: '.' or ','.")] = None
     encoding: Annotated[str | None, option("NAME", "A text encoding, such as cp1251.")] = None
     sheet: Annotated[str | None, option("NAME", "A worksheet's name, or its number from 1.")] = None
+    missing: Annotated[
+        Names, option("CODES", "Numbers or words that mark a failed output, as -999,crashed.")
+    ] = None
+    run: Annotated[
+        str | None,
+        option("NAME", "The dimension that counts the runs, or the column of their ids."),
+    ] = None
+    along: Annotated[
+        Names, option("NAMES", "For a table with a row per run and time: the column of times.")
+    ] = None
+    each: Annotated[
+        str | None, option("PATTERN", "A file of outputs for each run, as 'out/run_{run}.nc'.")
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """From files, flags and model.toml to the arguments of `fit`, and what was understood of them."""
 
+import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -13,11 +15,14 @@ from emulith._cli.options import Modelling
 from emulith._errors import InputError, listing, suggestion, warn
 from emulith._tables.encoding import level_codes
 from emulith._tables.frames import to_numbers
+from emulith._tables.grids import grids_of, variable_of
 from emulith._tables.inference import infer_inputs
+from emulith._tables.pairing import unmasked
 from emulith._tables.patterns import matching
 from emulith._tables.schema import Categorical
+from emulith._tables.spellings import as_times
 
-_MOST_NAMES, _LEAST_ROWS_TO_COUNT = 16, 10
+_MOST_NAMES, _MOST_CELLS, _LEAST_ROWS_TO_COUNT = 16, 4, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,19 +39,25 @@ class Job:
             paths,
             columns=[*spec.inputs, *spec.outputs] if spec.inputs and spec.outputs else None,
             categorical=[*spec.categorical, *spec.levels, *spec.ignore],
+            sought=spec.outputs,
         )
         source, known = frame.attrs["source"], [name for each in names for name in each]
-        inputs, outputs = _sides(spec, names, source)
+        grids, ids = grids_of(frame), frame.attrs["ids"]
+        inputs, outputs = _sides(spec, names, source, ids, grids.cell_names if grids else set())
+        _warn_of_repeats(frame, [name for name in ids[:1] if name not in inputs and name in frame])
         select([*spec.categorical, *spec.levels], known, source, "as categorical")
         used = {*inputs, *outputs}
         _refuse_sparse(frame[inputs])
         X = _with_levels(frame[inputs], spec.levels, matching(spec.categorical, inputs))
         _warn_of_counters(X)
-        return cls(X, frame[outputs], [name for name in known if name not in used], spec)
+        Y = unmasked(files.missing.blanked(frame[outputs]))[0]
+        if codes := [*files.missing.numbers, *files.missing.words]:
+            spec.options["missing"] = codes
+        return cls(X, Y, [name for name in known if name not in used], spec)
 
     def __str__(self) -> str:
         lines = [("inputs", _names(self.X.columns)), *self._levels()]
-        lines += [("outputs", _names(self.Y.columns)), ("gaps", self._gaps())]
+        lines += [("outputs", _names(self.Y.columns)), *self._fields(), ("gaps", self._gaps())]
         lines += [("not used", _names(self.unused))] * bool(self.unused)
         lines += [("note", note) for note in self.X.attrs["notes"]]
         heading = (
@@ -59,6 +70,18 @@ class Job:
         for column in infer_inputs(self.X, {}).categorical.values():
             count = counted(len(column.levels), "ordered level" if column.ordered else "level")
             yield "levels", f"{column.name} has {count}: {_names(column.levels)}"
+
+        for name, cells in self.X.items():
+            if not isinstance(cells.dtype, pd.CategoricalDtype) and as_times(cells) is not None:
+                yield "times", f"{name} is taken as a number: dates in days, and times in seconds"
+
+    def _fields(self) -> Iterator[tuple[str, str]]:
+        grids = grids_of(self.Y)
+        for field in grids.of_outputs(list(self.Y.columns)).fields if grids else ():
+            sides = " x ".join(f"{n:,} {d}" for d, n in zip(field.dims, field.shape, strict=True))
+            units = f" in {field.attrs['units']}" if "units" in field.attrs else ""
+            masked = math.prod(field.shape) - len(field.cells)
+            yield "field", f"{field.name}{units} on {sides}" + f", {masked:,} masked" * bool(masked)
 
     def _gaps(self) -> str:
         gaps = np.isnan(to_numbers(self.Y, "Y", gaps=True))
@@ -77,29 +100,37 @@ def select(patterns: Sequence[str], names: Sequence[str], source: str, role: str
     for pattern in patterns:
         if not (found := matching([pattern], names, tell=True)):
             raise InputError(
-                f"{source} has no column {pattern!r} to take {role}. {suggestion(pattern, names)}"
+                f"{source} has no column {pattern!r} to take {role}. "
+                + suggestion(pattern, map(variable_of, names))
             )
         chosen += found
     return list(dict.fromkeys(chosen))
 
 
-def _sides(spec: Specification, names: list[list[str]], source: str) -> tuple[list[str], list[str]]:
-    """The inputs and the outputs. A side that is not named has the columns that are left."""
+def _sides(
+    spec: Specification, names: list[list[str]], source: str, ids: Sequence[str], cells: set[str]
+) -> tuple[list[str], list[str]]:
+    """The inputs and the outputs. A side that is not named has the columns that are left.
+
+    Unless they are named, the `ids` are on neither side, and the `cells` of fields are no inputs.
+    """
     known = [name for each in names for name in each]
     ignored = set(select(spec.ignore, known, source, "out"))
     inputs = select(spec.inputs, known, source, "as an input")
     outputs = select(spec.outputs, known, source, "as an output")
     if not outputs:
         if not inputs and len(names) == 1:
+            likely = variable_of([name for name in known if name in cells or not cells][-1])
             raise InputError(
-                f"Say which columns of {source} are outputs, as in --outputs '{known[-1]}'. "
+                f"Say which columns of {source} are outputs, as in --outputs '{likely}'. "
                 f"Its columns are {_names(known)}."
             )
-        outputs = _without(names[-1], inputs)
+        outputs = _without(names[-1], [*inputs, *ids])
     if not inputs:
         # Beside a file of inputs, what is left of the other is more outputs.
         apart = [name for each in names if not set(each) & set(outputs) for name in each]
-        inputs = apart or _without(known, outputs)
+        inputs = _without(apart or known, {*outputs, *ids})
+        inputs = _without(inputs, cells) or _without(inputs, cells - set(apart))
     inputs, outputs = _without(inputs, ignored), _without(outputs, ignored)
     if not inputs or not outputs:
         side = "output" if inputs else "input"
@@ -137,6 +168,15 @@ def _with_levels(
     return X
 
 
+def _warn_of_repeats(frame: pd.DataFrame, ids: Sequence[str]) -> None:
+    for name in ids:
+        if (runs := frame[name].nunique()) < frame[name].count():
+            warn(
+                f"{name!r} has {runs:,} values in {len(frame):,} rows, but every row is being "
+                "counted as a run. If a run has a row for each time, name that column with --along."
+            )
+
+
 def _warn_of_counters(X: pd.DataFrame) -> None:
     if len(X) < _LEAST_ROWS_TO_COUNT or X.shape[1] == 1:
         return
@@ -146,6 +186,11 @@ def _warn_of_counters(X: pd.DataFrame) -> None:
 
 
 def _names(names: Sequence[str] | pd.Index) -> str:
+    """With the many cells of a field under its one name."""
+    if len(names) > _MOST_CELLS:
+        counts = Counter(map(variable_of, names))
+        whole = (variable_of(n) if counts[variable_of(n)] > _MOST_CELLS else n for n in names)
+        names = list(dict.fromkeys(whole))
     if len(names) <= _MOST_NAMES:
         return listing(names, _MOST_NAMES)
     return f"{listing(names[:4])}, ..., {listing(names[-2:])}"

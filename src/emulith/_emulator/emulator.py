@@ -18,9 +18,13 @@ from emulith._errors import InputError, listing, warn
 from emulith._files import FilePath
 from emulith._gp.block import Block
 from emulith._limits import require_memory
+from emulith._tables.coordinates import Coordinates
 from emulith._tables.encoding import encode, named_columns
+from emulith._tables.failures import NO_CODES
 from emulith._tables.frames import Table
+from emulith._tables.grids import Grids
 from emulith._tables.outputs import Outputs
+from emulith._tables.pairing import paired
 from emulith._tables.ranges import RangeCheck
 from emulith._tables.runs import Runs
 from emulith._tables.schema import Inputs, same_kind
@@ -56,6 +60,31 @@ class Fit:
         """For analyses that predict at many thousands of points."""
         model = self.model.for_many_points()
         return self.posterior if model is self.model else Posterior(model, self.outputs)
+
+    @cached_property
+    def coordinates(self) -> Coordinates | None:
+        """Where each output lies, if they are one field."""
+        if self.model.coordinates is not None or self.training is None:
+            return self.model.coordinates
+        recipe = self.training.recipe
+        return recipe.coordinates or Coordinates.of_grids(recipe.grids)
+
+    @cached_property
+    def grids(self) -> Grids:
+        """The outputs as variables: as they were given, or else as their coordinates imply."""
+        given = self.training.recipe.grids if self.training else None
+        if given is not None and (given.fields or self.coordinates is None):
+            return given
+        if (places := self.coordinates) is None:
+            return Grids.of_scalars(self.outputs.names)
+        return Grids.of_locations(self.outputs.names, places.axes, places.values)
+
+    def paired(self, X: Table, Y: Table) -> tuple[Table, Table]:
+        """Further runs, read as the training runs were."""
+        if self.training is None:
+            return paired(X, Y, NO_CODES)
+        recipe = self.training.recipe
+        return paired(X, Y, recipe.missing or NO_CODES, like=recipe.grids)
 
     @cached_property
     def _range_check(self) -> RangeCheck:
@@ -156,7 +185,7 @@ class Emulator:
         unless there is only one input.
         """
         index = X.index if isinstance(X, pd.DataFrame) else None
-        return Prediction(self._fit.posterior, self._fit.encode(X), noise, index)
+        return Prediction(self._fit.posterior, self._fit.encode(X), noise, index, self._fit)
 
     def sample(self, X: Table, count: int, *, seed: int = 0, noise: bool = True) -> Array:
         """Draws that are joint over points and outputs, (count, points, outputs)."""
@@ -190,7 +219,7 @@ class Emulator:
         """
         require_jobs(n_jobs)
         training = self._fit.trained
-        runs = training.runs.extended(X, Y, noise)
+        runs = training.runs.extended(*self._fit.paired(X, Y), noise)
         same_layout = all(map(same_kind, runs.inputs, self._fit.inputs))
         warm = {block.label: block for block in self._fit.model.blocks()} if same_layout else {}
         return trained_emulator(runs, training.recipe, n_jobs, warm)

@@ -6,16 +6,25 @@ from pandas.api.types import is_list_like
 
 from emulith._emulator.emulator import Emulator, trained_emulator
 from emulith._emulator.recipe import Recipe, TransformChoice, require_jobs
-from emulith._errors import InputError
+from emulith._errors import InputError, warn
 from emulith._gp.trend import Mean
-from emulith._tables.coordinates import read_coordinates
-from emulith._tables.frames import Table
+from emulith._tables.coordinates import Coordinates, read_coordinates
+from emulith._tables.failures import Codes, Missing, warn_of_codes
+from emulith._tables.frames import Table, as_frame
+from emulith._tables.grids import Grids, grids_of
 from emulith._tables.inference import warn_of_identifiers
+from emulith._tables.long import warn_if_long
+from emulith._tables.pairing import paired, unmasked
 from emulith._tables.runs import Runs
 from emulith.kernels import Bounds, Kernel
 from emulith.kernels._parameters import Setting, is_number
-from emulith.structures import Structure
+from emulith.structures import PCA, Auto, Structure
 from emulith.structures._names import structure_named
+
+MOST_AVERAGED_CELLS = 20_000_000
+"""Each member of the default holds several copies of the outputs, so beyond this it is PCA."""
+_MOST_SCATTERED = 3000
+"""Unasked, the default tries no outer product over more locations that are not a whole grid."""
 
 
 def fit(
@@ -36,13 +45,17 @@ def fit(
     restarts: int | None = None,
     solver: str = "auto",
     neighbours: int = 30,
+    missing: Missing = None,
+    run: str | None = None,
+    along: str | Sequence[str] | None = None,
 ) -> Emulator:
     """Fit an emulator to runs of a simulator.
 
     Args:
         X: the inputs, (runs, inputs), as a pandas or Polars frame or an array. Text and category
             columns are categorical.
-        Y: the outputs, (runs, outputs), with NaN where a run failed to give one.
+        Y: the outputs, (runs, outputs), with NaN where a run failed to give one. Fields may be
+            an array (runs, ...), or an xarray DataArray or Dataset.
         structure: how outputs covary. "auto", "independent", "shared", "separable", "lmc",
             "convolution", "pca", or an object from `emulith.structures`.
         kernel: the covariance between runs, from `emulith.kernels`. None chooses one.
@@ -64,6 +77,9 @@ def fit(
         restarts: starts of the optimiser beyond the first.
         solver: "exact", "vecchia", or "auto" for Vecchia above 5,000 runs.
         neighbours: how many runs each one is conditioned on by the Vecchia solver.
+        missing: numbers or words among the outputs that stand for a failure, such as -999.
+        run: the dimension of the runs, or a column of ids by which X and Y are matched.
+        along: for a long table, with a row for each run and time, the column of times.
 
     Raises:
         InputError: naming what is wrong with the data or the options.
@@ -73,10 +89,18 @@ def fit(
     if isinstance(kernel, Kernel):
         declared |= kernel._declared_levels()
     unknown_noise, known_noise = _split_noise(noise)
+    codes, grids = Codes.read(missing), None
+    X, Y = paired(X, Y, codes, run, _names(along))
+    if grids_of(frame := as_frame(Y, "Y", "y")) is not None:
+        Y, grids = unmasked(frame)
     runs = Runs.read(X, Y, declared, known_noise)
+    del X, Y, frame
+    chosen = _affordable(
+        structure_named(structure), runs, plain=variance is None and not isinstance(noise, Bounds)
+    )
     places = None if coordinates is None else read_coordinates(coordinates, runs.output_names)
     recipe = Recipe(
-        structure=structure_named(structure),
+        structure=chosen,
         kernel=kernel,
         mean=_names(mean) if is_list_like(mean) else mean,
         noise=unknown_noise,
@@ -86,11 +110,37 @@ def fit(
         restarts=restarts,
         solver=solver,
         neighbours=neighbours,
-        coordinates=places,
+        coordinates=_own_coordinates(grids, chosen) if places is None else places,
         seed=seed,
+        grids=grids,
+        missing=None if missing is None else codes,
     )
     warn_of_identifiers(runs.inputs, runs.settings)
+    warn_if_long(runs.inputs, runs.settings)
+    warn_of_codes(runs.values, runs.labels)
     return trained_emulator(runs, recipe, n_jobs)
+
+
+def _affordable(structure: Structure, runs: Runs, *, plain: bool) -> Structure:
+    """`plain` is whether the options are ones that principal components can take."""
+    wide = len(runs.output_names) > len(runs) and runs.values.size > MOST_AVERAGED_CELLS
+    if not (isinstance(structure, Auto) and wide and plain):
+        return structure
+    warn(
+        f"With {runs.values.size:,} values, the default is principal components alone, to save "
+        "memory. Pass the structure 'pca' to say so, or name another."
+    )
+    return PCA()
+
+
+def _own_coordinates(grids: Grids | None, structure: Structure) -> Coordinates | None:
+    """The coordinates that came with the outputs, unless they would make the default slow."""
+    if grids is not None and isinstance(structure, Auto):
+        for field in grids.fields:
+            lattice = field.complete and all(a.name in field.dims for a in grids.axes(field))
+            if (max(field.shape) if lattice else len(field.cells)) > _MOST_SCATTERED:
+                return None
+    return Coordinates.of_grids(grids)
 
 
 def _names(given: Iterable[str] | None) -> tuple[str, ...]:

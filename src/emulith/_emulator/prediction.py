@@ -1,7 +1,7 @@
 """What an emulator says about some points."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,13 @@ from emulith._emulator.posterior import Posterior
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, warn
 from emulith._limits import require_memory
+from emulith._tables.datasets import to_dataset, with_columns
+from emulith._tables.encoding import decode
 from emulith._tables.outputs import Outputs
 from emulith.kernels._parameters import is_number
+
+if TYPE_CHECKING:
+    from emulith._emulator.emulator import Fit
 
 Weights = Mapping[str, float] | Array | list[Any]
 OutputFunction = Callable[[pd.DataFrame], Any]
@@ -23,8 +28,16 @@ OutputFunction = Callable[[pd.DataFrame], Any]
 class Prediction:
     """The predictive distribution at some points. Each part is computed when first asked for."""
 
-    def __init__(self, posterior: Posterior, points: Array, noise: bool, index: Any = None) -> None:
+    def __init__(
+        self,
+        posterior: Posterior,
+        points: Array,
+        noise: bool,
+        index: Any = None,
+        fit: "Fit | None" = None,
+    ) -> None:
         self._posterior, self._points, self._noise, self._index = posterior, points, noise, index
+        self._fit = fit
         self._centre: Array | None = None
 
     def __repr__(self) -> str:
@@ -83,6 +96,23 @@ class Prediction:
         ends = ("mean", "sd", "lower", "upper")
         names = [f"{name}_{end}" for name in self.outputs for end in ends]
         return pd.DataFrame(cells.reshape(len(cells), len(names)), self._index, names)
+
+    def to_xarray(self, level: float = 0.95) -> Any:
+        """An xarray Dataset with NAME_mean, NAME_sd, NAME_lower and NAME_upper for each variable.
+
+        They lie along `point` and the variable's own dimensions, with NaN under its mask. The
+        inputs are coordinates along `point`.
+        """
+        if self._fit is None:
+            raise InputError("Only a prediction from Emulator.predict knows its dimensions.")
+        lower, upper = self.interval(level)
+        layers = {"mean": self._marginals.moments[0], "sd": self.sd, "lower": lower, "upper": upper}
+        plain = self._index is None or self._index.nlevels > 1 or self._index.name == "line"
+        rows = (pd.RangeIndex(len(lower)) if plain else self._index).rename("point")
+        dataset = to_dataset(
+            self._fit.grids, layers, in_units=[*layers], rows=rows, attrs={"interval_level": level}
+        )
+        return with_columns(dataset, decode(self._fit.inputs, self._points))
 
     def linear(self, weights: Weights, level: float = 0.95) -> pd.DataFrame:
         """A weighted sum of the outputs: a row per point with mean, sd, lower and upper.

@@ -8,6 +8,8 @@ from emulith._errors import InputError, require_choice
 from emulith._gp.task import METHODS
 from emulith._gp.trend import Mean
 from emulith._tables.coordinates import Coordinates
+from emulith._tables.failures import Codes
+from emulith._tables.grids import Grids
 from emulith.kernels import Bounds, Kernel
 from emulith.kernels._parameters import Setting, check_setting
 from emulith.structures import Structure
@@ -35,6 +37,9 @@ class Recipe:
     neighbours: int
     coordinates: Coordinates | None
     seed: int
+    grids: Grids | None = None
+    """The outputs' dimensions, coordinates, attributes and mask, if they came with any."""
+    missing: Codes | None = None
 
     def __post_init__(self) -> None:
         if self.kernel is not None and not isinstance(self.kernel, Kernel):

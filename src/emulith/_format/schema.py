@@ -5,6 +5,8 @@ only `attribute=`. A new field needs a default, so that earlier files stay valid
 `schema_families.py` has the other record types.
 """
 
+import math
+
 import numpy as np
 
 from emulith import kernels, structures
@@ -40,6 +42,8 @@ from emulith._gp.exact import ExactBlock
 from emulith._gp.noise import Noise
 from emulith._gp.trend import Trend
 from emulith._tables.coordinates import Coordinates
+from emulith._tables.failures import Codes
+from emulith._tables.grids import Grids, Scale, Variable
 from emulith._tables.outputs import Outputs
 from emulith._tables.runs import Runs
 from emulith._tables.schema import Categorical, Continuous, Inputs
@@ -77,6 +81,17 @@ def _check_outputs(outputs: Outputs) -> None:
     require(np.isfinite(outputs.centre[outputs.modelled]).all(), "an output has no centre")
     for _, columns in outputs.transforms:
         require((columns < len(outputs)).all(), "a transform is of an output that does not exist")
+
+
+def _check_grids(grids: Grids) -> None:
+    outputs = np.sort(np.concatenate([variable.outputs for variable in grids.variables]))
+    require(np.array_equal(outputs, np.arange(len(grids.names))), "the grids miss an output")
+    sizes: dict[str, int] = {}
+    for variable in grids.variables:
+        require((variable.cells < math.prod(variable.shape)).all(), "a cell is off its grid")
+        sizes |= zip(variable.dims, variable.shape, strict=True)
+    for scale in grids.scales:
+        require_shape(np.asarray(scale.values), *(sizes[dim] for dim in scale.dims))
 
 
 def _check_runs(runs: Runs) -> None:
@@ -145,6 +160,48 @@ COORDINATES = record(
     axes=Entry(TEXTS["axes"], "Their names"),
     values=Entry(REALS["locations, axes"], "In the user's units"),
     labels=Entry(TEXTS["locations"] | None, "A name for each location", None),
+    longitude=Entry(TEXT | None, "The axis that its units show to be longitude", None),
+)
+ATTRIBUTES = mapping_of(TEXT | NUMBER | list_of(TEXT | NUMBER))
+SCALE = record(
+    "scale",
+    Scale,
+    "A coordinate of a grid, or another variable that is the same in every run.",
+    name=Entry(TEXT, "As in its file"),
+    dims=Entry(NAMES, "Its dimensions"),
+    values=Entry(GAPPY | TEXTS, "With a side for each dimension"),
+    attrs=Entry(ATTRIBUTES, "Such as its units"),
+    dates=Entry(FLAG, "Whether the values are dates or durations in those units", False),
+)
+VARIABLE = record(
+    "variable",
+    Variable,
+    "A field, or with no dimensions a scalar. Cells that are not listed are masked.",
+    name=Entry(TEXT, "As in its file"),
+    dims=Entry(NAMES["dims"], "Its dimensions, other than that of the runs"),
+    shape=Entry(list_of(COUNT)["dims"], "Their sizes"),
+    attrs=Entry(ATTRIBUTES, "Such as its units"),
+    cells=Entry(INDICES["cells"], "Flat positions, with the last dimension changing fastest"),
+    outputs=Entry(INDICES["cells"], "The output that each of those cells is"),
+)
+GRIDS = record(
+    "grids",
+    Grids,
+    "The outputs as the cells of named variables.",
+    names=Entry(TEXTS, "The outputs"),
+    variables=Entry(list_of(VARIABLE), "Between them they have each output once"),
+    scales=Entry(list_of(SCALE), "Their coordinates"),
+    attrs=Entry(ATTRIBUTES, "Those of the whole file"),
+    run=Entry(TEXT, "The dimension or column that told the runs apart"),
+    along=Entry(TEXTS, "The columns along which a long table ran"),
+    check=_check_grids,
+)
+CODES = record(
+    "failure codes",
+    Codes,
+    "What stands for a failure among the outputs of any further runs.",
+    numbers=Entry(list_of(NUMBER), "Such as -999"),
+    words=Entry(TEXTS, "In lower case"),
 )
 RUNS = record(
     "runs",
@@ -349,6 +406,8 @@ record(
 
 def _check_training(training: Training) -> None:
     require((training.rows < len(training.runs)).all(), "the model has runs that the table lacks")
+    grids = training.recipe.grids
+    require(grids is None or grids.names == training.runs.output_names, "the grids are of others")
     Trend.of(training.recipe.mean, training.runs.inputs)
 
 
@@ -380,6 +439,8 @@ RECIPE = record(
     neighbours=Entry(COUNT, "For the Vecchia solver"),
     coordinates=Entry(COORDINATES | None, "Of the outputs"),
     seed=Entry(COUNT, "Of the search"),
+    grids=Entry(GRIDS | None, "The outputs' own dimensions, if they came with any", None),
+    missing=Entry(CODES | None, "Null if no codes were named", None),
     check=lambda recipe: recipe.__post_init__(),
 )
 TRAINING = record(

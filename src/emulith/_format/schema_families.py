@@ -233,6 +233,7 @@ GRID = record(
     "Every combination of the factors' places is a location. The last factor changes fastest.",
     axes=Entry(INPUTS, "Their names and ranges"),
     factors=Entry(list_of(FACTOR), "Of the Kronecker product"),
+    circular=Entry(COUNT | None, "A longitude, whose cosine is that axis and sine the last", None),
 )
 FIELD_RUNS = record(
     "field runs",

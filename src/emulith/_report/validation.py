@@ -8,15 +8,18 @@ from emulith._analysis.validation.result import (
     Validation,
     details_of,
     jointly_checked,
+    regions,
     shown_outputs,
     subject,
     worst_first,
 )
 from emulith._analysis.wording import figure, percent
-from emulith._emulator.emulator import Emulator
+from emulith._emulator.emulator import Emulator, fit_of
 from emulith._files import FilePath
 from emulith._report.page import write_page
 from emulith.plot import _model, _validation
+from emulith.plot._field_results import field_scores
+from emulith.plot._maps import MOST_FIELDS
 
 _PANELS, _OPEN_ROWS, _MOST_ROWS, _MOST_LEVEL_PLOTS = 6, 12, 200, 8
 
@@ -26,6 +29,7 @@ def write_report(validation: Validation, path: FilePath) -> None:
     shown, emulator = shown_outputs(validation, _PANELS), validation.emulator
     checked, many = jointly_checked(validation)[:_PANELS], len(emulator.outputs) > _PANELS
     rows = worst_first(validation)[:_MOST_ROWS] if many else shown
+    fields = fit_of(emulator).grids.fields
     write_page(
         path,
         "validation.html",
@@ -35,7 +39,10 @@ def write_report(validation: Validation, path: FilePath) -> None:
         level=percent(validation.level),
         tiles=_tiles(validation),
         many=many,
-        verdicts=list(validation.verdicts.loc[shown].itertuples(name=None)),
+        regional=bool(regions(validation)),
+        fields={f.name: field_scores(validation, f.name) for f in fields[:MOST_FIELDS]},
+        more_fields=[field.name for field in fields[MOST_FIELDS:]],
+        verdicts=regions(validation) or list(validation.verdicts.loc[shown].itertuples(name=None)),
         overview=_validation.output_scores(validation) if many else None,
         scores=_scores(validation, rows[:_OPEN_ROWS]),
         more_scores=_scores(validation, rows[_OPEN_ROWS:]),

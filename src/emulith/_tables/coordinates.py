@@ -1,7 +1,7 @@
 """Where the outputs of a field lie."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from emulith._arrays import Array
 from emulith._errors import InputError, listing
 from emulith._tables.encoding import select_columns
 from emulith._tables.frames import Table, as_frame, is_vector, not_numbers, source, to_numbers
+from emulith._tables.grids import Grids, Variable
+from emulith._tables.longitude import encircles, is_longitude, turned
 from emulith._tables.names import Lookup
 
 _WHAT = "coordinates"
@@ -24,11 +26,53 @@ class Coordinates:
     values: Array
     labels: tuple[str, ...] | None = None
     """A name for each location, if the table gave one."""
+    longitude: str | None = None
+    """The axis that its units show to be longitude, whatever its name."""
+
+    @classmethod
+    def of_field(cls, grids: Grids, field: Variable) -> "Coordinates":
+        """A row for each of the field's cells."""
+        axes, values = grids.locations(field)
+        longitude = next((axis.name for axis in axes if axis.is_longitude), None)
+        return cls(tuple(axis.name for axis in axes), values, None, longitude)
+
+    @classmethod
+    def of_grids(cls, grids: Grids | None) -> "Coordinates | None":
+        """A row for each output, if they are all the cells of one field that has coordinates."""
+        if grids is None or len(grids.variables) > 1 or not grids.fields:
+            return None
+        (field,) = grids.fields
+        counted = [axis.name for axis in grids.axes(field) if axis not in grids.scales]
+        if any(map(grids.scale, counted)) or (counted and len(field.dims) == 1):
+            return None  # Names, or a table's columns, are no places.
+        found = cls.of_field(grids, field)
+        return replace(found, values=found.values[np.argsort(field.outputs)])
+
+    @property
+    def meridians(self) -> int | None:
+        """The position of the axis that is longitude."""
+        found = (i for i, a in enumerate(self.axes) if a == self.longitude or is_longitude(a))
+        return next(found, None)
+
+    @property
+    def circular(self) -> int | None:
+        """The position of a longitude that goes right round."""
+        i = self.meridians
+        return i if i is not None and encircles(self.values[:, i]) else None
+
+    def others(self, table: Table) -> "Coordinates":
+        """Other locations on the same axes, with longitudes in the convention of these."""
+        found = Coordinates.read(table, self.axes)
+        if (i := self.circular) is not None:
+            found.values[:, i] = turned(found.values[:, i], self.values[:, i])
+        return replace(found, longitude=self.longitude)
 
     @classmethod
     def read(cls, table: Table, axes: Sequence[str] | None = None) -> "Coordinates":
         """Any table. Given `axes`, its columns are found by those names or else by position."""
         if isinstance(table, Coordinates):
+            if axes is None:
+                return table
             table = table.to_frame()
         if isinstance(table, int | float):
             table = [table]
@@ -66,13 +110,13 @@ class Coordinates:
         if any(row is not None for row in rows):
             if missing := [name for name, row in zip(names, rows, strict=True) if row is None]:
                 raise InputError(f"The coordinates have no row for the outputs {listing(missing)}.")
-            return Coordinates(self.axes, self.values[np.array(rows)])
+            return replace(self, values=self.values[np.array(rows)], labels=None)
         if len(self) != len(names):
             raise InputError(
                 f"The coordinates have {len(self):,} rows, but there are {len(names):,} outputs. "
                 "Give a row for each output in their order, or a column with the outputs' names."
             )
-        return Coordinates(self.axes, self.values)
+        return replace(self, labels=None)
 
 
 def read_coordinates(table: Table, output_names: Sequence[str]) -> Coordinates:

@@ -7,9 +7,12 @@ import pandas as pd
 
 from emulith._arrays import Array
 from emulith._errors import InputError, listing, suggestion
+from emulith._tables.flattening import is_xarray
 from emulith._tables.frames import Table, as_frame, has_names, is_vector, place, source, to_numbers
 from emulith._tables.names import Lookup
 from emulith._tables.schema import Categorical, Inputs
+
+_MOST_SUGGESTED = 2000
 
 
 def encode(inputs: Inputs, table: Table, what: str = "X") -> Array:
@@ -19,10 +22,32 @@ def encode(inputs: Inputs, table: Table, what: str = "X") -> Array:
         points = (table.reshape(-1, len(span)).T - origin) / span
         if np.count_nonzero(np.isfinite(points)) == points.size:  # Quicker than `all`.
             return points
-    points = numeric_columns(inputs, select_columns(table, inputs.names, what, "x"), what)
+    points = numeric_columns(inputs, select_inputs(inputs, table, what), what)
     points -= origin
     points /= span
     return points
+
+
+def select_inputs(inputs: Inputs, table: Table, what: str = "X") -> pd.DataFrame:
+    """The table's columns for the inputs. A named table may lack those that never varied."""
+    if any(column.constant for column in inputs):
+        if isinstance(table, pd.Series) and table.index.inferred_type == "string":
+            table = table.to_frame().T
+        if has_names(table) or is_xarray(table):
+            table = with_constants(inputs, as_frame(table, what, "x"))
+    return select_columns(table, inputs.names, what, "x")
+
+
+def with_constants(inputs: Inputs, frame: pd.DataFrame) -> pd.DataFrame:
+    """With a column for each input that never varied, if it names some inputs and lacks those."""
+    lookup = Lookup(list(frame.columns))
+    absent = [column for column in inputs if lookup.find(column.name) is None]
+    if not absent or len(absent) == len(inputs):
+        return frame
+    frame = frame.copy(deep=False)
+    for column in (column for column in absent if column.constant):
+        frame[column.name] = column.levels[0] if isinstance(column, Categorical) else column.low
+    return frame
 
 
 def numeric_columns(inputs: Inputs, frame: pd.DataFrame, what: str) -> Array:
@@ -49,6 +74,8 @@ def select_columns(table: Table, names: Sequence[str], what: str, prefix: str) -
     if isinstance(table, pd.Series) and len(names) > 1 and table.index.inferred_type == "string":
         table = table.to_frame().T  # One row of a frame.
     frame = as_frame(table, what, prefix)
+    if has_names(table) and list(frame.columns) == list(names):
+        return frame
     lookup = Lookup(list(frame.columns))
     found = [lookup.find(name) for name in names]
     fitted_unnamed = list(names) == [f"{prefix}{i}" for i in range(len(names))]
@@ -63,8 +90,9 @@ def select_columns(table: Table, names: Sequence[str], what: str, prefix: str) -
             )
         return frame.set_axis(list(names), axis=1)
     if missing := [name for name, i in zip(names, found, strict=True) if i is None]:
-        unused = [name for i, name in enumerate(frame.columns) if i not in set(found)]
-        hint = f" {suggestion(missing[0], unused)}" if unused else ""
+        used = set(found)
+        unused = [name for i, name in enumerate(frame.columns) if i not in used]
+        hint = f" {suggestion(missing[0], unused[:_MOST_SUGGESTED])}" if unused else ""
         raise InputError(f"{source(frame, what)} has no column {listing(missing)}.{hint}")
     return frame.take([i for i in found if i is not None], axis=1).set_axis(list(names), axis=1)
 

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from emulith._arrays import Array
 from emulith._errors import InputError, listing, warn
+from emulith._tables.flattening import flatten_array, flatten_xarray, is_xarray, run_dimension
+from emulith._tables.spellings import as_times, as_truths
 
 
 @runtime_checkable
@@ -56,7 +58,9 @@ def has_names(table: Table) -> bool:
     if isinstance(table, pd.DataFrame):
         return not table.columns.equals(pd.RangeIndex(table.shape[1]))
     if isinstance(table, np.ndarray):
-        return table.dtype.names is not None
+        return table.dtype.names is not None or table.ndim > 2
+    if is_xarray(table) and getattr(table, "ndim", 0) > 2:
+        return True
     if isinstance(table, list):
         return bool(table) and isinstance(table[0], Mapping)
     return isinstance(table, Mapping) or "columns" in dir(table) or _series_name(table) != 0
@@ -76,12 +80,18 @@ def _any_frame(table: Table, what: str) -> pd.DataFrame:
         return _from_polars(table)
     if isinstance(table, str | bytes) or hasattr(table, "__fspath__"):
         raise InputError(f"{what} must be a table, not a file name: use em.read_table first.")
+    if is_xarray(table):
+        return flatten_xarray(table, what, run_dimension(table, what))
     if hasattr(table, "to_pandas"):
         return _any_frame(table.to_pandas(), what)
     if hasattr(table, "toarray"):
         table = table.toarray()
     if isinstance(table, np.ma.MaskedArray):
         table = np.ma.filled(table.astype(float), np.nan)
+    if isinstance(table, np.ndarray) and table.ndim > 2:
+        if what == "X":
+            raise InputError(f"X has the shape {table.shape}. It must be a table (runs, inputs).")
+        return flatten_array(table, "y")
     if isinstance(table, numbers.Real):
         table = [table]
     if isinstance(table, Mapping) and all(np.ndim(value) == 0 for value in table.values()):
@@ -151,7 +161,10 @@ def to_numbers(frame: pd.DataFrame, what: str, *, gaps: bool) -> Array:
 
 
 def _parse(column: pd.Series, what: str) -> Array:
-    if column.dtype.kind in "cmM":
+    for spelt in (as_times, as_truths):
+        if (values := spelt(column)) is not None:
+            return values
+    if column.dtype.kind == "c":
         raise InputError(
             f"{source(column, what)}, column {column.name!r} holds {column.dtype} values. "
             "Convert them to real numbers first."
@@ -176,9 +189,10 @@ def require_same_rows(inputs: pd.DataFrame, outputs: pd.DataFrame) -> None:
     """Rows are paired by position, so refuse tables that evidently do not line up."""
     left, right = source(inputs, "X"), source(outputs, "Y")
     if len(inputs) != len(outputs):
+        turned = len(inputs) == outputs.shape[1] or len(outputs) == inputs.shape[1]
         raise InputError(
             f"{left} has {len(inputs)} rows and {right} has {len(outputs)}. "
-            "Both need one row per run."
+            "Both need one row per run." + " One of them looks transposed." * turned
         )
     labelled = not any(frame.index.equals(pd.RangeIndex(len(frame))) for frame in (inputs, outputs))
     if labelled and _reordered(inputs.index, outputs.index):

@@ -14,6 +14,7 @@ from emulith._tables.encoding import require_filled
 from emulith._tables.frames import not_numbers, place, to_numbers
 from emulith._tables.names import Lookup, level_key, level_name
 from emulith._tables.schema import Categorical, Column, Continuous, Inputs
+from emulith._tables.spellings import are_doubtful_dates, as_times
 
 MOST_LEVELS = 2000
 
@@ -67,6 +68,8 @@ def _holds_levels(cells: pd.Series) -> bool:
     if several := [row for row, cell in enumerate(cells) if not isinstance(cell, Hashable)]:
         where = place(cells, "X", several[0], cells.name)
         raise InputError(f"{where} holds more than one value. Give each a column of its own.")
+    if as_times(cells) is not None:
+        return False
     words = not_numbers(cells)
     if 0 < words.sum() < len(cells) / 2 and cells[~words].nunique() > 2 * cells[words].nunique():
         row = int(words.argmax())
@@ -160,7 +163,12 @@ def _stable_order(keys: Array) -> Indices:
 def warn_of_identifiers(inputs: Inputs, settings: Array) -> None:
     for i, column in inputs.categorical.items():
         used, runs = len(np.unique(settings[i])), settings.shape[1]
-        if runs >= 8 and used > 0.9 * runs:
+        if are_doubtful_dates(column.levels):
+            warn(
+                f"Input {column.name!r} is taken as levels, since {column.levels[0]!r} could have "
+                "the day or the month first. For a number of days, write dates as 2024-01-31."
+            )
+        elif runs >= 8 and used > 0.9 * runs:
             numeric = not not_numbers(pd.Series(column.levels)).any()
             warn(
                 f"Input {column.name!r} has {used} different levels in {runs} runs, so it is "

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from emulith._errors import InputError, suggestion
+from emulith._tables.spellings import TRUTH
 
 
 def name_key(name: object) -> str:
@@ -21,8 +22,10 @@ def level_name(value: object) -> str:
 
 
 def level_key(value: object) -> str:
-    """What all spellings of a level share: `1`, `1.0` and `01`, or `Steel` and ` steel`."""
+    """What all spellings of a level share: `1`, `1.0` and `TRUE`, or `Steel` and ` steel`."""
     key = name_key(level_name(value))
+    if key in TRUTH:
+        return level_name(TRUTH[key])
     if "_" in key:  # Python alone reads 1_0 as ten.
         return key
     try:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, chunks
 from emulith._caching import cached_property
 from emulith._tables.names import Lookup
 from emulith._tables.transforms import Transform
@@ -32,22 +32,11 @@ class Outputs:
         cls, names: Sequence[str], values: Array, transforms: Transforms = (), centred: bool = True
     ) -> "Outputs":
         """From the training values, (runs, outputs)."""
-        gaussian = _forward(transforms, values)
-        seen = ~np.isnan(gaussian)
-        counts = np.maximum(seen.sum(axis=0), 1)
-        low, high = np.fmin.reduce(gaussian), np.fmax.reduce(gaussian)
-        size = np.fmax(np.fmax(np.abs(low), np.abs(high)), 1e-300)  # Keeps squares in range.
-        gaussian /= size
-        centre = np.sum(gaussian, axis=0, where=seen) / counts * centred
-        gaussian -= centre
-        spread = np.sqrt(np.sum(gaussian**2, axis=0, where=seen) / counts)
-        constant, hopeless = high / size - low / size <= 1e-15, counts < 2
-        return cls(
-            tuple(names),
-            np.select([hopeless, constant], [np.nan, low], centre * size),
-            np.where(constant | hopeless, 0.0, spread * size),
-            transforms,
-        )
+        gaussian = _forward(transforms, values) if transforms else values
+        centre, scale = np.empty((2, len(names)))
+        for piece in chunks(len(names), len(values)):
+            centre[piece], scale[piece] = _centre_and_scale(gaussian[:, piece], centred)
+        return cls(tuple(names), centre, scale, transforms)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -67,6 +56,13 @@ class Outputs:
 
     def position(self, name: object) -> int:
         return self._lookup.require(name, "output")
+
+    def take(self, columns: Indices) -> "Outputs":
+        """Some of the outputs, in this order."""
+        within = ((t, np.flatnonzero(np.isin(columns, at))) for t, at in self.transforms)
+        names = tuple(self.names[i] for i in columns.tolist())
+        transforms = tuple((transform, at) for transform, at in within if len(at))
+        return Outputs(names, self.centre[columns], self.scale[columns], transforms)
 
     def standardise(self, values: Array) -> Array:
         """Users' values to the model's scale, for the modelled outputs alone."""
@@ -125,3 +121,18 @@ def _forward(transforms: Transforms, values: Array) -> Array:
     for transform, columns in transforms:
         gaussian[..., columns] = transform.forward(gaussian[..., columns])
     return gaussian
+
+
+def _centre_and_scale(values: Array, centred: bool) -> tuple[Array, Array]:
+    seen = ~np.isnan(values)
+    counts = np.maximum(seen.sum(axis=0), 1)
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    size = np.fmax(np.fmax(np.abs(low), np.abs(high)), 1e-300)  # Keeps squares in range.
+    values = values / size
+    centre = np.sum(values, axis=0, where=seen) / counts * centred
+    spread = np.sqrt(np.sum((values - centre) ** 2, axis=0, where=seen) / counts)
+    constant, hopeless = high / size - low / size <= 1e-15, counts < 2
+    return (
+        np.select([hopeless, constant], [np.nan, low], centre * size),
+        np.where(constant | hopeless, 0.0, spread * size),
+    )

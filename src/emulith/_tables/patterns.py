@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
 from emulith._errors import listing, warn
+from emulith._tables.grids import variable_of
 from emulith._tables.names import name_key
 
 
@@ -12,6 +13,7 @@ def matching(patterns: Sequence[str], names: Sequence[str], *, tell: bool = Fals
     """The names that any pattern stands for, in their own order.
 
     A pattern is an exact name, or failing that a name in any case and spacing, or else a glob.
+    A field's name stands for all of its cells.
     With `tell`, a warning lists the names that a glob passed over for their letter case.
     """
     chosen = set(patterns).intersection(names)
@@ -19,6 +21,10 @@ def matching(patterns: Sequence[str], names: Sequence[str], *, tell: bool = Fals
         spellings: dict[str, list[str]] = {}
         for name in names:
             spellings.setdefault(name_key(name), []).append(name)
+        fields: dict[str, list[str]] = {}
+        for name in names:
+            fields.setdefault(name_key(variable_of(name)), []).append(name)
+        spellings = fields | spellings
         for pattern in loose:
             chosen.update(spellings.get(name_key(pattern)) or _globbed(pattern, names, tell))
     return [name for name in names if name in chosen]

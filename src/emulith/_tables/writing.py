@@ -13,11 +13,17 @@ import pandas as pd
 from emulith._arrays import chunks
 from emulith._errors import InputError
 from emulith._files import FilePath, atomic_write
-from emulith._tables.reading.binary import import_extra
+from emulith._tables.extras import import_extra
 from emulith._tables.reading.cells import escape_formula, is_word, quote
 
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_575, 16_384
 _EXTRAS = {".xlsx": ("openpyxl", "excel"), ".parquet": ("pyarrow", "parquet")}
+_OTHER_FORMATS = re.compile(
+    r"\.(xls[bm]?|ods|np[yz]|gz|bz2|xz|zst|zip|tar|7z|json|xml|ya?ml|nc[34]?|cdf|netcdf|h5|he5|hdf[45]?"
+    r"|mat|zarr|gri?b2?|feather|arrow|pq|pkl|pickle|rds|rda|rdata|sav|dta|db|sqlite3?|fits|vt[ikpsu]"
+    r"|tiff?|jpe?g|docx?)"
+)
+"""Suffixes that promise something other than delimited text."""
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _NEEDS_QUOTES = re.compile(r'[,;|"\s]|^[#`]|^sep=|---|===')
 
@@ -44,7 +50,7 @@ def write_table(frame: pd.DataFrame, destination: FilePath | None) -> None:
 def require_format(destination: FilePath) -> str:
     """The suffix, if this installation can write a table of that kind."""
     suffix = Path(destination).suffix.lower()
-    if suffix in (".xls", ".ods", ".npy", ".npz", ".gz", ".zip", ".json"):
+    if _OTHER_FORMATS.fullmatch(suffix):
         raise InputError(f"Cannot write {destination}. Use .csv, .tsv, .xlsx or .parquet.")
     if suffix in _EXTRAS:
         import_extra(*_EXTRAS[suffix], destination)

@@ -4,6 +4,7 @@ from emulith.plot._calibration import pairs, posterior, traces
 from emulith.plot._calibration_fit import calibration_fit
 from emulith.plot._comparison import comparison
 from emulith.plot._design import design
+from emulith.plot._field_results import field_scores
 from emulith.plot._fields import field
 from emulith.plot._history import implausibility
 from emulith.plot._linking import link
@@ -24,6 +25,7 @@ __all__ = [
     "coverage",
     "design",
     "field",
+    "field_scores",
     "implausibility",
     "lengths",
     "level_correlation",

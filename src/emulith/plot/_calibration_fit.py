@@ -10,7 +10,10 @@ from emulith._analysis.calibration.details import CalibrationDetails
 from emulith._analysis.calibration.result import Calibration, details_of
 from emulith._analysis.calibration.system import Estimate, predict_system
 from emulith._arrays import Array
+from emulith._emulator.emulator import fit_of
+from emulith._tables.coordinates import Coordinates
 from emulith._tables.encoding import decode
+from emulith.plot._maps import MOST_FIELDS, Cut, cut_of_field, cut_through, draw_layer, largest
 from emulith.plot._style import (
     BLUE,
     DIVERGING,
@@ -38,8 +41,10 @@ def calibration_fit(calibration: Calibration) -> Figure:
     one_input = not axes and len(controls) == len(controls.continuous) == 1
     if one_input and len(np.unique(cells.outputs)) <= _MOST_CURVES and np.ptp(cells.settings) > 0:
         return _along_input(details)
-    if not len(controls) and axes in (1, 2):
-        return _along_axis(details) if axes == 1 else _maps(details)
+    if not len(controls) and axes == 1:
+        return _along_axis(details)
+    if not len(controls) and (cuts := _cuts(details)):
+        return _maps(details, cuts)
     return _one_by_one(details)
 
 
@@ -105,26 +110,32 @@ def _curves(
     apart.axhline(0, color=MUTED, linewidth=0.8)
 
 
-def _maps(details: CalibrationDetails) -> Figure:
-    measured, found = details.problem.measurements, details.fitted
-    figure, panels = panel_grid(4, columns=2, size=_WIDE)
+def _cuts(details: CalibrationDetails) -> dict[str, Cut]:
+    """The measurements in each field, by a suffix for its titles."""
+    experiment, cells = details.problem.experiment, details.problem.measurements.cells
+    if experiment.axes:
+        return {"": cut_through(Coordinates(experiment.axes, cells.locations), None, {})}
+    grids = fit_of(experiment.emulator).grids
+    measured = grids.of_outputs([grids.names[i] for i in cells.outputs])
+    return {
+        f": {plain(f.name, 14)}": cut_of_field(measured, f) for f in measured.fields[:MOST_FIELDS]
+    }
+
+
+def _maps(details: CalibrationDetails, cuts: dict[str, Cut]) -> Figure:
+    measured, found = details.problem.measurements.values, details.fitted
+    figure, panels = panel_grid(4 * len(cuts), columns=2, size=_WIDE)
     layers = {
-        "Measured": measured.values,
+        "Measured": measured,
         "Calibrated simulator": found.simulator.mean[0],
         "Discrepancy": found.discrepancy.mean[0],
-        "Measured less both": measured.values - found.mean[0],
+        "Measured less both": measured - found.mean[0],
     }
-    size, names = (np.clip(25_000 / len(measured), 4, 60), details.problem.experiment.axes)
-    x, y = measured.cells.locations.T
-    for i, (axes, (title, values)) in enumerate(zip(panels, layers.items(), strict=True)):
-        reach = np.abs(values).max() or 1.0
-        ends = (measured.values.min(), measured.values.max()) if i < 2 else (-reach, reach)
-        dots = axes.scatter(x, y, size, values, cmap=(SEQUENTIAL, DIVERGING)[i // 2], lw=0)
-        dots.set_clim(*ends)
-        figure.colorbar(dots, ax=axes).ax.tick_params(labelsize=8.5)
-        axes.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
-        axes.grid(False)
-        set_title(axes, title)
+    for k, (suffix, cut) in enumerate(cuts.items()):
+        for i, (title, values) in enumerate(layers.items()):
+            reach, own = largest(values[cut.outputs]), measured[cut.outputs]
+            look = (SEQUENTIAL, [own.min(), own.max()]) if i < 2 else (DIVERGING, [-reach, reach])
+            draw_layer(panels[4 * k + i], cut, values, title + suffix, *look)
     return figure
 
 

@@ -6,9 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from emulith._analysis.sensitivity import Propagation, Sensitivity
+from emulith._analysis.sensitivity.indices import layout_of
 from emulith._analysis.sensitivity.propagation import chance_text, draws_of
 from emulith._errors import InputError, suggestion
 from emulith._tables.names import Lookup
+from emulith.plot._field_results import field_shares
 from emulith.plot._style import (
     BLUE,
     GREEN,
@@ -30,14 +32,21 @@ def sensitivity(result: Sensitivity, output: str | None = None) -> Figure:
     dependent inputs, Shapley effects come first.
 
     Of several outputs, and with none named, it shows the aggregate beside every output's total.
+    Of a field, it shows curves or maps instead. `output` may name one of several fields.
     """
     _require(result, Sensitivity, "em.sensitivity")
+    lead, title, shares = (
+        ("total", "Total index", result.total)
+        if result.shapley is None
+        else ("shapley", "Shapley effect", result.shapley)
+    )
+    grids = layout_of(result)
+    for field in grids.fields:
+        if len(field.cells) > 1 and output in (None, field.name):
+            return field_shares(grids, field, shares, title)
     alone = output is not None or result.first.shape[1] == 1
     name = _output(result.first.iloc[0], output)
     table = result.table(name) if alone else result.aggregate
-    lead, shares = (
-        ("total", result.total) if result.shapley is None else ("shapley", result.shapley)
-    )
     table = table.sort_values(lead, ascending=False, kind="stable").head(_MOST_INPUTS)
     figure, panels = panel_grid(2 - alone, size=(4.6, 1.7 + 0.05 * table.size))
     _bars(panels[0], table)
@@ -47,7 +56,6 @@ def sensitivity(result: Sensitivity, output: str | None = None) -> Figure:
     panels[0].set_xlabel(f"share of the variance ({key})")
     figure.legend(loc="outside lower left", ncols=3, frameon=False, fontsize=8.5)
     if not alone:
-        title = "Total index" if result.shapley is None else "Shapley effect"
         _map_of_shares(figure, panels[1], shares.loc[table.index], f"{title} of each output")
     return figure
 

@@ -19,7 +19,7 @@ from emulith._analysis.validation.result import (
     shown_outputs,
 )
 from emulith._analysis.wording import percent
-from emulith._arrays import Array, Indices, evenly_spread
+from emulith._arrays import CHUNK_CELLS, Array, Indices, evenly_spread
 from emulith._emulator.emulator import fit_of
 from emulith._errors import InputError
 from emulith.plot._style import (
@@ -47,16 +47,15 @@ _GRADE_COLOURS = {"good": GREEN, "unknown": MUTED, "fair": ORANGE, "poor": RED}
 def predicted_vs_actual(validation: Validation, outputs: Names = None) -> Figure:
     """Predictions and their intervals against the true values. Misses are red."""
     figure, panels = _panels(validation, outputs)
-    values = details_of(validation).values
-    covered = values.covered
     for axes, column, rows in panels:
-        actual, mean = values.actual[rows, column], values.mean[rows, column]
-        colours = np.where(covered[rows, column], BLUE, RED)
+        values = details_of(validation).folds.take(np.array([column]))
+        actual, mean = values.actual[rows, 0], values.mean[rows, 0]
+        colours = np.where(values.covered[rows, 0], BLUE, RED)
         low, high = min(actual.min(), mean.min()), max(actual.max(), mean.max())
         margin = 0.08 * (high - low) or 0.1 * abs(high) or 1.0
         ends = low - margin, high + margin
         axes.plot(ends, ends, color=MUTED, linewidth=0.8)
-        lower, upper = (end[rows, column].clip(*ends) for end in (values.lower, values.upper))
+        lower, upper = (end[rows, 0].clip(*ends) for end in (values.lower, values.upper))
         alpha = min(0.4, 100 / len(rows))
         axes.vlines(actual, lower, upper, colors=colours.tolist(), alpha=alpha, linewidth=0.9)
         _dots(axes, actual, mean, colours)
@@ -69,11 +68,10 @@ def predicted_vs_actual(validation: Validation, outputs: Names = None) -> Figure
 def standardised_errors(validation: Validation, outputs: Names = None) -> Figure:
     """Errors in standard deviations against the predictions. They should show no pattern."""
     figure, panels = _panels(validation, outputs)
-    values = details_of(validation).values
-    covered = values.covered
     for axes, column, rows in panels:
-        colours = np.where(covered[rows, column], BLUE, RED)
-        _errors(axes, values.mean[rows, column], values.errors[rows, column], colours, validation)
+        values = details_of(validation).folds.take(np.array([column]))
+        colours = np.where(values.covered[rows, 0], BLUE, RED)
+        _errors(axes, values.mean[rows, 0], values.errors[rows, 0], colours, validation)
         axes.set(xlabel="predicted", ylabel="standardised error")
     return figure
 
@@ -190,7 +188,7 @@ def _panels(
     validation: Validation, outputs: Names
 ) -> tuple[Figure, list[tuple[Axes, int, Indices]]]:
     """A titled panel per output, and for those with anything to show, their column and runs."""
-    tested = details_of(validation).values.tested
+    folds = details_of(validation).folds
     columns = _columns(
         validation, shown_outputs(validation, _PANELS) if outputs is None else outputs
     )
@@ -201,7 +199,7 @@ def _panels(
     figure, grid = panel_grid(len(columns))
     panels = []
     for axes, column in zip(grid, columns, strict=True):
-        rows = np.flatnonzero(tested[:, column])
+        rows = np.flatnonzero(folds.take(np.array([column])).tested)
         title = plain(validation.emulator.outputs[column], 26 if len(rows) <= _MOST_POINTS else 12)
         if len(rows) > _MOST_POINTS:
             title += f" ({_MOST_POINTS:,} of {len(rows):,})"
@@ -217,16 +215,19 @@ def _panels(
 
 def _series(validation: Validation, outputs: Names) -> tuple[list[tuple[str, Array]], int]:
     """Labelled normal scores, of each output or else of them all, and the number of runs."""
-    normal, emulator = details_of(validation).values.normal, validation.emulator
-    columns = (
-        fit_of(emulator).outputs.modelled if outputs is None else _columns(validation, outputs)
+    folds, emulator = details_of(validation).folds, validation.emulator
+    columns = np.array(
+        fit_of(emulator).outputs.modelled if outputs is None else _columns(validation, outputs),
+        dtype=np.intp,
     )
-    groups = [(plain(emulator.outputs[i], 14), [i]) for i in columns[: _MOST_SERIES + 1]]
+    some = evenly_spread(columns, max(_MOST_SERIES, CHUNK_CELLS // len(folds.actual)))
+    normal = folds.take(some).normal
+    groups = [(plain(emulator.outputs[c], 14), [i]) for i, c in enumerate(some[:_MOST_SERIES])]
     if len(columns) > _MOST_SERIES:
-        groups = [(f"{len(columns):,} outputs", list(columns))]
+        groups = [(f"{len(some):,} outputs", list(range(len(some))))]
     seen = ~np.isnan(normal)
     series = [(label, normal[:, group][seen[:, group]]) for label, group in groups]
-    return [one for one in series if len(one[1])], int(seen[:, columns].sum(axis=0).max(initial=1))
+    return [one for one in series if len(one[1])], int(seen.sum(axis=0).max(initial=1))
 
 
 def _reach(validation: Validation) -> float:

@@ -81,9 +81,7 @@ class Experiment:
 
     @cached_property
     def _coordinates(self) -> Coordinates:
-        found, training = fit_of(self.emulator).model.coordinates, fit_of(self.emulator).training
-        if found is None and training is not None:
-            found = training.recipe.coordinates
+        found = fit_of(self.emulator).coordinates
         return (
             Coordinates((), np.zeros((len(self.emulator.outputs), 0))) if found is None else found
         )
@@ -125,7 +123,7 @@ class Experiment:
                 "`at` needs an emulator of a field, and this one does not know where its outputs "
                 "lie. Fit it with coordinates=, or name the measured outputs instead."
             )
-        locations = Coordinates.read(at, self.axes).values
+        locations = self._coordinates.others(at).values
         extent = np.ptp(self.grid, axis=0)
         extent[extent == 0] = 1.0
         apart, nearest = KDTree(self.grid / extent).query(locations / extent)

@@ -10,7 +10,9 @@ from emulith._arrays import Array, Indices
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing, suggestion, warn
 from emulith._tables.encoding import select_columns
+from emulith._tables.flattening import flatten_xarray, is_xarray, run_dimension
 from emulith._tables.frames import Table, as_frame, has_names, place, source, to_numbers
+from emulith._tables.grids import grids_of
 from emulith._tables.names import Lookup
 
 
@@ -93,10 +95,29 @@ def read_measurements(
     return experiment, Measurements(cells[first], values, noise, readings, cell_of, frame, seen)
 
 
+def _on_the_grid(emulator: Emulator, observed: Table) -> Table:
+    """A measured field as a table, without its empty cells. Any other table stays as it is."""
+    like = fit_of(emulator).grids
+    if is_xarray(observed):
+        run = run_dimension(observed, "observed", like=like)
+        observed = flatten_xarray(observed, "observed", run, like)
+    if not isinstance(observed, pd.DataFrame) or (grids := grids_of(observed)) is None:
+        return observed
+    unknown = observed.columns.isin(grids.cell_names - set(emulator.outputs))
+    if unknown.all():
+        raise InputError(
+            f"The measurements, such as {observed.columns[0]!r}, are not on the emulator's grid, "
+            f"which has {emulator.outputs[0]!r}. Give their locations with at=, or --axes."
+        )
+    if len(lost := observed.columns[unknown & observed.notna().any().to_numpy()]):
+        warn(f"Measurements where the emulator has no output are left out: {listing(lost)}.")
+    return observed.loc[:, ~unknown]
+
+
 def _by_name(emulator: Emulator, observed: Table) -> tuple[Experiment, Observables, pd.DataFrame]:
     """The experiment, the cells of the table row by row, and its columns of outputs."""
     names = emulator.inputs + emulator.outputs
-    lookup = Lookup(names)
+    lookup, observed = Lookup(names), _on_the_grid(emulator, observed)
     if isinstance(observed, pd.Series):
         if any(isinstance(key, str) and lookup.find(key) is not None for key in observed.index):
             observed = observed.to_frame().T.infer_objects()  # One row of a table.

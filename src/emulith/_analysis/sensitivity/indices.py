@@ -20,6 +20,8 @@ from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, require_choice, warn
+from emulith._tables.datasets import to_dataset
+from emulith._tables.grids import Grids
 from emulith._tables.outputs import Outputs
 
 Interval = tuple[pd.DataFrame, pd.DataFrame]
@@ -61,6 +63,7 @@ class Sensitivity:
     """How each input varies, in words."""
     notes: tuple[str, ...]
     _effects: MainEffects
+    _grids: Grids
 
     @property
     def _frames(self) -> dict[str, pd.DataFrame]:
@@ -84,6 +87,13 @@ class Sensitivity:
         if outputs.names[position] in outputs.hopeless:
             raise InputError(f"Output {output!r} had too few values to emulate.")
         return self._effects.frame(position)
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset with NAME_first, NAME_total and the ends of their intervals, along
+        `input` and each variable's own dimensions."""
+        layers = {name: frame.to_numpy() for name, frame in self._frames.items()}
+        inputs = self.first.index.rename("input")
+        return to_dataset(self._grids, layers, rows=inputs, attrs={"interval_level": self.level})
 
     def to_dict(self) -> dict[str, Any]:
         """The indices by output and then by input, as strict JSON."""
@@ -110,6 +120,10 @@ class Sensitivity:
         return "\n\n".join(
             [*sections, input_lines(self.distributions), *map(paragraph, self.notes)]
         )
+
+
+def layout_of(result: Sensitivity) -> Grids:
+    return result._grids
 
 
 def _as_text(heading: str, table: pd.DataFrame) -> str:
@@ -191,6 +205,7 @@ def sensitivity(
         distributions=law.descriptions(),
         notes=_notes(law, fit.outputs, varies, unexplained, bias),
         _effects=MainEffects(fit.bulk_posterior, law, variances.mean, level, seed),
+        _grids=fit.grids,
     )
 
 

@@ -8,8 +8,14 @@ import pandas as pd
 from scipy import special
 
 from emulith._analysis.validation.joint import JointErrors
-from emulith._analysis.validation.scoring import HeldOutValues, column_means, column_spreads, ratio
-from emulith._arrays import Array
+from emulith._analysis.validation.scoring import (
+    HeldOutFolds,
+    HeldOutValues,
+    column_means,
+    column_spreads,
+    ratio,
+)
+from emulith._arrays import Array, chunks
 from emulith._emulator.emulator import Fit
 
 NEARLY_EXACT = 0.03
@@ -51,37 +57,45 @@ class OutputDiagnostics:
 
 def diagnose(
     fit: Fit,
-    values: HeldOutValues,
+    folds: HeldOutFolds,
     scores: pd.DataFrame,
     joint: Iterable[JointErrors],
     labels: Sequence[str],
-    level: float,
 ) -> Iterator[OutputDiagnostics]:
-    runs, tested = scores["runs"].to_numpy(), values.tested
-    alpha = max(_FALSE_ALARMS / len(runs), _STRICTEST)
-    size = np.where(tested, np.abs(values.normal), -1.0)
+    alpha = max(_FALSE_ALARMS / len(scores), _STRICTEST)
+    overall = {
+        "constant": fit.outputs.scale == 0,
+        "joint_excess": _joint_excess(joint, len(scores), alpha),
+        "noisy": _noise_share(fit) > 0.7,
+        "skewed": _skewed(fit, folds.actual),
+    }
+    for piece, values in folds.blocks():
+        columns = {name: column[piece] for name, column in overall.items()}
+        columns |= _errors(values, scores.iloc[piece], labels, alpha)
+        columns |= _intervals(values, folds.level, alpha)
+        for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+            yield OutputDiagnostics(**dict(zip(columns, row, strict=True)))
+
+
+def _errors(
+    values: HeldOutValues, scores: pd.DataFrame, labels: Sequence[str], alpha: float
+) -> dict[str, Array]:
+    runs, rmse, nrmse, bias = (scores[n].to_numpy() for n in ("runs", "rmse", "nrmse", "bias"))
+    size = np.where(values.tested, np.abs(values.normal), -1.0)
     worst, each = size.argmax(axis=0), np.arange(len(runs))
-    rmse, nrmse, bias = (scores[name].to_numpy() for name in ("rmse", "nrmse", "bias"))
-    columns = {
+    return {
         "runs": runs,
         "has_prediction": ~np.isnan(values.mean).all(axis=0),
-        "constant": fit.outputs.scale == 0,
         "rmse": rmse,
         "nrmse": nrmse,
         "least_nrmse": nrmse * np.sqrt(ratio(runs, special.chdtri(runs, alpha))),
         "bias": bias,
         "biased": _biased(ratio(bias, rmse) ** 2, runs, alpha),
         "coverage": scores["coverage"].to_numpy(),
-        **_intervals(values, level, alpha),
         "worst_run": np.array(labels, dtype=object)[worst],
         "worst_error": np.abs(values.errors[worst, each]),
         "outlier": (size[worst, each] > 5) & (2 * runs * special.ndtr(-size[worst, each]) < alpha),
-        "joint_excess": _joint_excess(joint, len(runs), alpha),
-        "noisy": _noise_share(fit) > 0.7,
-        "skewed": _skewed(fit, values.actual),
     }
-    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-        yield OutputDiagnostics(**dict(zip(columns, row, strict=True)))
 
 
 def _biased(share: Array, runs: Array, alpha: float) -> Array:
@@ -90,15 +104,21 @@ def _biased(share: Array, runs: Array, alpha: float) -> Array:
     return (runs > 2) & (share > 0.3) & (p_value < alpha)
 
 
-def narrow_overall(values: HeldOutValues, scores: pd.DataFrame, level: float) -> bool:
+def narrow_overall(folds: HeldOutFolds, scores: pd.DataFrame) -> bool:
     """Whether intervals miss too often over all the outputs whose errors matter.
 
     Pooling can detect what no single output shows. Outputs miss together, so the unit is a run.
     """
     matter = (scores["nrmse"] > NEARLY_EXACT).to_numpy()
-    held = column_means(values.covered[:, matter].T, values.tested[:, matter].T)
+    if matter.sum() < 2:
+        return False
+    counts = [
+        [(cells & matter[piece]).sum(axis=1) for cells in (values.covered, values.tested)]
+        for piece, values in folds.blocks()
+    ]
+    held, level = ratio(*np.sum(counts, axis=0)), folds.level
     held = held[~np.isnan(held)]
-    if matter.sum() < 2 or len(held) < 5:
+    if len(held) < 5:
         return False
     margin = special.stdtrit(len(held) - 1, 1 - _FALSE_ALARMS) * held.std(ddof=1) / len(held) ** 0.5
     return bool(held.mean() < min(level - margin, _coverage_if_narrower(level, _NARROW)))
@@ -153,9 +173,12 @@ def _noise_share(fit: Fit) -> Array:
 def _skewed(fit: Fit, actual: Array) -> Array:
     """Positive outputs with a long upper tail and no transform yet."""
     values = actual if fit.training is None else fit.trained.runs.values
-    seen = ~np.isnan(values)
-    standard = ratio(values - column_means(values, seen), column_spreads(values))
-    skewed = (column_means(standard**3, seen) > 1) & (np.fmin.reduce(values) > 0)
+    skewed = np.fmin.reduce(values) > 0
+    for piece in chunks(values.shape[1], len(values)):
+        some = values[:, piece]
+        seen = ~np.isnan(some)
+        standard = ratio(some - column_means(some, seen), column_spreads(some))
+        skewed[piece] &= column_means(standard**3, seen) > 1
     for _, columns in fit.outputs.transforms:
         skewed[columns] = False
     return skewed

@@ -14,10 +14,11 @@ from emulith._analysis.validation.folds import (
 )
 from emulith._analysis.validation.joint import MOST_OUTPUTS, MOST_RUNS, JointErrors, joint_errors
 from emulith._analysis.validation.result import Details, Validation
-from emulith._analysis.validation.scoring import HeldOutValues, total_scores
+from emulith._analysis.validation.scoring import HeldOutFolds, total_scores
 from emulith._analysis.wording import counted
 from emulith._arrays import Array, Indices
 from emulith._emulator.emulator import Emulator, Fit, fit_of
+from emulith._emulator.fit import MOST_AVERAGED_CELLS
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count, require_jobs
@@ -26,7 +27,8 @@ from emulith._errors import InputError, listing
 from emulith._gp.holdout import Fold, distinct_points
 from emulith._limits import require_memory
 from emulith._parallel import one_blas_thread, parallel_map, using_cores
-from emulith._tables.encoding import select_columns
+from emulith._tables.encoding import select_columns, select_inputs
+from emulith._tables.flattening import is_xarray
 from emulith._tables.frames import (
     Table,
     as_frame,
@@ -37,6 +39,7 @@ from emulith._tables.frames import (
     to_numbers,
 )
 from emulith._tables.names import Lookup
+from emulith._tables.patterns import matching
 
 _CONFIRMING_FOLDS, _MOST_CONFIRMED_RUNS = 5, 300
 """With more runs and no near twins, leave-one-out flatters too little to be worth five fits."""
@@ -46,13 +49,13 @@ _CONFIRMING_FOLDS, _MOST_CONFIRMED_RUNS = 5, 300
 class _Outcome:
     """The scores of one set of held-out runs, without the fit that predicted them."""
 
-    values: HeldOutValues
+    marginals: Marginals
     totals: Array
     joint: Sequence[JointErrors] = ()
 
     @classmethod
-    def of(cls, marginals: Marginals, actual: Array, level: float) -> "_Outcome":
-        return cls(HeldOutValues.of(marginals, actual, level), total_scores(marginals, actual))
+    def of(cls, marginals: Marginals, actual: Array) -> "_Outcome":
+        return cls(marginals, total_scores(marginals, actual))
 
 
 def validate(
@@ -117,16 +120,20 @@ def _checked_leave_one_out(emulator: Emulator, level: float, seed: int, n_jobs: 
 
 
 def _require_room(actual: Array) -> None:
-    require_memory(20 * actual.size, "That validation", "Validate on fewer held-out runs.")
+    require_memory(10 * actual.size, "That validation", "Validate on fewer held-out runs.")
 
 
-def _assess(held: HeldOutRuns, level: float, outputs: Indices) -> _Outcome:
-    outcome = _Outcome.of(held.marginals, held.actual, level)
+def _assess(held: HeldOutRuns, outputs: Indices) -> _Outcome:
+    outcome = _Outcome.of(held.marginals, held.actual)
     return replace(outcome, joint=joint_errors(held, outputs))
 
 
 def _held_out(fit: Fit, X: Table, Y: Table | None, level: float) -> Details:
-    x = select_columns(X, fit.inputs.names, "X", "x")
+    if Y is not None:
+        X, Y = fit.paired(X, Y)
+    elif is_xarray(X) or isinstance(X, pd.DataFrame):
+        X = _with_outputs(fit, X)
+    x = select_inputs(fit.inputs, X)
     y = _held_out_outputs(fit.outputs.names, X, Y)
     require_same_rows(x, y)
     actual = to_numbers(y, "Y", gaps=True)
@@ -135,10 +142,21 @@ def _held_out(fit: Fit, X: Table, Y: Table | None, level: float) -> Details:
     _require_room(actual)
     held = HeldOutRuns(fit.posterior, fit.encode(x), actual)
     outputs = some_outputs(fit.posterior, MOST_OUTPUTS)
-    outcome = _assess(held, level, outputs)
+    outcome = _assess(held, outputs)
     notes = (*_held_out_notes(fit.training, held), *_subsets(fit, len(x)))
     joint = (tuple(outcome.joint),)
-    return Details(outcome.values, outcome.totals, joint, x.index, row_labels(x), notes)
+    values = HeldOutFolds([outcome.marginals], actual, [np.arange(len(x))], level)
+    return Details(values, outcome.totals, joint, x.index, row_labels(x), notes)
+
+
+def _with_outputs(fit: Fit, table: Table) -> Table:
+    """One table of inputs and outputs, with codes for failure read among the outputs alone."""
+    recipe = fit.training.recipe if fit.training else None
+    if recipe is None or not (recipe.grids or recipe.missing):
+        return table
+    x, y = (as_frame(side, "X", "x") for side in fit.paired(table, table))
+    inputs = matching(fit.inputs.names, list(x.columns))
+    return pd.concat([x[inputs], y.drop(columns=inputs, errors="ignore").set_axis(x.index)], axis=1)
 
 
 def _held_out_outputs(names: Sequence[str], X: Table, Y: Table | None) -> pd.DataFrame:
@@ -185,9 +203,10 @@ def _cross_validate(fit: Fit, count: int, level: float, seed: int, n_jobs: int) 
     training = fit.trained
     plan = split(fit, count, seed)
     folds = plan.folds
-    job = training, level, some_outputs(fit.posterior, MOST_OUTPUTS), n_jobs
+    job = training, some_outputs(fit.posterior, MOST_OUTPUTS), n_jobs
+    at_once = 1 if training.runs.values.size > MOST_AVERAGED_CELLS else n_jobs  # For memory.
     outcomes = parallel_map(
-        _assess_fold, job, folds, n_jobs=n_jobs, runs=len(training.rows), label="Folds"
+        _assess_fold, job, folds, n_jobs=at_once, runs=len(training.rows), label="Folds"
     )
     notes = list(_subsets(fit, max(len(fold.held_out) for fold in folds)))
     if len(folds) != count:
@@ -196,15 +215,15 @@ def _cross_validate(fit: Fit, count: int, level: float, seed: int, n_jobs: int) 
     if plan.two_level and not plan.untested:
         names = listing(fit.inputs.names[i] for i in plan.two_level)
         notes.append(f"Tested at their two ends only, and not between them: {names}.")
-    details = _of_training_runs(training, outcomes, [f.held_out for f in folds], notes)
+    details = _of_training_runs(training, outcomes, [f.held_out for f in folds], notes, level)
     if not plan.untested:
         return details
     limits = tuple("fair" if scale else "good" for scale in fit.outputs.scale)
     return replace(details, caveat=plan.untested, best_grades=limits)
 
 
-def _assess_fold(job: tuple[Training, float, Indices, int], fold: Fold) -> _Outcome:
-    training, level, outputs, n_jobs = job
+def _assess_fold(job: tuple[Training, Indices, int], fold: Fold) -> _Outcome:
+    training, outputs, n_jobs = job
     try:
         held = refit(training.runs, training.recipe, fold, n_jobs)
     except InputError as error:
@@ -212,20 +231,20 @@ def _assess_fold(job: tuple[Training, float, Indices, int], fold: Fold) -> _Outc
             f"The fit cannot be repeated on the {counted(len(fold.kept), 'run')} of a fold: "
             f"{error} To validate this emulator, use more folds, folds='loo' or held-out runs."
         ) from error
-    return _assess(held, level, outputs)
+    return _assess(held, outputs)
 
 
 def _leave_one_out(fit: Fit, level: float) -> Details:
     training = fit.trained
     actual = training.runs.values[training.rows]
-    outcome = _Outcome.of(fit.posterior.leave_one_out(), actual, level)
+    outcome = _Outcome.of(fit.posterior.leave_one_out(), actual)
     notes = [
         "Leave-one-out keeps the fitted parameters, which flatters a model that has many, and "
         "gives no Mahalanobis distances. Folds that fit again, such as folds=5, are stricter."
     ]
     if _has_replicates(training):
         notes.append("Some runs are predicted from others with the same inputs.")
-    return _of_training_runs(training, [outcome], [training.rows], notes)
+    return _of_training_runs(training, [outcome], [training.rows], notes, level)
 
 
 def _has_replicates(training: Training) -> bool:
@@ -235,7 +254,11 @@ def _has_replicates(training: Training) -> bool:
 
 
 def _of_training_runs(
-    training: Training, outcomes: Sequence[_Outcome], held_out: Sequence[Indices], notes: list[str]
+    training: Training,
+    outcomes: Sequence[_Outcome],
+    held_out: Sequence[Indices],
+    notes: list[str],
+    level: float,
 ) -> Details:
     """Join the outcomes of all the folds, with the runs back in the user's order."""
     runs, order = training.runs, np.argsort(np.concatenate(held_out))
@@ -248,6 +271,6 @@ def _of_training_runs(
         tuple(replace(one, rows=np.searchsorted(rows, held[one.rows])) for one in outcome.joint)
         for outcome, held in zip(outcomes, held_out, strict=True)
     )
-    values = HeldOutValues.stack([outcome.values for outcome in outcomes], order)
+    values = HeldOutFolds([outcome.marginals for outcome in outcomes], runs.values, held_out, level)
     labels = tuple(runs.labels[row] for row in rows)
     return Details(values, totals, joint, pd.Index(rows), labels, tuple(notes))

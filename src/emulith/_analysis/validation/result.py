@@ -8,10 +8,11 @@ import pandas as pd
 
 from emulith._analysis.validation import diagnostics, verdicts
 from emulith._analysis.validation.joint import JointErrors
+from emulith._analysis.validation.regions import summed_up
 from emulith._analysis.validation.scoring import (
+    HeldOutFolds,
     HeldOutValues,
     column_spreads,
-    root_mean_squares,
     score_table,
 )
 from emulith._analysis.wording import (
@@ -28,6 +29,7 @@ from emulith._caching import cached_property
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing
 from emulith._files import FilePath
+from emulith._tables.datasets import to_dataset
 
 _MOST_ROWS, _MOST_VERDICTS = 15, 6
 
@@ -36,7 +38,7 @@ _MOST_ROWS, _MOST_VERDICTS = 15, 6
 class Details:
     """What a validation is computed from. Plots and reports get it from `details_of`."""
 
-    values: HeldOutValues
+    folds: HeldOutFolds
     totals: Array
     """The sum of each scoring rule, (rules, outputs)."""
     joint: tuple[tuple[JointErrors, ...], ...]
@@ -49,6 +51,10 @@ class Details:
     """Why these scores do not tell the whole story, as a sentence for the verdict."""
     best_grades: tuple[str, ...] = ()
     """The best grade that each output can then have."""
+
+    @property
+    def values(self) -> HeldOutValues:
+        return self.folds.whole
 
     def joint_by_output(self) -> list[tuple[int, JointErrors]]:
         """All the pivoted errors in the order of the outputs, each with its fold's number."""
@@ -82,19 +88,25 @@ class Validation:
         else:
             ends = outputs.inverse(outputs.centre + np.outer([1, -1], outputs.scale))
             spread = np.ptp(ends, axis=0) / 2
-        return score_table(self._details.values, self._details.totals, outputs.names, spread)
+        totals = self._details.totals
+        return pd.concat(
+            score_table(values, totals[:, piece], outputs.names[piece], spread[piece])
+            for piece, values in self._details.folds.blocks()
+        )
 
     @cached_property
     def pooled(self) -> pd.Series:
         """All outputs at once: median_q2 and mean_nrmse over outputs, and rmse and coverage over
         cells. That rmse has a meaning only if the outputs share a unit."""
-        scores, values = self.scores, self._details.values
+        scores, runs = self.scores, self.scores["runs"].sum() or np.nan
+        tested = scores[scores["runs"] > 0]
+        parts = (tested["rmse"] * np.sqrt(tested["runs"])).to_numpy()
         return pd.Series(
             {
                 "median_q2": scores["q2"].dropna().median(),
                 "mean_nrmse": scores["nrmse"].mean(),
-                "rmse": root_mean_squares(values.residuals.ravel(), values.tested.ravel()),
-                "coverage": values.covered.sum() / (scores["runs"].sum() or np.nan),
+                "rmse": np.hypot.reduce(parts, initial=0.0) / np.sqrt(runs),
+                "coverage": (tested["coverage"] * tested["runs"]).round().sum() / runs,
             }
         )
 
@@ -104,9 +116,7 @@ class Validation:
         words, and advice on what to try next."""
         details, fit = self._details, fit_of(self.emulator)
         joint = (one for fold in details.joint for one in fold)
-        found = diagnostics.diagnose(
-            fit, details.values, self.scores, joint, details.labels, self.level
-        )
+        found = diagnostics.diagnose(fit, details.folds, self.scores, joint, details.labels)
         judged = [verdicts.judge(one, self.level) for one in found]
         for i, best in enumerate(details.best_grades):
             judged[i] = verdicts.limited(judged[i], best, details.caveat)
@@ -114,7 +124,7 @@ class Validation:
 
     @cached_property
     def _narrow(self) -> bool:
-        return diagnostics.narrow_overall(self._details.values, self.scores, self.level)
+        return diagnostics.narrow_overall(self._details.folds, self.scores)
 
     @property
     def grade(self) -> str:
@@ -173,11 +183,11 @@ class Validation:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What else a reader should know: what was left out, and why a score is undefined."""
-        values, scores = self._details.values, self.scores
+        folds, scores = self._details.folds, self.scores
         notes, tested = list(self._details.remarks), scores[scores["runs"] > 0]
-        if gaps := int(np.isnan(values.actual).sum()):
+        if gaps := int(np.isnan(folds.actual)[np.concatenate(folds.rows)].sum()):
             notes.append(f"Missing, and so not scored: {counted(gaps, 'value')}.")
-        if lost := int((np.isnan(values.mean) & ~np.isnan(values.actual)).sum()):
+        if lost := len(self._details.index) * len(scores) - gaps - int(scores["runs"].sum()):
             notes.append(f"Not predicted, for want of training values: {counted(lost, 'value')}.")
         reasons = {
             "Q2 is undefined where the test values do not vary": tested["q2"].isna(),
@@ -204,7 +214,7 @@ class Validation:
         return "\n\n".join(section for section in sections if section)
 
     def _score_text(self) -> str:
-        names = shown_outputs(self, _MOST_ROWS)
+        names = shown_outputs(self, _MOST_VERDICTS if regions(self) else _MOST_ROWS)
         scores, pooled = self.scores.loc[names], self.pooled
         table = {
             "Q2": scores["q2"].map(lambda q2: figure(q2, ".4f")),
@@ -226,10 +236,11 @@ class Validation:
         return "\n".join(lines)
 
     def _verdict_text(self) -> str:
-        shown = self.verdicts.loc[shown_outputs(self, _MOST_VERDICTS)]
         return "\n".join(
-            f"{one_line(name)}: {grade}\n" + paragraph(f"{finding} {advice}", "  ")
-            for name, grade, finding, advice in shown.itertuples()
+            f"{one_line(name, 90)}: {grade}\n" + paragraph(f"{finding} {advice}", "  ")
+            for name, grade, finding, advice in (
+                regions(self) or self.verdicts.loc[shown_outputs(self, _MOST_VERDICTS)].itertuples()
+            )
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -248,6 +259,28 @@ class Validation:
                 "notes": self.notes,
             }
         )
+
+    def to_xarray(self) -> Any:
+        """An xarray Dataset with each score and the grade on the outputs' own dimensions, under
+        names such as NAME_rmse, NAME_coverage and NAME_grade."""
+        layers = {str(name): column.to_numpy() for name, column in self.scores.items()}
+        return to_dataset(
+            fit_of(self.emulator).grids,
+            layers | {"grade": self.verdicts["grade"].to_numpy(dtype=object)},
+            in_units=("rmse", "mae", "bias", "interval_length", "crps"),
+            attrs={
+                "validation": self.method,
+                "verdict": self.verdict,
+                "interval_level": self.level,
+            },
+        )
+
+    @cached_property
+    def _regions(self) -> list[tuple[str, str, str, str]]:
+        grids = fit_of(self.emulator).grids
+        if len(self.scores) <= _MOST_VERDICTS or not grids.fields:
+            return []
+        return summed_up(grids, self.scores, self.verdicts, self.level)[:_MOST_VERDICTS]
 
     def report(self, path: FilePath) -> None:
         """Write the verdict, the plots and the model's summary as one self-contained HTML page."""
@@ -271,6 +304,11 @@ def subject(validation: Validation) -> str:
     if validation.method == "held-out runs":
         return f"{outputs} on {counted(runs, 'held-out run')}"
     return f"{outputs} by {validation.method} of {counted(runs, 'run')}"
+
+
+def regions(validation: Validation) -> list[tuple[str, str, str, str]]:
+    """For many outputs in fields: where they fall short, with a grade, finding and advice each."""
+    return validation._regions
 
 
 def worst_first(validation: Validation) -> list[str]:

@@ -1,6 +1,6 @@
 """Errors, coverage and proper scoring rules, on the user's scale. Lower scores are better."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -8,8 +8,10 @@ import pandas as pd
 from numpy.polynomial import hermite_e, legendre
 from scipy import special
 
-from emulith._arrays import Array, Indices, chunks
+from emulith._arrays import CHUNK_CELLS, Array, Indices, chunks
+from emulith._caching import cached_property
 from emulith._emulator.marginals import Marginals
+from emulith._limits import require_memory
 from emulith._tables.transforms import Transform
 
 RULES = ("crps", "log_score", "quadratic_score", "spherical_score")
@@ -154,11 +156,6 @@ class HeldOutValues:
         normal = normal_scores(errors, marginals.dof)
         return cls(actual, *marginals.moments, *ends, errors, normal)
 
-    @classmethod
-    def stack(cls, parts: Sequence["HeldOutValues"], order: Indices) -> "HeldOutValues":
-        """The runs of all the parts, one after another and then put in this order."""
-        return cls(*(np.vstack([getattr(p, f.name) for p in parts])[order] for f in fields(cls)))
-
     @property
     def tested(self) -> Array:
         """Where there is both a value and a prediction."""
@@ -180,6 +177,52 @@ class HeldOutValues:
         return close & (self.lower == self.upper)
 
 
+@dataclass(frozen=True, eq=False)
+class HeldOutFolds:
+    """Each fold's predictive distribution, from which values are worked out some outputs at a time.
+
+    That keeps two numbers for each cell of a large field, where `HeldOutValues` has seven.
+    """
+
+    parts: Sequence[Marginals]
+    actual: Array
+    """Of all the runs, tested or not, (runs, outputs)."""
+    rows: Sequence[Indices]
+    """The rows of `actual` that each part predicts. Results have them in ascending order."""
+    level: float
+
+    def take(self, columns: Indices) -> HeldOutValues:
+        """The values of some outputs."""
+        order = np.argsort(np.concatenate(self.rows))
+        parts = [
+            HeldOutValues.of(
+                Marginals(
+                    part.outputs.take(columns),
+                    part.centre[:, columns],
+                    part.width[:, columns],
+                    part.dof[columns],
+                ),
+                self.actual[np.ix_(rows, columns)],
+                self.level,
+            )
+            for part, rows in zip(self.parts, self.rows, strict=True)
+        ]
+        names = (field.name for field in fields(HeldOutValues))
+        return HeldOutValues(*(np.vstack([getattr(p, n) for p in parts])[order] for n in names))
+
+    @cached_property
+    def whole(self) -> HeldOutValues:
+        require_memory(20 * self.actual.size, "That table", "Use the scores instead.")
+        return self.take(np.arange(self.actual.shape[1]))
+
+    def blocks(self) -> Iterator[tuple[slice, HeldOutValues]]:
+        """All the outputs, in pieces of bounded size."""
+        runs, outputs = self.actual.shape
+        for piece in chunks(outputs, runs):
+            everything = piece == slice(0, outputs)
+            yield piece, self.whole if everything else self.take(np.arange(outputs)[piece])
+
+
 def ratio(top: Array, bottom: Array) -> Array:
     """`top / bottom`, with NaN where the bottom is not positive."""
     return top / np.where(bottom > 0, bottom, np.nan)
@@ -198,6 +241,9 @@ def root_mean_squares(values: Array, where: Array) -> Array:
 
 def column_spreads(values: Array) -> Array:
     """Standard deviations that pass over gaps, and are exactly 0 for a constant."""
+    if values.ndim == 2 and values.shape[1] > 1 and values.size > CHUNK_CELLS:
+        half = values.shape[1] // 2
+        return np.r_[column_spreads(values[:, :half]), column_spreads(values[:, half:])]
     seen = ~np.isnan(values)
     shifted = values - np.fmin.reduce(values)
     return root_mean_squares(shifted - column_means(shifted, seen), seen)

@@ -1,6 +1,6 @@
 """Commands that predict: at new points, and at runs whose outputs are known."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import emulith as em
 from emulith._cli.console import say_result
@@ -31,7 +31,7 @@ def predict(
     points: Annotated[str, argument("POINTS", "A table with a column per input. - is stdin.")],
     *,
     output: Annotated[
-        str | None, output("A .csv, .tsv, .xlsx or .parquet file. By default, CSV on stdout.")
+        str | None, output("A .csv, .tsv, .xlsx, .parquet or .nc file. By default, CSV on stdout.")
     ] = None,
     level: Level = 0.95,
     noise: Annotated[
@@ -58,6 +58,7 @@ def predict(
     """
     from emulith._cli.files import Files, save_plot
     from emulith._cli.runs import select
+    from emulith._tables.datasets import is_netcdf, write_netcdf
     from emulith._tables.encoding import select_columns
     from emulith._tables.writing import write_table
 
@@ -68,17 +69,46 @@ def predict(
         emulator = emulator.at(files.side_table(at))
     X = select_columns(table, emulator.inputs, "X", "x")
     kept = table[select(others, list(table.columns), table.attrs["source"], "along")]
-    files.claim("table", output)
+    files.claim("table", output, netcdf=True)
     files.claim("plot", plot)
     given = _side_by_side(X, kept.drop(columns=X.columns, errors="ignore"))
     with workers.started():
         if plot:
             save_plot(em.plot.field(emulator, X, level=level), plot)
+        if output and is_netcdf(output):
+            beside = given.iloc[:, X.shape[1] :]
+            write_netcdf(_dataset(emulator, X, beside, draws, seed, noise, level), output)
+            return
         if draws is None:
             result = emulator.predict(X, noise=noise).to_frame(level)
         else:
             result = _draws(emulator, X, draws, seed, noise)
     write_table(_side_by_side(given.loc[result.index], result), output)
+
+
+def _dataset(
+    emulator: "em.Emulator",
+    X: "pd.DataFrame",
+    kept: "pd.DataFrame",
+    draws: int | None,
+    seed: int,
+    noise: bool,
+    level: float,
+) -> Any:
+    """Draws lie along one dimension, `sample`, with their number and inputs as coordinates."""
+    import pandas as pd
+
+    from emulith._emulator.emulator import fit_of
+    from emulith._tables.datasets import to_dataset, with_columns
+
+    if draws is None:
+        return with_columns(emulator.predict(X, noise=noise).to_xarray(level), kept)
+    frame = _draws(emulator, X, draws, seed, noise)
+    layers, rows = {"draw": frame.iloc[:, 1:].to_numpy()}, pd.RangeIndex(len(frame), name="sample")
+    dataset = to_dataset(fit_of(emulator).grids, layers, in_units=["draw"], rows=rows)
+    for columns in (frame.iloc[:, :1], X.loc[frame.index], kept.loc[frame.index]):
+        dataset = with_columns(dataset, columns)
+    return dataset
 
 
 def _draws(
@@ -111,7 +141,10 @@ def validate(
     *,
     report: Report = None,
     as_json: Json = False,
-    output: Annotated[str | None, output("Write each prediction beside its true value.")] = None,
+    output: Annotated[
+        str | None,
+        output("Write each prediction beside its true value, or to a .nc file the scores."),
+    ] = None,
     plot: Annotated[
         str | None, option("FILE", "Plot predicted against actual: .png, .svg or .pdf.")
     ] = None,
@@ -132,6 +165,7 @@ def validate(
     """
     from emulith._cli.files import Files, save_plot
     from emulith._emulator.emulator import fit_of
+    from emulith._tables.datasets import is_netcdf, write_netcdf
     from emulith._tables.encoding import select_columns
     from emulith._tables.writing import write_table
 
@@ -144,7 +178,7 @@ def validate(
     elif fit_of(emulator).training is None:
         raise InputError(f"{model} has no runs of its own. Name a table of held-out runs after it.")
     files.claim("report", report)
-    files.claim("table", output)
+    files.claim("table", output, netcdf=True)
     files.claim("plot", plot)
     with workers.started() as n_jobs:
         result = emulator.validate(X, Y, folds=_folds(folds), level=level, seed=seed, n_jobs=n_jobs)
@@ -152,7 +186,9 @@ def validate(
         result.report(report)
     if plot:
         save_plot(em.plot.predicted_vs_actual(result), plot)
-    if output:
+    if output and is_netcdf(output):
+        write_netcdf(result.to_xarray(), output)
+    elif output:
         inputs, predictions = emulator.runs[0] if X is None else X, result.predictions
         write_table(_side_by_side(inputs.loc[predictions.index], predictions), output)
     if output != "-":

@@ -35,7 +35,9 @@ def sensitivity(
     distributions: Distributions = None,
     draws: Draws = None,
     as_json: Json = False,
-    output: Annotated[str | None, output("Write the indices of every output as a table.")] = None,
+    output: Annotated[
+        str | None, output("Write the indices of every output as a table or a .nc file.")
+    ] = None,
     plot: Annotated[str | None, option("FILE", "Plot the indices: .png, .svg or .pdf.")] = None,
     plot_effects: Annotated[str | None, option("FILE", "Plot an output's main effects.")] = None,
     of: Of = None,
@@ -54,13 +56,16 @@ def sensitivity(
     """
     from emulith._cli.files import Files, save_plot
     from emulith._cli.variation import variation
+    from emulith._emulator.emulator import fit_of
+    from emulith._tables.datasets import is_netcdf, write_netcdf
     from emulith._tables.writing import write_table
 
     files = Files()
     emulator = files.model(model)
     varying = variation(files, emulator, distributions, draws)
-    _require_output(emulator, of)
-    files.claim("table", output)
+    if plot_effects or of not in [field.name for field in fit_of(emulator).grids.fields]:
+        _require_output(emulator, of)
+    files.claim("table", output, netcdf=True)
     files.claim("plot", plot, plot_effects)
     with workers.started():
         result = em.sensitivity(
@@ -70,7 +75,9 @@ def sensitivity(
         save_plot(em.plot.sensitivity(result, of), plot)
     if plot_effects:
         save_plot(em.plot.main_effects(result, of), plot_effects)
-    if output:
+    if output and is_netcdf(output):
+        write_netcdf(result.to_xarray(), output)
+    elif output:
         write_table(_indices(result), output)
     if output != "-":
         say_result(result, as_json)

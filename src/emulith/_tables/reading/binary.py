@@ -1,15 +1,15 @@
 """Tables from Parquet and NumPy files, whose columns come with their types."""
 
-import importlib
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import ModuleType
 
 import numpy as np
 import pandas as pd
 
 from emulith._errors import InputError
+from emulith._tables.extras import import_extra
+from emulith._tables.flattening import flatten_array
 from emulith._tables.names import level_name
 from emulith._tables.reading.body import Body
 from emulith._tables.reading.cells import escape_formula
@@ -18,16 +18,6 @@ from emulith._tables.reading.content import require_size
 from emulith._tables.reading.decimals import detect_decimal
 from emulith._tables.reading.grid import SEPARATOR
 from emulith._tables.reading.request import Request, Sheet, is_row_names
-
-
-def import_extra(module: str, extra: str, name: object) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f"{name} needs the package {module.partition('.')[0]}. Install it, or the "
-            f"'{extra}' extra of emulith."
-        ) from error
 
 
 @contextmanager
@@ -57,13 +47,18 @@ def read_parquet(data: bytes, name: str, request: Request) -> Sheet:
 def read_npy(data: bytes, name: str, request: Request) -> Sheet:
     with refusing_damage(name, "a NumPy array of numbers or text"):
         array = np.load(io.BytesIO(data), allow_pickle=False)
-        if array.ndim not in (1, 2) or array.size == 0:
+        if array.ndim == 0 or array.size == 0:
             raise InputError(
                 f"{name} holds an array of shape {array.shape}. Save one with a row per run and "
                 "a column per variable."
             )
         require_size(name, cells=array.size)
         native = array.astype(array.dtype.newbyteorder("="), copy=False)
+        if request.one_run and not array.dtype.names:
+            native = native[None]
+        if native.ndim > 2 or (request.one_run and not array.dtype.names):
+            frame = flatten_array(native, "y").set_axis(range(1, len(native) + 1))
+            return Sheet(name, frame, list(frame.columns), True, grids=frame.attrs.pop("grids"))
         return _from_frame(pd.DataFrame(native), name, request, named=bool(array.dtype.names))
 
 
@@ -102,7 +97,9 @@ def _parse_others(
     levels = {j for j, i in enumerate(names) if i in categorical}
     undecided = {j: label for j, label in labels.items() if j not in levels}
     decimal = request.decimal or detect_decimal(body, undecided, ",")
-    return parse_columns(body, labels, levels, decimal).set_axis(list(names), axis=1)
+    return parse_columns(body, labels, levels, decimal, request.missing).set_axis(
+        list(names), axis=1
+    )
 
 
 def _as_text(value: object) -> str:

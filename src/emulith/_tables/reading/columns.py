@@ -9,20 +9,25 @@ import pandas as pd
 
 from emulith._arrays import Array
 from emulith._errors import InputError
+from emulith._tables.failures import Codes
 from emulith._tables.reading.body import Body
 from emulith._tables.reading.cells import is_number, to_number, unescape_formula
 from emulith._tables.reading.numbers import parse_numbers
+from emulith._tables.spellings import as_truths
 
 _DECORATED = re.compile(r"[-+(]?[$€£]? ?(-?[\d.,]+) ?[%$€£)-]?")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 
 
 def parse_columns(
-    body: Body, names: Mapping[int, str], categorical: Collection[int], decimal: str
+    body: Body, names: Mapping[int, str], categorical: Collection[int], decimal: str, missing: Codes
 ) -> pd.DataFrame:
     """The columns at the positions in `names`, labelled by those positions."""
     undecided = np.array([i for i in names if i not in categorical], dtype=int)
     values, words = parse_numbers(body, undecided, decimal)
+    wordy = np.flatnonzero(words.any(axis=0))
+    for k, spelt in zip(wordy, body.cells(undecided[wordy].tolist()).T, strict=True):
+        _read_words(spelt, values[:, k], words[:, k], decimal, missing)
     numbers = ~np.isnan(values)
     is_text = np.asarray(words.any(axis=0))
     is_text[_only_none(body, undecided, ~is_text & ~numbers.any(axis=0))] = True
@@ -37,6 +42,19 @@ def parse_columns(
         return pd.DataFrame(values, columns=undecided, copy=False)
     numeric = pd.DataFrame(values[:, ~is_text], columns=undecided[~is_text], copy=False)
     return pd.concat([numeric, pd.DataFrame(texts)], axis=1)[list(names)]
+
+
+def _read_words(cells: Array, values: Array, words: Array, decimal: str, missing: Codes) -> None:
+    """Put in `values`, and take from `words`, the codes for failure and a column of percentages."""
+    if missing.words:
+        words &= ~missing.among_words(cells)
+    if not words.any() or not cells[words.argmax()].rstrip().endswith("%"):
+        return
+    texts = [cell.strip() for cell in cells[words]]
+    shares = [to_number(text[:-1], decimal) if text.endswith("%") else None for text in texts]
+    if None not in shares and not np.nan_to_num(values).any():  # Beside 5%, a bare 5 is in doubt.
+        values[words] = np.array(shares) / 100
+        words[:] = False
 
 
 def clean_text(cell: str) -> str:
@@ -60,7 +78,7 @@ def _require_names(
     body: Body, name: str, cells: Array, words: Array, numbers: Array, decimal: str
 ) -> None:
     """Refuse a column of text that is really one of numbers."""
-    if not words.any():
+    if not words.any() or as_truths(pd.Series(cells)) is not None:
         return
     spellings = set(cells[words])
     if (
@@ -76,7 +94,7 @@ def _require_names(
     elif row == 0 and count == 1:
         advice = "Correct it, or if two lines look like headers, put # before the wrong one"
     else:
-        advice = "Correct it, or leave it empty if the run failed"
+        advice = "Correct it, or if the run failed, leave it empty or name the word with --missing"
     more = f" (nor are {count - 1} more in this column)" if count > 1 else ""
     raise InputError(
         f"{body.place(row, name)}: {cell[:60]!r} is not a number{more}. {advice}. "

@@ -1,8 +1,12 @@
 """A file's bytes, within the size limit, and the text that they spell."""
 
 import codecs
+import gzip
+import io
 import re
 import sys
+import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -37,7 +41,26 @@ def read_bytes(source: FilePath, name: str) -> bytes:
         raise InputError(f"Cannot read {name}: {reason}.") from error
 
 
-def _read_stream(stream: BinaryIO, name: str) -> bytes:
+def unpacked(data: bytes, name: str) -> bytes:
+    """What a .gz file holds, or any other file as it is."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        return _read_stream(gzip.GzipFile(fileobj=io.BytesIO(data)), name)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot unpack {name} ({error}). Copy it again.") from error
+
+
+def first_bytes(source: FilePath) -> bytes:
+    """The start of an ordinary file. Nothing for a pipe, which can be read only once."""
+    with suppress(OSError, ValueError, RuntimeError):  # `read_bytes` says what is wrong.
+        if source != "-" and (path := Path(source).expanduser()).is_file():
+            with path.open("rb") as file:
+                return file.read(512)
+    return b""
+
+
+def _read_stream(stream: BinaryIO | gzip.GzipFile, name: str) -> bytes:
     """In pieces, because a pipe does not tell its size."""
     pieces, size = [], 0
     while piece := stream.read(1 << 24):
@@ -85,7 +108,7 @@ def _require_text(start: str, name: str) -> None:
     if _CONTROL.search(start):
         raise InputError(
             f"{name} is not a table in a known format. Unpack it if it is compressed, or save "
-            "it as CSV, .xlsx, Parquet or .npy."
+            "it as CSV, .xlsx, Parquet, NetCDF or .npy."
         )
 
 

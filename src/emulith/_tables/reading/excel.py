@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from emulith._errors import InputError, listing, suggestion
+from emulith._tables.extras import import_extra
 from emulith._tables.names import Lookup
-from emulith._tables.reading.binary import import_extra, refusing_damage
+from emulith._tables.reading.binary import refusing_damage
 from emulith._tables.reading.cells import escape_formula, quote
 from emulith._tables.reading.content import require_size
 from emulith._tables.reading.request import Request, Sheet
@@ -44,6 +45,8 @@ def _choose_sheet(sheets: list[Any], name: str, wanted: str | int | None) -> Any
     if wanted is None:
         filled = [s for s in sheets if s.sheet_state == "visible" and _has_values(s)]
         if len(filled) > 1:
+            filled = [sheet for sheet in filled if not _is_notes(sheet)] or filled
+        if len(filled) > 1:
             raise InputError(
                 f"{name} has the sheets {listing(sheet.title for sheet in filled)}. "
                 "Choose one with --sheet."
@@ -60,6 +63,13 @@ def _choose_sheet(sheets: list[Any], name: str, wanted: str | int | None) -> Any
 def _has_values(sheet: Any) -> bool:
     rows = sheet.iter_rows(max_row=_MOST_ROWS, values_only=True)
     return any(value is not None for row in rows for value in row)
+
+
+def _is_notes(sheet: Any) -> bool:
+    """Whether it is text, with at most a lone number here and there, such as a version."""
+    rows = [row for row in sheet.iter_rows(max_row=200, values_only=True) if any(row)]
+    counts = [sum(type(value) in (int, float) for value in row) for row in rows]
+    return max(counts, default=0) < 2 and 2 * sum(counts) < len(counts)
 
 
 def _read_rows(sheet: Any, name: str, decimal: str) -> tuple[list[list[str]], set[str]]:

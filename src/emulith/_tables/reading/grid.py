@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 
 from emulith._errors import InputError
 from emulith._tables.reading.cells import is_failure, is_number, is_word, quote
@@ -63,6 +63,9 @@ class Grid:
 def split_lines(lines: list[str], name: str, delimiter: str | None) -> Grid:
     if hint := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):  # Meant for Excel.
         lines, delimiter = ["", *lines[1:]], delimiter or hint[1]
+    marked = sum(1 for _ in takewhile(lambda line: line.startswith("% ") or line == "%", lines))
+    if marked > 1 or (marked and not re.search(r"[,;\t]", lines[0])):  # COMSOL's comments.
+        lines = [*(f"#{line[1:]}" for line in lines[:marked]), *lines[marked:]]
     if delimiter is None:
         return _split(lines, name, _detect_delimiter(lines))
     delimiter = _NAMED.get(delimiter, delimiter)

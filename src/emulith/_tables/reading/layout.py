@@ -235,6 +235,8 @@ def _has_row_names(top: _Top, header: int) -> bool:
         return True
     is_printed = top.grid.line(header).startswith(('"', " ", top.grid.delimiter))
     are_labels = all(label.isdigit() or is_word(label) for label in labels)
+    if len(labels) > 3 and all(map(str.isdecimal, labels)):  # Those that R keeps for a subset.
+        is_printed |= np.mean(np.diff([float(label) for label in labels]) == 1) > 0.5
     return is_printed and are_labels and len(set(labels)) == len(labels)
 
 

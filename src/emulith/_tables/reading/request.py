@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from emulith._errors import InputError, listing
+from emulith._tables.failures import NO_CODES, Codes
+from emulith._tables.grids import Grids
 from emulith._tables.patterns import matching
 
 _ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)*|\.\.\.1|row\.?names|__index_level_\d+__")
@@ -24,6 +26,18 @@ class Request:
     sheet: str | int | None
     offset: int = 0
     """Columns in the files to the left, after which unnamed columns are numbered."""
+    missing: Codes = NO_CODES
+    run: str | None = None
+    along: tuple[str, ...] = ()
+    like: Grids | None = None
+    """The layout of the emulator that the table is for."""
+    sought: tuple[str, ...] = ()
+    """Columns that the caller will look for, though it wants the others too."""
+    one_run: bool = False
+    beside: bool = False
+    """Whether there are other files."""
+    rows: int | None = None
+    """The runs in the file before this one."""
 
     def unnamed(self, position: int) -> str:
         return f"c{self.offset + position}"
@@ -58,6 +72,7 @@ class Sheet:
     row_names: Sequence[str] = ()
     empty_lines: Sequence[int] = ()
     notes: list[str] = field(default_factory=list)
+    grids: Grids | None = None
 
 
 def is_row_names(name: str) -> bool:

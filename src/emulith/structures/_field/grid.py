@@ -41,13 +41,23 @@ class LocationGrid:
 
     axes: Inputs
     factors: tuple[GridFactor, ...]
+    circular: int | None = None
+    """A longitude that wraps. Its cosine stands in its place, and its sine is the last axis."""
 
     @classmethod
     def of(cls, coordinates: Coordinates, kernel: Kernel | None) -> tuple["LocationGrid", Indices]:
         """The grid, and each row's position in it. Equal rows get the same position."""
         low, high = coordinates.values.min(axis=0).tolist(), coordinates.values.max(axis=0).tolist()
-        axes = Inputs(tuple(map(Continuous, coordinates.axes, low, high)), tuple(range(len(low))))
-        points = cls(axes, ()).encode(coordinates.values)
+        columns = list(map(Continuous, coordinates.axes, low, high))
+        circular = (
+            coordinates.circular if kernel is None else None
+        )  # A user's kernel names the axes.
+        if circular is not None:
+            name = coordinates.axes[circular]
+            columns[circular] = Continuous(f"cos({name})", -1.0, 1.0)
+            columns.append(Continuous(f"sin({name})", -1.0, 1.0))
+        axes = Inputs(tuple(columns), tuple(range(len(columns))))
+        points = cls(axes, (), circular).encode(coordinates.values)
         groups, factors, places = _crossed_groups(points), [], []
         kernel = kernel or Product(*(_default_kernel(axes, group, points) for group in groups))
         for part, group in _factor_kernels(kernel, axes, groups):
@@ -55,7 +65,7 @@ class LocationGrid:
             own = points[:, first] * np.isin(np.arange(len(axes)), group)[:, None]
             factors.append(GridFactor(part, np.array(group), own))
             places.append(place)
-        grid = cls(axes, tuple(factors))
+        grid = cls(axes, tuple(factors), circular)
         return grid, np.ravel_multi_index(places, grid.shape)
 
     @property
@@ -67,6 +77,10 @@ class LocationGrid:
 
     def encode(self, locations: Array) -> Array:
         """(locations, axes) in the user's units to (axes, locations) as kernels take them."""
+        if self.circular is not None:
+            angles = np.radians(locations[:, self.circular] % 360)
+            locations = np.column_stack([locations, np.sin(angles)])
+            locations[:, self.circular] = np.cos(angles)
         origin, span = self.axes.scaling
         return np.ascontiguousarray((locations.T - origin) / span)
 
@@ -113,7 +127,7 @@ class LocationGrid:
             replace(factor, points=np.ascontiguousarray(factor.points[:, own]))
             for factor, own in zip(self.factors, places, strict=True)
         )
-        return LocationGrid(self.axes, factors), np.ravel_multi_index(
+        return replace(self, factors=factors), np.ravel_multi_index(
             np.ix_(*places), self.shape
         ).ravel()
 

@@ -47,7 +47,7 @@ class OuterProductModel(Model):
 
     @property
     def _axes(self) -> tuple[str, ...]:
-        return self.field.grid.axes.names
+        return self.locations.axes
 
     @cached_property
     def _sites(self) -> Sites:

@@ -78,7 +78,9 @@ def _lay_out(
     """The grid of the outputs that have values, constants included, and each one's place."""
     outputs = problem.outputs
     usable = np.flatnonzero(~np.isnan(outputs.centre))
-    grid, found = LocationGrid.of(Coordinates(coordinates.axes, coordinates.values[usable]), kernel)
+    grid, found = LocationGrid.of(
+        replace(coordinates, values=coordinates.values[usable], labels=None), kernel
+    )
     if len(grid) < len(usable):
         twins = usable[found == np.bincount(found).argmax()]
         raise InputError(

@@ -1,0 +1,98 @@
+"""Results on the outputs' own dimensions, as an xarray Dataset and as a NetCDF file."""
+
+import re
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emulith._arrays import Array
+from emulith._errors import InputError
+from emulith._files import FilePath, atomic_write
+from emulith._tables.extras import import_extra
+from emulith._tables.grids import Grids, Scale
+
+NETCDF_SUFFIXES = (".nc", ".nc4")
+
+
+def to_dataset(
+    grids: Grids,
+    layers: Mapping[str, Array],
+    *,
+    in_units: Sequence[str] = (),
+    rows: pd.Index | None = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> Any:
+    """A variable NAME_LAYER for each variable and layer.
+
+    Layers are (outputs,), or (rows, outputs) along a dimension named after `rows`. Those
+    `in_units` have the variable's units. The one called "mean" has all of its attributes.
+    """
+    xarray = import_extra("xarray", "netcdf", "A result on the outputs' own dimensions")
+    coords, lead = {scale.name: _coordinate(xarray, scale) for scale in grids.scales}, []
+    if rows is not None:
+        taken = {*coords, *(dim for variable in grids.variables for dim in variable.dims)}
+        lead = [_unused(str(rows.name), taken)]
+        coords[lead[0]] = (lead, rows.to_numpy())
+    variables = {}
+    for variable in grids.variables:
+        for layer, values in layers.items():
+            own = dict(variable.attrs) if layer == "mean" else {}
+            if layer in in_units and "units" in variable.attrs:
+                own["units"] = variable.attrs["units"]
+            if layer != "mean":
+                own["long_name"] = f"{variable.attrs.get('long_name', variable.name)}: {layer}"
+            name = _unused(f"{variable.name}_{layer}", {*coords, *variables})
+            variables[name] = ((*lead, *variable.dims), variable.spread(values), own)
+    return xarray.Dataset(variables, coords, {**grids.attrs, **(attrs or {})})
+
+
+def with_columns(dataset: Any, columns: pd.DataFrame) -> Any:
+    """With a table's columns as coordinates along the dimension of the rows."""
+    dim = next(iter(dataset.data_vars.values())).dims[0]
+    for name, cells in columns.items():
+        values = cells.to_numpy() if cells.dtype.kind in "fiu" else np.array(cells, dtype=str)
+        dataset = dataset.assign_coords({_unused(str(name), set(dataset.variables)): (dim, values)})
+    return dataset
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
+
+
+def _coordinate(xarray: Any, scale: Scale) -> Any:
+    variable = xarray.Variable(scale.dims, np.array(scale.values), dict(scale.attrs))
+    if not scale.dates:
+        return variable
+    return xarray.conventions.decode_cf_variable(scale.name, variable, decode_timedelta=True)
+
+
+def is_netcdf(destination: FilePath | None) -> bool:
+    return destination is not None and Path(destination).suffix.lower() in NETCDF_SUFFIXES
+
+
+def require_netcdf(destination: FilePath) -> None:
+    for module in ("xarray", "netCDF4"):
+        import_extra(module, "netcdf", destination)
+
+
+def write_netcdf(dataset: Any, destination: FilePath) -> None:
+    """The library writes only to a name, so it is given a scratch one."""
+    require_netcdf(destination)
+    taken, legal = set(dataset.variables), {}
+    for name in dataset.variables:
+        if (allowed := re.sub(r"^\W|[/\x00-\x1f\x7f]", "_", name)) != name:
+            legal[name] = _unused(allowed, taken)
+            taken.add(legal[name])
+    with atomic_write(destination) as file, tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder, "result.nc")
+        try:
+            dataset.rename(legal).to_netcdf(scratch, engine="netcdf4")
+        except (ValueError, TypeError, RuntimeError, AttributeError) as error:
+            raise InputError(f"Cannot write {destination} ({error}). Use .csv instead.") from error
+        with scratch.open("rb") as written:
+            shutil.copyfileobj(written, file)
