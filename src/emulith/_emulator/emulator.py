@@ -21,10 +21,11 @@ from emulith._limits import require_memory
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.encoding import encode, named_columns
 from emulith._tables.failures import NO_CODES
+from emulith._tables.flattening import is_xarray
 from emulith._tables.frames import Table
 from emulith._tables.grids import Grids
 from emulith._tables.outputs import Outputs
-from emulith._tables.pairing import paired
+from emulith._tables.pairing import paired, still_unnamed
 from emulith._tables.ranges import RangeCheck
 from emulith._tables.runs import Runs
 from emulith._tables.schema import Inputs, same_kind
@@ -81,10 +82,12 @@ class Fit:
 
     def paired(self, X: Table, Y: Table) -> tuple[Table, Table]:
         """Further runs, read as the training runs were."""
-        if self.training is None:
-            return paired(X, Y, NO_CODES)
-        recipe = self.training.recipe
-        return paired(X, Y, recipe.missing or NO_CODES, like=recipe.grids)
+        recipe = self.training.recipe if self.training else None
+        codes, like = (recipe.missing, recipe.grids) if recipe else (None, None)
+        x, y = paired(X, Y, codes or NO_CODES, like=like)
+        if like is None or not is_xarray(Y):  # A field on another grid must not go by position.
+            y = still_unnamed(Y, y, self.outputs.names)
+        return still_unnamed(X, x, self.inputs.names), y
 
     @cached_property
     def _range_check(self) -> RangeCheck:

@@ -85,8 +85,9 @@ def warn_of_codes(values: Array, labels: Sequence[str]) -> None:
         shown = list(dict.fromkeys(f"{code:.6g}" for code in sorted(codes)))[:4]
         warn(
             f"Outputs of {', '.join(shown)} look like codes for failure, in {rows.sum():,} of "
-            f"{len(rows):,} runs: {listing(np.array(labels)[rows].tolist())}. They are being taken "
-            f"as results. If they are not, pass --missing={','.join(shown)}, or missing= in Python."
+            f"{len(rows):,} runs: {listing(labels[i] for i in np.flatnonzero(rows))}. They are "
+            f"being taken as results. If they are not, pass --missing={','.join(shown)}, or "
+            "missing= in Python."
         )
 
 
@@ -103,6 +104,7 @@ def _outlying_codes(values: Array) -> Array:
     rest = np.where(found, np.nan, values)
     low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
     with np.errstate(over="ignore"):
+        found &= ~huge | (size > 1000 * np.fmax(-low, high))
         return found & (np.fmax(low - values, values - high) > high - low)
 
 

@@ -59,7 +59,7 @@ def has_names(table: Table) -> bool:
         return not table.columns.equals(pd.RangeIndex(table.shape[1]))
     if isinstance(table, np.ndarray):
         return table.dtype.names is not None or table.ndim > 2
-    if is_xarray(table) and getattr(table, "ndim", 0) > 2:
+    if is_xarray(table) and getattr(table, "ndim", 3) > 2:  # A Dataset has no ndim.
         return True
     if isinstance(table, list):
         return bool(table) and isinstance(table[0], Mapping)

@@ -21,6 +21,7 @@ from emulith._tables.spellings import as_times, as_truths
 
 _SHARED = 0.8
 """Runs keep their own times if they have this share of all the times within their spans."""
+_LEAST_REACHING = 0.2
 _LEAST_STEPS, _LEAST_RUNS = 3, 4
 _TIME = re.compile(r"(t|time|timestep|step|date|year|month|day|hour)s?([_ (\[].*)?", re.IGNORECASE)
 
@@ -139,7 +140,11 @@ def _on_common_times(
         )
         if len(at) >= _SHARED * within.sum():
             return ticks, _placed(ids, at[:, None], values, [ticks])
-        times = np.unique(np.quantile(at, np.linspace(0, 1, int(spans["size"].median()))))
+        # The ends are those that enough runs reach to learn from.
+        rank = min(max(1, int(_LEAST_REACHING * len(spans))), len(spans) - 1)
+        ends = np.sort(spans["min"])[rank], np.sort(spans["max"])[-1 - rank]
+        steps = np.quantile(at, np.linspace(0, 1, int(spans["size"].median())))
+        times = np.unique(steps.clip(*ends))
     cube = np.full((len(spans), len(times), values.shape[1]), np.nan)
     order = np.lexsort([at, ids])
     for run, rows in enumerate(np.split(order, np.cumsum(spans["size"].to_numpy())[:-1])):

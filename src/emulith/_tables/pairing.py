@@ -8,7 +8,7 @@ import pandas as pd
 from emulith._errors import InputError, listing, warn
 from emulith._tables.failures import NO_CODES, Codes
 from emulith._tables.flattening import flatten_xarray, is_xarray, run_dimension
-from emulith._tables.frames import Table, as_frame, source
+from emulith._tables.frames import Table, as_frame, has_names, source
 from emulith._tables.grids import Grids, grids_of
 from emulith._tables.long import widen
 from emulith._tables.names import level_key
@@ -45,6 +45,11 @@ def paired(
 
     Plain tables come back as they are. `like` is the layout of a fitted emulator.
     """
+    if isinstance(Y, np.ndarray) and like is not None and len(like.variables) == 1:
+        (field,) = like.variables
+        if len(field.dims) > 1 and Y.shape[1:] == field.shape:
+            cells = as_frame(Y, "Y", "y").iloc[:, field.cells]
+            Y = cells.set_axis([like.names[i] for i in field.outputs], axis=1)
     columns = set(map(str, getattr(Y, "columns", ())))
     if like is not None and like.along and columns.issuperset((like.run, *like.along)):
         run, along = like.run, like.along
@@ -64,6 +69,15 @@ def paired(
     if along and run is not None:
         x, y = _from_long(x, y, run, along, codes, like)
     return _by_id(x, codes.blanked(y), run)
+
+
+def still_unnamed(given: Table, table: Table, names: Sequence[str]) -> Table:
+    """What `paired` made of an array, with its columns going by position again."""
+    if table is given or not isinstance(table, pd.DataFrame):
+        return table
+    if has_names(given) or table.columns.isin(names).any():
+        return table
+    return table.set_axis(pd.RangeIndex(table.shape[1]), axis=1)
 
 
 def _from_long(

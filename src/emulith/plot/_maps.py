@@ -11,6 +11,7 @@ from emulith._arrays import Array, Indices
 from emulith._errors import InputError, listing, require_choice
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.grids import Grids, Scale, Variable
+from emulith._tables.longitude import TURN, extent
 from emulith.kernels._parameters import is_number
 from emulith.plot._style import BLUE, FAINT, plain, set_title
 
@@ -89,6 +90,9 @@ def cut_of_field(
         varying = [a for a, v in zip(scales, coordinates.values.T, strict=True) if np.ptp(v)]
         surface = [a for a in varying if scales[a].is_longitude or a.lower().startswith("lat")]
         axes = surface if len(surface) == 2 else varying[:-3:-1] or None
+    if (i := coordinates.meridians) is not None:  # A region across the seam is drawn in one piece.
+        west, east = extent(longitudes := coordinates.values[:, i])
+        longitudes[(longitudes >= west) & (west > east)] -= TURN
     cut = cut_through(coordinates, axes, where or {})
     names = [_axis_label(scales[name]) for name in cut.names]
     return replace(cut, outputs=field.outputs[cut.outputs], names=names)

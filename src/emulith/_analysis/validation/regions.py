@@ -63,14 +63,14 @@ def _places(grids: Grids, variable: Variable, short: Array) -> Iterator[tuple[st
     named = len(ranked) if len(ranked) <= _MOST_REGIONS else _MOST_REGIONS - 1
     lead = "" if len(grids.variables) == 1 else f"{variable.name}, "
     for label in ranked[:named]:
-        spans = map(_span, axes, locations[region == label].T)
+        spans = map(_span, axes, locations[region == label].T, locations.T)
         yield lead + ", ".join(spans), variable.outputs[region == label]
     if len(rest := ranked[named:]):
         yield f"{lead}{len(rest):,} smaller regions", variable.outputs[np.isin(region, rest)]
 
 
-def _span(axis: Scale, values: Array) -> str:
-    if axis.is_longitude and encircles(values):
+def _span(axis: Scale, values: Array, everywhere: Array) -> str:
+    if axis.is_longitude and encircles(values) and np.isin(everywhere, values).all():
         return f"every {axis.name}"
     ends = extent(values) if axis.is_longitude else (values.min(), values.max())
     units = f" {axis.attrs['units']}" if axis.dates else ""
