@@ -156,7 +156,7 @@ MISTAKES = {
     "X, row 5, column 'metal' is missing": lambda: fit(changed(MIXED, 5, "metal", None)),
     "X, row 6, column 'metal' is missing": lambda: fit(changed(MIXED, 6, "metal", " ")),
     "row 0, column 'c' holds more than one value": lambda: fit(X.assign(c=[[1, 2]] * 18)),
-    "column 't' holds datetime": lambda: fit(X.assign(t=pd.date_range("2020", periods=18))),
+    "column 't' holds complex": lambda: fit(X.assign(t=1j)),
     "X has 18 rows and Y has 17": lambda: fit(y=Y[1:]),
     "labels in different orders": lambda: fit(X.iloc[SHUFFLED], Y[::-1]),
     "Y must be a table .*rows differ in length": lambda: fit(y=[[1, 2]] * 17 + [[1]]),

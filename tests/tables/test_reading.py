@@ -135,7 +135,7 @@ def test_awkward_tables(save, text, truth):
         ("k,y\nFe,failed\nFe,2\nCu,3\n", "line 2, column 'y'"),
         ("k,y\n\nZn,failed\nFe,2\nCu,3\n", "line 3, column 'y'"),
         ("x,y\nfoo,bar\n1,2\n3,4\n", "line 2.*put #"),
-        ("x,y\n1,10%\n2,20%\n", "'10%' is not a number"),
+        ("x,y\n1,10%\n2,20\n", "'10%' is not a number"),
         ("x;y\n1,5;2.5\n2,5;3.5\n3,5;\n", "--decimal"),
         ('x,y\n1,"1,234"\n2,5\n', "line 2, column 'y'.*--decimal"),
         ("x;y\n1;1.234\n2;5\n", "--decimal"),

@@ -82,7 +82,7 @@ def test_npy(tmp_path):
 
 @pytest.mark.parametrize(
     ("array", "message"),
-    [(np.array([{}]), "pickle"), (np.zeros((2, 2, 2)), "shape"), (np.array([1j]), "real number")],
+    [(np.array([{}]), "pickle"), (np.zeros((2, 0, 2)), "shape"), (np.array([1j]), "real number")],
 )
 def test_arrays_that_are_not_tables(tmp_path, array, message):
     np.save(tmp_path / "a.npy", array)

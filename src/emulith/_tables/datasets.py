@@ -38,7 +38,7 @@ def to_dataset(
         taken = {*coords, *(dim for variable in grids.variables for dim in variable.dims)}
         lead = [_unused(str(rows.name), taken)]
         coords[lead[0]] = (lead, rows.to_numpy())
-    variables = {}
+    variables: dict[str, Any] = {}
     for variable in grids.variables:
         for layer, values in layers.items():
             own = dict(variable.attrs) if layer == "mean" else {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -85,7 +86,7 @@ def warn_of_codes(values: Array, labels: Sequence[str]) -> None:
         shown = list(dict.fromkeys(f"{code:.6g}" for code in sorted(codes)))[:4]
         warn(
             f"Outputs of {', '.join(shown)} look like codes for failure, in {rows.sum():,} of "
-            f"{len(rows):,} runs: {listing(labels[i] for i in np.flatnonzero(rows))}. They are "
+            f"{len(rows):,} runs: {listing(compress(labels, rows))}. They are "
             f"being taken as results. If they are not, pass --missing={','.join(shown)}, or "
             "missing= in Python."
         )

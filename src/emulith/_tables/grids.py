@@ -96,7 +96,7 @@ class Grids:
         ticks, at = zip(*(np.unique(a, return_inverse=True) for a in locations.T), strict=True)
         shape, each = tuple(map(len, ticks)), np.arange(len(names))
         if len(names) >= _LEAST_FILLED * math.prod(shape):
-            cells = np.ravel_multi_index(at, shape)
+            cells = np.asarray(np.ravel_multi_index(at, shape))
             if len(np.unique(cells)) == len(cells):
                 scales = tuple(Scale(a, (a,), t, {}) for a, t in zip(axes, ticks, strict=True))
                 field = Variable(name, tuple(axes), shape, {}, cells, each)

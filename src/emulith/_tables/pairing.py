@@ -50,9 +50,9 @@ def paired(
         if len(field.dims) > 1 and Y.shape[1:] == field.shape:
             cells = as_frame(Y, "Y", "y").iloc[:, field.cells]
             Y = cells.set_axis([like.names[i] for i in field.outputs], axis=1)
-    columns = set(map(str, getattr(Y, "columns", ())))
-    if like is not None and like.along and columns.issuperset((like.run, *like.along)):
-        run, along = like.run, like.along
+    if like is not None and like.along and not is_xarray(Y):
+        is_long = {like.run, *like.along} <= set(as_frame(Y, "Y", "y").columns)
+        run, along = (like.run, like.along) if is_long else (run, along)
     if not (is_xarray(X) or is_xarray(Y) or run or along):
         return X, codes.blanked(as_frame(Y, "Y", "y")) if codes != NO_CODES else Y
     if along and run is None:

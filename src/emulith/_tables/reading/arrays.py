@@ -46,7 +46,7 @@ def array_format(start: bytes) -> str | None:
 
 def read_arrays(source: Path | bytes, kind: str, name: str, request: Request) -> Sheet:
     """Only the variables that are wanted are loaded, and only once their size is known."""
-    with refusing_damage(name, f"a {kind} file"), _opened(source, kind, name, request) as dataset:
+    with refusing_damage(name, kind), _opened(source, kind, name, request) as dataset:
         return from_dataset(dataset, name, request)
 
 
@@ -186,7 +186,7 @@ def with_dimensions(arrays: Arrays, name: str, request: Request) -> Any:
     for label, (array, _) in arrays.items():
         if array.ndim == 1 and len(array) != count and _is_scale(array):
             ticks.setdefault(len(array), label)
-    run = request.run if request.run in arrays and arrays[request.run][0].ndim == 1 else "run"
+    run = next((n for n, (a, _) in arrays.items() if n == request.run and a.ndim == 1), "run")
     variables = {}
     for label, (array, attrs) in arrays.items():
         sides = list(array.shape)
@@ -211,7 +211,7 @@ def _is_scale(vector: Any) -> bool:
 
 def _run_count(arrays: Arrays, name: str, request: Request) -> int:
     """That of --run's array or of the file beside this one, or else the one length that fits."""
-    if request.run in arrays and arrays[request.run][0].ndim:
+    if request.run is not None and request.run in arrays and arrays[request.run][0].ndim:
         return len(arrays[request.run][0])
     if request.run is not None and not request.beside:
         raise InputError(f"{name} has no array {request.run!r}. It has {_shapes(arrays)}.")

@@ -48,7 +48,9 @@ def unpacked(data: bytes, name: str) -> bytes:
     try:
         return _read_stream(gzip.GzipFile(fileobj=io.BytesIO(data)), name)
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"Cannot unpack {name} ({error}). Copy it again.") from error
+        raise InputError(
+            f"Cannot unpack the compressed file {name} ({error}). Copy it again."
+        ) from error
 
 
 def first_bytes(source: FilePath) -> bytes:
