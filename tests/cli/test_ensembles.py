@@ -62,3 +62,11 @@ def test_dakota_with_failures(folder, run):
 )
 def test_a_format_that_cannot_be_written_is_refused(refusal, command):
     assert "Cannot write" in refusal(command)
+
+
+def test_model_toml_describes_a_long_table(design, folder, run):
+    table = pd.read_csv("long.csv").rename(columns={"run": "job"})
+    table.loc[5, "heat"] = -5
+    table.merge(design.rename(columns={"run": "job"})).to_csv("long.csv", index=False)
+    (folder / "m.toml").write_text('outputs = "heat"\nrun = "job"\nalong = "depth"\nmissing = -5')
+    assert "1 of 192 values" in run(f"fit long.csv --config m.toml {FIT}").out

@@ -88,8 +88,8 @@ def test_numbers_as_levels(run, runs, name):
 
 
 def test_a_column_that_numbers_the_runs_is_pointed_out(run, runs):
-    runs.rename_axis("run").to_csv("runs.csv")
-    assert "Warning: Input 'run' counts the rows" in run(f"fit runs.csv --outputs 'y*' {QUICK}").err
+    runs.rename_axis("job").to_csv("runs.csv")
+    assert "Warning: Input 'job' counts the rows" in run(f"fit runs.csv --outputs 'y*' {QUICK}").err
 
 
 @pytest.mark.parametrize(

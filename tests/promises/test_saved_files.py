@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import emulith as em
 from emulith import kernels as k
@@ -24,6 +25,17 @@ FILES = sorted(SAVED.glob("*/*.emu"))
 DERIVED = ("link", "field-moved")
 """These have no runs of their own."""
 POINTS = pd.DataFrame({"a": [0.3, 0.8], "b": [0.6, 0.2], "u": ["one", "four"]})
+
+
+def gridded():
+    """A masked field on a longitude that wraps, with a failure code."""
+    a, b = xr.DataArray(np.random.default_rng(1).random((2, 16)), dims=("input", "run"))
+    lon = xr.DataArray(np.arange(0, 360, 60), dims="lon", attrs={"units": "degrees_east"})
+    lat = xr.DataArray([-10.0, 10.0], dims="lat")
+    field = (np.sin(3 * a + np.radians(lon)) + b * lat / 10).where((lat > 0) | (lon > 0))
+    field = field.assign_coords(lon=lon, lat=lat).rename("temp").assign_attrs(units="K")
+    X = {"a": a.to_numpy(), "b": b.to_numpy()}
+    return em.fit(X, field, structure="outer_product", noise=0.02, missing=-999, n_jobs=1)
 
 
 def emulators():
@@ -57,6 +69,7 @@ def emulators():
         "convolution": em.fit(numeric, Y, structure="convolution"),
         "field": field,
         "field-moved": field.at([0.2, 0.7]),
+        "grid": gridded(),
         "link": em.link(first, second),
         "constant": em.fit(numeric, np.ones(16)),
     }

@@ -53,6 +53,14 @@ class Files:
         self._read: list[str] = []
         self._claimed: set[Path] = set()
 
+    def default_to(
+        self, missing: list[Any] | None, run: str | None, along: list[str] | None
+    ) -> None:
+        """Take from model.toml what the flags have not said."""
+        if self.missing == Codes():
+            self.missing = Codes.read(missing)
+        self._runs |= {"run": self._runs["run"] or run, "along": self._runs["along"] or along}
+
     def model(self, path: str) -> "em.Emulator":
         """Tables that are read after a model are read as its own runs were."""
         from emulith._emulator.emulator import fit_of

@@ -165,8 +165,8 @@ def warn_of_identifiers(inputs: Inputs, settings: Array) -> None:
         used, runs = len(np.unique(settings[i])), settings.shape[1]
         if are_doubtful_dates(column.levels):
             warn(
-                f"Input {column.name!r} is taken as levels, since {column.levels[0]!r} could have "
-                "the day or the month first. For a number of days, write dates as 2024-01-31."
+                f"Input {column.name!r} is taken as levels, though {column.levels[0]!r} looks like "
+                "a date. For a number of days, write dates as 2024-01-31."
             )
         elif runs >= 8 and used > 0.9 * runs:
             numeric = not not_numbers(pd.Series(column.levels)).any()

@@ -47,7 +47,7 @@ def widen(
     ids = pd.factorize(frame[run].map(level_key))[0]
     first, others = np.unique(ids, return_index=True)[1], frame.drop(columns=[run, *along])
     known = {field.name for field in like.fields} if like is not None else set()
-    varies = (others.groupby(ids).nunique() > 1).any() | others.columns.isin(known)
+    varies = varies_within(others, ids) | others.columns.isin(known)
     if remarks := [name for name in others.columns[varies] if _is_text(others[name], codes)]:
         notes.append(f"Left out text that varies within a run: {listing(remarks)}.")
     measured = [name for name in others.columns[varies] if name not in remarks]
@@ -65,6 +65,15 @@ def widen(
     wide = pd.concat([frame[[run]].iloc[first], scalars], axis=1)
     notes.append(f"Took {len(frame):,} rows as {len(wide):,} runs along {listing(along)}.")
     return _with_fields(wide, cube, measured, scales, run)
+
+
+def varies_within(frame: pd.DataFrame, ids: Array) -> Array:
+    """Which columns vary within some run, other than in the spelling of a level."""
+    spelt = {
+        name: cells.map(level_key, na_action="ignore") if cells.dtype.kind == "O" else cells
+        for name, cells in frame.items()
+    }
+    return (pd.DataFrame(spelt, frame.index).groupby(ids).nunique() > 1).any().to_numpy(dtype=bool)
 
 
 def _is_text(cells: pd.Series, codes: Codes) -> bool:

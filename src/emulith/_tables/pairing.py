@@ -10,7 +10,7 @@ from emulith._tables.failures import NO_CODES, Codes
 from emulith._tables.flattening import flatten_xarray, is_xarray, run_dimension
 from emulith._tables.frames import Table, as_frame, has_names, source
 from emulith._tables.grids import Grids, grids_of
-from emulith._tables.long import widen
+from emulith._tables.long import varies_within, widen
 from emulith._tables.names import level_key
 
 
@@ -96,7 +96,7 @@ def _from_long(
         ids = (x if run in x else y)[run].to_numpy()
         x = x.drop(columns=list(along), errors="ignore").assign(**{run: ids})
         x = x.drop(columns=[f.name for f in wide.attrs["grids"].fields], errors="ignore")
-        if len(varying := x.columns[(x.groupby(ids).nunique() > 1).any()]):
+        if len(varying := x.columns[varies_within(x, ids)]):
             raise InputError(f"The inputs {listing(varying)} vary within a run. Leave them out.")
         x = x.drop_duplicates(run)
     elif run not in x and x.index.name != run:

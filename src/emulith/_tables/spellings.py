@@ -11,7 +11,7 @@ TRUTH = {"true": 1.0, "false": 0.0}
 _GAPS = {"", "na", "n/a", "nan", "#n/a"}
 _DATE = re.compile(r"\d{4}([-/])\d\d\1\d\d([t ]\d\d:\d\d(:\d\d(\.\d+)?)? ?(z|[+-]\d\d:?\d\d)?)?")
 _CLOCK = re.compile(r"\d+:[0-5]\d:[0-5]\d(\.\d+)?|([01]\d|2[0-3]):[0-5]\d")
-_DOUBTFUL_DATE = re.compile(r"\d\d?([-/.])\d\d?\1\d{4}( .*)?")
+_DOUBTFUL_DATE = re.compile(r"\d\d?([-/. ])(\d\d?|[^\W\d]{3,9})\1\d{4}( .*)?")
 
 
 def as_times(column: pd.Series) -> Array | None:
@@ -39,7 +39,7 @@ def as_truths(column: pd.Series) -> Array | None:
 
 
 def are_doubtful_dates(levels: tuple[str, ...]) -> bool:
-    """Such as 01/02/2024, where nothing says whether the day or the month comes first."""
+    """Such as 01/02/2024, or 1 Feb 2024, whose reading depends on the writer's country."""
     return len(levels) > 1 and all(map(_DOUBTFUL_DATE.fullmatch, levels))
 
 

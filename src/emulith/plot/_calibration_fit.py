@@ -114,7 +114,8 @@ def _cuts(details: CalibrationDetails) -> dict[str, Cut]:
     """The measurements in each field, by a suffix for its titles."""
     experiment, cells = details.problem.experiment, details.problem.measurements.cells
     if experiment.axes:
-        return {"": cut_through(Coordinates(experiment.axes, cells.locations), None, {})}
+        cut = cut_through(Coordinates(experiment.axes, cells.locations), None, {})
+        return {"": cut} if len(experiment.axes) == 2 or cut.caption else {}
     grids = fit_of(experiment.emulator).grids
     measured = grids.of_outputs([grids.names[i] for i in cells.outputs])
     return {

@@ -42,6 +42,7 @@ def specification(files: Files, flags: Modelling) -> Specification:
     entries = files.toml(flags.config).table(readers) if flags.config is not None else {}
     given = {key: readers[key](one) for key, one in entries.items() if key not in overrides}
     given |= overrides
+    files.default_to(*(given.pop(key, None) for key in ("missing", "run", "along")))
     if axes := given.pop("axes", None):
         given["coordinates"] = _with_axes(given.get("coordinates"), axes)
     in_kernel = categorical_columns(given["kernel"]) if "kernel" in given else []
@@ -68,13 +69,17 @@ def _readers(files: Files) -> dict[str, Callable[[Node], Any]]:
         return [structure(one) for one in entry.items()]
 
     return {
-        **dict.fromkeys(["inputs", "outputs", "ignore", "categorical", "axes"], Node.names),
+        **dict.fromkeys(
+            ["inputs", "outputs", "ignore", "categorical", "axes", "along"], Node.names
+        ),
         **dict.fromkeys(["restarts", "neighbours", "seed", "n_jobs"], Node.whole),
         "coordinates": structure.coordinates,
         "estimation": lambda entry: entry.choice(METHODS),
         "kernel": kernel,
         "levels": lambda entry: {name: declared_levels(e) for name, e in entry.table().items()},
         "mean": lambda entry: entry.value if entry.value in _MEANS else entry.names(),
+        "missing": _codes,
+        "run": Node.text,
         "noise": lambda entry: _noise(entry, files),
         "solver": Node.text,
         "structure": structure,
@@ -106,6 +111,11 @@ def _noise(entry: Node, files: Files) -> Any:
     if isinstance(entry.value, dict) and not is_bounds(entry):
         return {name: one.number() for name, one in entry.table().items()}
     return setting(entry)
+
+
+def _codes(entry: Node) -> list[str | float]:
+    each = entry.items() if isinstance(entry.value, list) else [entry]
+    return [one.number() if one.is_number else one.text() for one in each]
 
 
 def _transforms(entry: Node) -> Any:
