@@ -161,6 +161,13 @@ def test_packed_and_filled_netcdf(kind):
     np.testing.assert_allclose(table, TRAIN.temp.data.reshape(20, -1), atol=1e-3)
 
 
+def test_a_classic_netcdf_file_that_is_cut_off_is_refused(tmp_path):
+    TRAIN.to_netcdf(path := tmp_path / "e.nc", format="NETCDF3_CLASSIC")
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(em.InputError, match="cut off"):
+        em.read_table(path)
+
+
 def test_a_doubtful_run_dimension_is_asked_for():
     xr.Dataset({"y": (("i", "j"), np.eye(3, 4))}).to_netcdf("e.nc")
     with pytest.raises(em.InputError, match=r"'i' \(3\), 'j' \(4\). Name it with --run"):

@@ -174,8 +174,8 @@ def _labels(dataset: Any, dim: str, variable: str, what: str, like: Grids | None
                 values = turned(values.astype(float), known.values)
             values = snapped(values, known.values)
         labels = number_labels(values)
-    elif values.dtype.kind == "M":
-        labels = [str(date).removesuffix(" 00:00:00") for date in pd.DatetimeIndex(values)]
+    elif values.dtype.kind in "mM":
+        labels = [str(time).removesuffix(" 00:00:00") for time in pd.Index(values)]
     else:
         labels = [_text(value).removesuffix(" 00:00:00") for value in values]
     if len(set(labels)) < len(labels):

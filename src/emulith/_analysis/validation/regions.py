@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from emulith._analysis.wording import counted, percent
 from emulith._arrays import Array, Indices
+from emulith._errors import listing
 from emulith._tables.grids import Grids, Scale, Variable
 from emulith._tables.longitude import TURN, encircles, extent
 
@@ -62,6 +63,7 @@ def _places(grids: Grids, variable: Variable, short: Array) -> Iterator[tuple[st
     ranked = labels[np.argsort(-sizes, kind="stable")]
     named = len(ranked) if len(ranked) <= _MOST_REGIONS else _MOST_REGIONS - 1
     lead = "" if len(grids.variables) == 1 else f"{variable.name}, "
+    axes = [grids.scale(axis.name) or axis for axis in axes]  # With any names of positions.
     for label in ranked[:named]:
         spans = map(_span, axes, locations[region == label].T, locations.T)
         yield lead + ", ".join(spans), variable.outputs[region == label]
@@ -70,10 +72,13 @@ def _places(grids: Grids, variable: Variable, short: Array) -> Iterator[tuple[st
 
 
 def _span(axis: Scale, values: Array, everywhere: Array) -> str:
-    if axis.is_longitude and encircles(values) and np.isin(everywhere, values).all():
-        return f"every {axis.name}"
+    if isinstance(axis.values, tuple):
+        return f"{axis.name} {listing([axis.values[int(i)] for i in np.unique(values)], 3)}"
     ends = extent(values) if axis.is_longitude else (values.min(), values.max())
-    units = f" {axis.attrs['units']}" if axis.dates else ""
+    is_ring = axis.is_longitude and ends[0] < ends[1] and encircles(values)
+    if is_ring and np.isin(everywhere, values).all():
+        return f"every {axis.name}"
+    units = f" {axis.attrs['units']}".partition(" 00:00:00")[0] if axis.dates else ""
     return f"{axis.name} " + " to ".join(dict.fromkeys(f"{end:.5g}" for end in ends)) + units
 
 

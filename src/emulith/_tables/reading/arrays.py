@@ -105,6 +105,12 @@ def _netcdf(xarray: Any, path: Path, name: str) -> Any:
     """Times stay numbers where their units are no calendar's, as with "months since"."""
     with import_extra("netCDF4", "netcdf", name).Dataset(path.resolve()) as file:
         require_size(name, cells=max(map(len, file.dimensions.values()), default=0))
+        if file.data_model.startswith("NETCDF3"):  # The library reads zeros past the file's end.
+            size = sum(math.prod(v.shape) * v.dtype.itemsize for v in file.variables.values())
+            if path.stat().st_size < size:
+                raise InputError(
+                    f"{name} is cut off: its arrays need {size:,} bytes. Copy it again."
+                )
     options = {"engine": "netcdf4", "decode_timedelta": False, "cache": False}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xarray.SerializationWarning)
