@@ -36,6 +36,8 @@ def test_it_is_the_emulator_of_fit():
 def test_it_takes_every_option_of_fit():
     renamed = {"seed": "random_state", "transform": "output_transform"}
     options = list(inspect.signature(em.fit).parameters)[2:]
+    # These describe tables or come with each run, which scikit-learn's X and y have settled.
+    options = set(options) - {"missing", "run", "along", "gradients"}
     assert {renamed.get(name, name) for name in options} == set(EmulatorRegressor().get_params())
 
 

@@ -53,7 +53,16 @@ def emulators():
     second = em.fit(Y, Y.sum(axis=1).rename("total"), structure="shared", kernel=k.Gaussian())
     line = pd.DataFrame({"a": np.linspace(0, 1, 120), "b": np.arange(120) % 2})
     field = em.fit(numeric, gappy, structure=s.OuterProduct(places))
+    slopes = np.c_[4 * np.cos(4 * X.a + X.b), np.cos(4 * X.a + X.b), np.zeros(16)]
+    again = pd.concat([numeric[:10]] * 12, ignore_index=True)
+    noisy = np.sin(4 * again.a) + again.a**2 * np.random.default_rng(1).normal(size=120)
+    levelled = X.assign(u=["one"] * 13 + ["four"] * 3, b=X.b.mask(X.index > 12))
     return {
+        "gradients": em.fit(X, wave, gradients=slopes, structure="independent"),
+        "varying": em.fit(again, noisy, structure="shared"),
+        "failures": em.fit(numeric, wave.mask(X.a > 0.6), structure="shared"),
+        "bounded": em.fit(numeric, wave.clip(0, 1), transform=k.Bounds(0, 1), structure="shared"),
+        "rare-inactive": em.fit(levelled, wave),
         "auto": em.fit(X, gappy.assign(flat=1.0), transform={"p": "log", "r": k.Bounds(0, 9)}),
         "auto-field": em.fit(numeric, Y, coordinates=places),
         "auto-ridge": em.fit(numeric, np.sin(7 * (X.a - X.b))),

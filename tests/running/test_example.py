@@ -48,7 +48,7 @@ def test_from_a_design_to_an_updated_emulator():
     assert list(failures.index) == list(runs.index[runs["mass"].isna()]) != []
     assert failures.str.contains("buckled").all()
 
-    emulith("fit runs.csv --outputs mass,deflection --ignore run --structure shared -o model.emu")
+    emulith("fit runs.csv --outputs mass,deflection --structure shared -o model.emu")
     emulith("design model.emu -n 2 --distributions inputs.toml --ids -o design.csv")
     emulith(run, *command)
     emulith("update model.emu runs.csv -o model.emu")

@@ -10,7 +10,7 @@ from scipy import stats
 import emulith as em
 from emulith import kernels as k
 from emulith import structures as s
-from emulith._emulator.training import pose
+from emulith._emulator.posing import pose
 from emulith.structures._joint.coregional import CoregionalLikelihood
 
 X, Y = smooth_table(30, noise=0.02)

@@ -7,7 +7,7 @@ from reference import DenseGP, correlation, q2
 
 import emulith as em
 from emulith import structures as s
-from emulith._emulator.training import pose
+from emulith._emulator.posing import pose
 from emulith.structures._gaps import fill_gaps
 
 

@@ -168,6 +168,7 @@ class _Unfitted(Structure):
     """Lets `fit` read and check the runs and the options, without the cost of a model."""
 
     name = "unfitted"
+    _estimates = False
 
     def _fit(self, problem: Problem) -> Model:
         return NothingToModel(problem.runs)

@@ -1,14 +1,17 @@
 """What an analysis says when part of its answer lies where runs fail."""
 
+import numpy as np
+
 from emulith._arrays import Array
 from emulith._emulator.emulator import Fit
-from emulith._emulator.failures import LIKELY
 from emulith._errors import warn
 
 _WORTH_A_NOTE, _WORTH_A_WARNING = 0.005, 0.05
 
 
-def failure_notes(fit: Fit, points: Array, subject: str, weights: Array | None = None) -> list[str]:
+def failure_notes(
+    fit: Fit, points: Array, subject: str, weights: Array | None = None, *, warns: bool = True
+) -> list[str]:
     """A sentence on the share of some encoded points that lie where runs fail, if any do.
 
     `subject` follows a percentage, as in "12% of the posterior".
@@ -16,14 +19,14 @@ def failure_notes(fit: Fit, points: Array, subject: str, weights: Array | None =
     if fit.failures is None or fit.failures.classifier is None or not points.shape[1]:
         return []
     step = max(points.shape[1] // 4096, 1)
-    failing = fit.failures.probability(points[:, ::step]) > LIKELY
-    own = failing * 0 + 1.0 if weights is None else weights[::step]
+    failing = fit.failures.likely(points[:, ::step])
+    own = np.ones(len(failing)) if weights is None else weights[::step]
     if not own.sum() or (share := own @ failing / own.sum()) < _WORTH_A_NOTE:
         return []
     note = (
         f"{share:.0%} of {subject} lies where runs are likely to fail. The emulator has seen no "
         "output there, so that part of the answer is an extrapolation."
     )
-    if share >= _WORTH_A_WARNING:
+    if warns and share >= _WORTH_A_WARNING:
         warn(note)
     return [note]

@@ -15,7 +15,7 @@ from emulith._emulator.linked.wiring import gather_outputs, sources
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, warn
 from emulith._tables.names import Lookup
-from emulith._tables.schema import Categorical, Column, Continuous, Inputs
+from emulith._tables.schema import Categorical, Column, Condition, Continuous, Inputs
 
 _SAMPLES = 512
 _CHECKED_POINTS, _MOST_OUTSIDE = 64, 0.02
@@ -39,6 +39,11 @@ def link(*emulators: Emulator, keep: Sequence[str] = (), seed: int = 0) -> Emula
     inputs, names = _outside_inputs(stages), _output_names(stages, keep)
     model = LinkedModel(tuple(stages), inputs, names, seed, _SAMPLES)
     _warn_if_fed_outside(model)
+    if failing := [fit.outputs.names[0] for fit in fits if fit.failing_region]:
+        warn(
+            f"Runs of {listing(failing)} fail in some region, which a link does not keep track of. "
+            "Ask each emulator for its chance of failure."
+        )
     return Emulator(Fit(inputs, gather_outputs(stages, names), model, None))
 
 
@@ -100,7 +105,20 @@ def _outside_inputs(stages: Sequence[Stage]) -> Inputs:
                 columns.append(column)
             else:
                 columns[position] = _common(columns[position], column)
-    return Inputs(tuple(columns), tuple(range(len(columns))))
+    inputs = Inputs(tuple(columns), tuple(range(len(columns))))
+    return replace(inputs, conditions=_own_conditions(stages, inputs))
+
+
+def _own_conditions(stages: Sequence[Stage], inputs: Inputs) -> tuple[Condition, ...]:
+    """Those between two inputs that only one stage has, so that the link takes blanks there too."""
+    counts, found = Counter(name for stage in stages for name in stage.inputs.names), []
+    for stage in stages:
+        for one in stage.inputs.conditions:
+            names = [stage.inputs.names[i] for i in (one.position, one.governor)]
+            if all(counts[name] == 1 and name in inputs.names for name in names):
+                position, governor = map(inputs.position, names)
+                found.append(replace(one, position=position, governor=governor))
+    return tuple(found)
 
 
 def _common(a: Column, b: Column) -> Column:

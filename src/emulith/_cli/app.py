@@ -10,6 +10,7 @@ from emulith._cli.commands.designing import design
 from emulith._cli.commands.exporting import export
 from emulith._cli.commands.fitting import compare, fit, update
 from emulith._cli.commands.models import link, show
+from emulith._cli.commands.optimising import optimise
 from emulith._cli.commands.predicting import predict, validate
 from emulith._cli.commands.running import run
 from emulith._cli.commands.uncertainty import propagate, sensitivity
@@ -50,6 +51,6 @@ def emulith(
 for command in (
     *(fit, validate, predict, show, compare, export),
     *(sensitivity, propagate, calibrate, design, update, link),
-    run,
+    *(run, optimise),
 ):
     app.command()(reporting()(with_groups(command)))

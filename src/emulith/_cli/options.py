@@ -1,6 +1,8 @@
 """Options that several commands share. A dataclass is a group of them, passed as one argument."""
 
 import inspect
+import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, fields, is_dataclass
@@ -34,6 +36,9 @@ Json = Annotated[bool, switch("--json", "Print the result as JSON.")]
 Seed = Annotated[int, option("N", "The same seed gives the same result.")]
 Level = Annotated[float, option("P", "The probability of the intervals.")]
 Report = Annotated[str | None, option("FILE", "Write a self-contained HTML report.")]
+Gradients = Annotated[
+    str | None, option("FILE", "A table with columns d_OUTPUT_d_INPUT. It may be that of the runs.")
+]
 Distributions = Annotated[
     str | None,
     option("FILE", "A TOML file of how the inputs vary. By default, evenly over the runs."),
@@ -89,9 +94,15 @@ class Modelling:
     ] = None
     noise: Annotated[
         str | None,
-        option("SD", "auto, 0 to interpolate, or known: one number, a=0.1,b=2 or a table."),
+        option(
+            "SD", "auto, constant, varying, 0 to interpolate, or known: 0.1, a=0.1,b=2 or a table."
+        ),
     ] = None
     transform: Annotated[str | None, option("NAME", "log, logit, boxcox, auto or none.")] = None
+    bounds: Annotated[
+        Names, option("LIMITS", "Bounds that outputs keep, as '0<=efficiency<=1,flow>=0'.")
+    ] = None
+    gradients: Gradients = None
     coordinates: Annotated[
         str | None, option("FILE", "For a field: a table with the location of each output.")
     ] = None
@@ -100,6 +111,24 @@ class Modelling:
     )
     solver: Annotated[str | None, option("NAME", "auto, exact or vecchia.")] = None
     seed: Annotated[int | None, option("N", "For restarts and folds.  [default: 0]")] = None
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What is to be optimised."""
+
+    minimise: Annotated[Names, option("NAMES", "Outputs whose least value is sought.")] = None
+    maximise: Annotated[Names, option("NAMES", "Outputs whose greatest value is sought.")] = None
+    subject_to: Annotated[
+        Names, option("LIMITS", "Limits of outputs, as 'lift>=0.4,1<=mass<=2'.")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            "minimise": split_names(self.minimise) or None,
+            "maximise": split_names(self.maximise) or None,
+            "subject_to": limits_by_name(self.subject_to, "--subject-to") or None,
+        }
 
 
 @dataclass(frozen=True)
@@ -178,6 +207,34 @@ def numbers_by_name(text: str, flag: str) -> float | dict[str, float]:
             raise InputError(f"{flag} takes one number, or one for each name as in a=0.1,b=2.")
         found[name.strip()] = number(value, flag)
     return found
+
+
+def limits_by_name(given: Sequence[str] | None, flag: str) -> dict[str, tuple[float, float]]:
+    """The ends of each name in `a>=1,b<=2,0<=c<=1`. An end that is not given is infinite."""
+    found: dict[str, tuple[float, float]] = {}
+    for text in split_names(given):
+        parts, signs = re.split("[<>]=?", text), set(re.findall("[<>]", text))
+        if len(signs) != 1 or len(parts) > 3:
+            raise InputError(f"{flag}: write {text!r} as 'a>=1', 'a<=2' or '1<=a<=2', in quotes.")
+        if len(parts) == 2:
+            leading = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", parts[0].strip(), re.IGNORECASE)
+            parts = [*parts, ""] if leading else ["", *parts]
+        low, name, high = parts if signs == {"<"} else parts[::-1]
+        if not (low.strip() or high.strip()):
+            raise InputError(f"{flag}: {text!r} has no number.")
+        least, most = found.get(name.strip(), (-math.inf, math.inf))
+        found[name.strip()] = (
+            max(number(low, flag), least) if low.strip() else least,
+            min(number(high, flag), most) if high.strip() else most,
+        )
+    return found
+
+
+def texts_by_name(given: Sequence[str] | None, flag: str, example: str) -> dict[str, str]:
+    pairs = [text.partition("=") for text in split_names(given)]
+    if not all(name.strip() and value.strip() for name, _, value in pairs):
+        raise InputError(f"{flag} takes pairs such as {example}.")
+    return {name.strip(): value.strip() for name, _, value in pairs}
 
 
 def refuse_unused(reason: str, **given: object) -> None:

@@ -15,6 +15,7 @@ from emulith._cli.options import Modelling
 from emulith._errors import InputError, listing, suggestion, warn
 from emulith._tables.encoding import level_codes
 from emulith._tables.frames import to_numbers
+from emulith._tables.gradients import derivative_columns
 from emulith._tables.grids import grids_of, variable_of
 from emulith._tables.inference import infer_inputs
 from emulith._tables.pairing import unmasked
@@ -43,12 +44,15 @@ class Job:
         )
         source, known = frame.attrs["source"], [name for each in names for name in each]
         grids, ids = grids_of(frame), frame.attrs["ids"]
+        derivatives = set(derivative_columns(spec.options.get("gradients", ())))
+        names = [_without(each, derivatives) for each in names]
         inputs, outputs = _sides(spec, names, source, ids, grids.cell_names if grids else set())
         _warn_of_repeats(frame, [name for name in ids[:1] if name not in inputs and name in frame])
         select([*spec.categorical, *spec.levels], known, source, "as categorical")
-        used = {*inputs, *outputs}
-        _refuse_sparse(frame[inputs])
+        used = {*inputs, *outputs, *derivatives}
+        _warn_of_derivatives(inputs, outputs)
         X = _with_levels(frame[inputs], spec.levels, matching(spec.categorical, inputs))
+        _refuse_sparse(X)
         _warn_of_counters(X)
         Y = unmasked(files.missing.blanked(frame[outputs]))[0]
         if codes := [*files.missing.numbers, *files.missing.words]:
@@ -146,11 +150,25 @@ def _without(names: Sequence[str], others: Sequence[str] | set[str]) -> list[str
 def _refuse_sparse(X: pd.DataFrame) -> None:
     """Such a column is for remarks, and the remedy is not to fill it in."""
     for name, gaps in X.isna().sum().items():
-        if gaps > len(X) / 2:
+        if gaps > len(X) / 2 and not _is_inactive(X, str(name)):
             raise InputError(
                 f"{X.attrs['source']}, column {name!r} is empty in {gaps:,} of {len(X):,} rows. "
                 "An input needs a value in each. If it is no input, --ignore it."
             )
+
+
+def _is_inactive(X: pd.DataFrame, name: str) -> bool:
+    try:
+        return bool(infer_inputs(X[[*X.columns[X.notna().all()], name]], {}).conditions)
+    except InputError:
+        return False
+
+
+def _warn_of_derivatives(inputs: list[str], outputs: list[str]) -> None:
+    for name in derivative_columns(inputs):
+        if any(name.startswith(f"d_{output}_d_") for output in outputs):
+            warn(f"{name!r} is taken as an input. For derivatives, name the file in --gradients.")
+            return
 
 
 def _with_levels(
@@ -163,7 +181,10 @@ def _with_levels(
     for pattern, dtype in declared.items():
         levels = tuple(dtype.categories)
         for name in matching([pattern], list(X.columns)):
-            codes = level_codes(Categorical(name, levels, False, (), ()), X[name], "X")
+            codes, given = np.full(len(X), -1.0), X[name].notna().to_numpy()
+            codes[given] = level_codes(
+                Categorical(name, levels, False, (), ()), X[name][given], "X"
+            )
             X[name] = pd.Categorical.from_codes(codes.astype(int), dtype=dtype)
     return X
 

@@ -1,7 +1,7 @@
 """The fitted emulator."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,16 +10,18 @@ import pandas as pd
 from emulith._arrays import Array
 from emulith._caching import cached_property
 from emulith._emulator import summary
+from emulith._emulator.failures import Failures
 from emulith._emulator.posterior import Posterior
 from emulith._emulator.prediction import Prediction
-from emulith._emulator.recipe import Recipe, require_count, require_jobs
+from emulith._emulator.recipe import Recipe, require_count
 from emulith._emulator.training import Training, train
 from emulith._errors import InputError, listing, warn
 from emulith._files import FilePath
 from emulith._gp.block import Block
 from emulith._limits import require_memory
+from emulith._parallel import one_blas_thread, require_jobs
 from emulith._tables.coordinates import Coordinates
-from emulith._tables.encoding import encode, named_columns
+from emulith._tables.encoding import encode, settings_frame
 from emulith._tables.failures import NO_CODES
 from emulith._tables.flattening import is_xarray
 from emulith._tables.frames import Table
@@ -44,6 +46,21 @@ class Fit:
     model: Model
     training: Training | None
     """None for an emulator that was derived from others."""
+    fitted_failures: Failures | None = None
+    """None if no run failed, for a link, and in a file that is too old to have it."""
+
+    @cached_property
+    def failures(self) -> Failures | None:
+        """None for a link."""
+        if self.fitted_failures is not None or self.training is None:
+            return self.fitted_failures
+        return Failures.of(self.training.runs, self.training.recipe.seed)
+
+    @property
+    def failing_region(self) -> Failures | None:
+        """`fitted_failures`, if they depend on the inputs."""
+        found = self.fitted_failures
+        return found if found is not None and found.classifier is not None else None
 
     @property
     def trained(self) -> Training:
@@ -101,6 +118,16 @@ class Fit:
             warn(f"Predicted as NaN for want of values: {listing(self.outputs.hopeless)}.")
         return points
 
+    def checked(self, X: Table) -> Array:
+        """As `encode`, with a warning for points at which a run would fail."""
+        points = self.encode(X)
+        if self.failing_region and (count := self.failing_region.likely(points).sum()):
+            warn(
+                f"{count:,} of {points.shape[1]:,} points lie where runs are likely to fail, so "
+                "the emulator has seen no output there. See failure_probability."
+            )
+        return points
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Emulator:
@@ -109,8 +136,9 @@ class Emulator:
     _fit: Fit
 
     def __str__(self) -> str:
+        fit = self._fit
         return summary.describe(
-            self._fit.inputs, self._fit.outputs, self._fit.model, self._fit.training
+            fit.inputs, fit.outputs, fit.model, fit.training, fit.fitted_failures
         )
 
     def __repr__(self) -> str:
@@ -137,7 +165,7 @@ class Emulator:
         """Copies of the training inputs and outputs."""
         runs = self._fit.trained.runs
         outputs = pd.DataFrame(runs.values, columns=list(self.outputs), copy=True)
-        return named_columns(runs.inputs, runs.settings), outputs
+        return settings_frame(runs.inputs, runs.settings), outputs
 
     @property
     def lengths(self) -> pd.DataFrame:
@@ -188,15 +216,27 @@ class Emulator:
         unless there is only one input.
         """
         index = X.index if isinstance(X, pd.DataFrame) else None
-        return Prediction(self._fit.posterior, self._fit.encode(X), noise, index, self._fit)
+        return Prediction(self._fit.posterior, self._fit.checked(X), noise, index, self._fit)
 
     def sample(self, X: Table, count: int, *, seed: int = 0, noise: bool = True) -> Array:
         """Draws that are joint over points and outputs, (count, points, outputs)."""
         require_count("count", count, least=1)
         require_count("seed", seed, least=0)
         return self._fit.posterior.sample(
-            self._fit.encode(X), count, np.random.default_rng(seed), noise
+            self._fit.checked(X), count, np.random.default_rng(seed), noise
         )
+
+    def failure_probability(self, X: Table) -> Array:
+        """The chance that a run at each point gives no output at all, (points,).
+
+        Unless the failed runs show a region, it is their share of the runs everywhere.
+        """
+        if (failures := self._fit.failures) is None:
+            raise InputError(
+                "This emulator was derived from others, so it has no failed runs of its own. Ask "
+                "each of those for its chance of failure."
+            )
+        return failures.probability(self._fit.encode(X))
 
     def gradient(self, X: Table) -> Array:
         """The derivative of the noise-free mean, (points, outputs, inputs). 0 for levels."""
@@ -211,18 +251,24 @@ class Emulator:
     def at(self, coordinates: Table) -> "Emulator":
         """For a field: the emulator whose outputs are the values at other locations."""
         model, outputs = self._fit.model.at(coordinates, self._fit.outputs)
-        return Emulator(Fit(self._fit.inputs, outputs, model, None))
+        return Emulator(Fit(self._fit.inputs, outputs, model, None, self._fit.failures))
 
     def update(
-        self, X: Table, Y: Table, *, noise: Table | None = None, n_jobs: int = -1
+        self,
+        X: Table,
+        Y: Table,
+        *,
+        noise: Table | None = None,
+        n_jobs: int = -1,
+        gradients: Table | None = None,
     ) -> "Emulator":
         """A new emulator with these runs added, its estimation started from this one's.
 
-        If the noise was known, `noise` gives it for the new runs.
+        If the noise was known, `noise` gives it for the new runs. `gradients` are theirs too.
         """
         require_jobs(n_jobs)
         training = self._fit.trained
-        runs = training.runs.extended(*self._fit.paired(X, Y), noise)
+        runs = training.runs.extended(*self._fit.paired(X, Y), noise, gradients)
         same_layout = all(map(same_kind, runs.inputs, self._fit.inputs))
         warm = {block.label: block for block in self._fit.model.blocks()} if same_layout else {}
         return trained_emulator(runs, training.recipe, n_jobs, warm)
@@ -236,16 +282,19 @@ class Emulator:
         level: float = 0.95,
         seed: int = 0,
         n_jobs: int = -1,
+        where: Mapping[str, object] | None = None,
     ) -> "Validation":
         """How far to trust the emulator: on held-out runs, or else by cross-validation.
 
         Each of the `folds` repeats the whole fit, with every choice that it made, and holds near
         twins out together. `folds="loo"` is leave-one-out in closed form. It keeps the fitted
         parameters, so where that may flatter, a good grade is checked by folds.
+
+        `where` scores only the runs at some levels, such as `{"fidelity": "high"}`.
         """
         from emulith._analysis.validation import validate
 
-        return validate(self, X, Y, folds=folds, level=level, seed=seed, n_jobs=n_jobs)
+        return validate(self, X, Y, folds=folds, level=level, seed=seed, n_jobs=n_jobs, where=where)
 
     def save(self, path: FilePath) -> None:
         """Write the emulator and its runs to one file, atomically."""
@@ -277,6 +326,9 @@ def trained_emulator(
 ) -> Emulator:
     """Fit the runs, and pass on the fit's warnings."""
     fit = Fit(*train(runs, recipe, n_jobs, warm))
+    if runs.failed.any() and recipe.structure._estimates:
+        with one_blas_thread():
+            fit = replace(fit, fitted_failures=fit.failures)
     for message in fit.trained.warnings:
         warn(message)
     return Emulator(fit)

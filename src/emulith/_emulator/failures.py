@@ -51,6 +51,12 @@ class Failures:
         chance = self.classifier.probability(self.classifier.inputs.filled(points))
         return special.expit(special.logit(chance) + self.log_odds) if self.log_odds else chance
 
+    def likely(self, points: Array) -> Array:
+        """Whether a run at each point is likelier to fail than not."""
+        if self.classifier is None or self.log_odds:
+            return self.probability(points) > LIKELY
+        return self.classifier.latent_mean(self.classifier.inputs.filled(points)) > 0
+
     def describe(self) -> str:
         if self.classifier is None:
             return f"{self.rate:.0%} of the runs, in no region that the runs can show"

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 from pandas.api.types import is_list_like
 
 from emulith._emulator.emulator import Emulator, trained_emulator
-from emulith._emulator.recipe import Recipe, TransformChoice, require_jobs
+from emulith._emulator.recipe import NOISE_FORMS, Recipe, TransformChoice
 from emulith._errors import InputError, warn
 from emulith._gp.trend import Mean
+from emulith._parallel import require_jobs
 from emulith._tables.coordinates import Coordinates, read_coordinates
 from emulith._tables.failures import Codes, Missing, warn_of_codes
 from emulith._tables.frames import Table, as_frame
@@ -18,7 +19,7 @@ from emulith._tables.pairing import paired, unmasked
 from emulith._tables.runs import Runs
 from emulith.kernels import Bounds, Kernel
 from emulith.kernels._parameters import Setting, is_number
-from emulith.structures import PCA, Auto, Structure
+from emulith.structures import PCA, Auto, OuterProduct, Structure
 from emulith.structures._names import structure_named
 
 MOST_AVERAGED_CELLS = 20_000_000
@@ -48,6 +49,7 @@ def fit(
     missing: Missing = None,
     run: str | None = None,
     along: str | Sequence[str] | None = None,
+    gradients: Table | None = None,
 ) -> Emulator:
     """Fit an emulator to runs of a simulator.
 
@@ -60,15 +62,17 @@ def fit(
             "convolution", "pca", or an object from `emulith.structures`.
         kernel: the covariance between runs, from `emulith.kernels`. None chooses one.
         mean: "zero", "constant", "linear", or a list of the inputs to regress on.
-        noise: "auto" estimates it and lets it vanish, and 0 interpolates. Known standard
-            deviations are one number, one per output, or one per cell. `Bounds` limit the
-            estimated standard deviation.
+        noise: "auto" estimates it, lets it vanish, and lets it vary over the inputs where the runs
+            show that. "varying" and "constant" settle that question, and 0 interpolates. Known
+            standard deviations are one number, one per output, or one per cell. `Bounds` limit
+            the estimated standard deviation.
         seed: for restarts and folds. The same seed gives the same emulator.
         n_jobs: the cores to use, or -1 for all. It does not change the result.
         categorical: numeric inputs to treat as levels.
         transform: "log", "logit", "boxcox" (power chosen), "auto" (any of these or none, chosen),
-            a Box-Cox power, or `Bounds` for a logit between them. One for all outputs, or a
-            mapping from their names or patterns. Predictions stay on the outputs' own scale.
+            a Box-Cox power, or `Bounds`: a logit between them, or a cut-off at them if runs lie on
+            one or if one is infinite. One for all outputs, or a mapping from their names or
+            patterns. Predictions stay on the outputs' own scale.
             "default" lets the default structure try a square root or a log of positive outputs,
             and a log scale for inputs that span decades. None or "none" asks for neither.
         coordinates: where each output lies in a field, a row per output.
@@ -80,6 +84,8 @@ def fit(
         missing: numbers or words among the outputs that stand for a failure, such as -999.
         run: the dimension of the runs, or a column of ids by which X and Y are matched.
         along: for a long table, with a row for each run and time, the column of times.
+        gradients: derivatives of the outputs, (runs, outputs, inputs) with NaN where unknown, or a
+            frame with columns named d_OUTPUT_d_INPUT.
 
     Raises:
         InputError: naming what is wrong with the data or the options.
@@ -93,12 +99,16 @@ def fit(
     X, Y = paired(X, Y, codes, run, _names(along))
     if grids_of(frame := as_frame(Y, "Y", "y")) is not None:
         Y, grids = unmasked(frame)
-    runs = Runs.read(X, Y, declared, known_noise)
+    runs = Runs.read(X, Y, declared, known_noise).with_gradients(gradients)
     del X, Y, frame
     chosen = _affordable(
         structure_named(structure), runs, plain=variance is None and not isinstance(noise, Bounds)
     )
     places = None if coordinates is None else read_coordinates(coordinates, runs.output_names)
+    form = noise if isinstance(noise, str) else "auto"
+    _require_compatible(form, runs, places, chosen)
+    if places is None and form != "varying" and runs.gradients is None:
+        places = _own_coordinates(grids, chosen)
     recipe = Recipe(
         structure=chosen,
         kernel=kernel,
@@ -110,15 +120,33 @@ def fit(
         restarts=restarts,
         solver=solver,
         neighbours=neighbours,
-        coordinates=_own_coordinates(grids, chosen) if places is None else places,
+        coordinates=places,
         seed=seed,
         grids=grids,
         missing=None if missing is None else codes,
+        noise_form=form,
     )
     warn_of_identifiers(runs.inputs, runs.settings)
     warn_if_long(runs.inputs, runs.settings)
     warn_of_codes(runs.values, runs.labels)
     return trained_emulator(runs, recipe, n_jobs)
+
+
+def _require_compatible(
+    noise_form: str, runs: Runs, places: Coordinates | None, structure: Structure
+) -> None:
+    if noise_form == "varying" and runs.gradients is not None:
+        raise InputError(
+            "Noise that varies cannot be estimated beside gradients. Give its standard deviation "
+            "for each run, or use noise='auto'."
+        )
+    if noise_form == "varying" and (places is not None or isinstance(structure, OuterProduct)):
+        raise InputError(
+            "An outer product has one noise for all runs. For noise that varies, leave out the "
+            "coordinates and use the structure 'auto', 'shared' or 'pca'."
+        )
+    if runs.gradients is not None and places is not None:
+        raise InputError("An outer product cannot use gradients. Leave out the coordinates.")
 
 
 def _affordable(structure: Structure, runs: Runs, *, plain: bool) -> Structure:
@@ -153,8 +181,11 @@ def _split_noise(noise: Table | Bounds) -> tuple[Setting, Table | None]:
     """The setting for the noise that is estimated, and the standard deviations that are known."""
     if isinstance(noise, Bounds):
         return noise, None
-    if isinstance(noise, str) and noise == "auto":
+    if isinstance(noise, str) and noise in NOISE_FORMS:
         return None, None
     if noise is None or isinstance(noise, str | bool):
-        raise InputError(f"noise cannot be {noise!r}. Give 'auto', 0 or standard deviations.")
+        raise InputError(
+            f"noise cannot be {noise!r}. Give 'auto', 'constant', 'varying', 0 or standard "
+            "deviations."
+        )
     return 0.0, None if is_number(noise) and noise == 0 else noise

@@ -10,7 +10,7 @@ from scipy import special
 from emulith._arrays import Array, chunks
 from emulith._caching import cached_property
 from emulith._tables.outputs import Outputs
-from emulith._tables.transforms import Transform
+from emulith._tables.transforms import Transform, range_of
 
 _NODES, _WEIGHTS = hermite_e.hermegauss(48)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -82,7 +82,12 @@ class Marginals:
 
     def cdf(self, values: Array) -> Array:
         dof, scale = self._t
-        return special.stdtr(dof, self.standardise(values) / scale)
+        below = special.stdtr(dof, self.standardise(values) / scale)
+        for transform, columns in self.outputs.transforms:
+            below[..., columns] = np.where(
+                values[..., columns] >= range_of(transform)[1], 1, below[..., columns]
+            )
+        return below
 
     def chance_below(self, output: int, limit: float) -> Array:
         """Of one output, for a limit on the transformed scale, (points,)."""

@@ -89,9 +89,19 @@ class Posterior:
         return self.centre(points)
 
     def leave_one_out(self) -> Marginals:
-        """For the model's runs, in its order."""
-        mean, variance = self.model.leave_one_out()
+        """For the model's runs, or means of replicates, in its order."""
+        return self.from_model(*self.model.leave_one_out())
+
+    def from_model(self, mean: Array, variance: Array) -> Marginals:
+        """From moments on the model's scale."""
         return Marginals(self.outputs, self.outputs.unscale(mean), self._width(variance), self.dof)
+
+    def noise_sd(self, points: Array) -> Array:
+        """Of runs about their mean, (points, outputs). Through a transform, at the median."""
+        width = self._in_pieces(lambda piece: self._width(self.model.run_noise(piece)), points)
+        if not self.outputs.transforms:
+            return width
+        return Marginals(self.outputs, self.centre(points), width, self.dof).moments[1]
 
     def gaussian_covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         """As `covariance`, but on the transformed scale."""

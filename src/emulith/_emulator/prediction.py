@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 Weights = Mapping[str, float] | Array | list[Any]
 OutputFunction = Callable[[pd.DataFrame], Any]
+FAILURE_COLUMN = "failure_probability"
 
 
 class Prediction:
@@ -71,6 +72,16 @@ class Prediction:
         """(points, outputs)."""
         return self._marginals.moments[1]
 
+    @cached_property
+    def noise_sd(self) -> Array:
+        """Of repeated runs at each point, whether or not `sd` includes it, (points, outputs)."""
+        return self._posterior.noise_sd(self._points)
+
+    def _failure_columns(self) -> dict[str, Array]:
+        """The chance of failure, if the fit found a region in which runs fail."""
+        region = self._fit and self._fit.failing_region
+        return {FAILURE_COLUMN: region.probability(self._points)} if region else {}
+
     def quantile(self, probability: float) -> Array:
         """(points, outputs)."""
         return self._marginals.quantile(require_probability("probability", probability))
@@ -91,11 +102,17 @@ class Prediction:
         return covariance
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per point, with NAME_mean, NAME_sd, NAME_lower and NAME_upper for each output."""
+        """A row per point, with NAME_mean, NAME_sd, NAME_lower and NAME_upper for each output.
+
+        If runs fail in some region, failure_probability comes last.
+        """
         cells = np.stack([*self._marginals.moments, *self.interval(level)], axis=-1)
         ends = ("mean", "sd", "lower", "upper")
         names = [f"{name}_{end}" for name in self.outputs for end in ends]
-        return pd.DataFrame(cells.reshape(len(cells), len(names)), self._index, names)
+        frame = pd.DataFrame(cells.reshape(len(cells), len(names)), self._index, names)
+        for name, values in self._failure_columns().items():
+            frame[name] = values
+        return frame
 
     def to_xarray(self, level: float = 0.95) -> Any:
         """An xarray Dataset with NAME_mean, NAME_sd, NAME_lower and NAME_upper for each variable.
@@ -112,6 +129,7 @@ class Prediction:
         dataset = to_dataset(
             self._fit.grids, layers, in_units=[*layers], rows=rows, attrs={"interval_level": level}
         )
+        dataset = dataset.assign({n: ("point", v) for n, v in self._failure_columns().items()})
         return with_columns(dataset, decode(self._fit.inputs, self._points))
 
     def linear(self, weights: Weights, level: float = 0.95) -> pd.DataFrame:

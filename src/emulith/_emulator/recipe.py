@@ -17,6 +17,7 @@ from emulith.structures import Structure
 OneTransform = str | float | Bounds | None
 TransformChoice = OneTransform | Mapping[str, OneTransform]
 
+NOISE_FORMS = ("auto", "constant", "varying")
 MOST_EXACT_RUNS = 5000
 """Above this many runs, `solver="auto"` takes the Vecchia approximation."""
 
@@ -40,12 +41,15 @@ class Recipe:
     grids: Grids | None = None
     """The outputs' dimensions, coordinates, attributes and mask, if they came with any."""
     missing: Codes | None = None
+    noise_form: str = "auto"
+    """Of the noise that is estimated: one of `NOISE_FORMS`."""
 
     def __post_init__(self) -> None:
         if self.kernel is not None and not isinstance(self.kernel, Kernel):
             raise InputError(f"kernel must be a kernel such as k.Matern52(), not {self.kernel!r}.")
         require_choice("estimation", self.estimation, METHODS)
         require_choice("solver", self.solver, ("auto", "exact", "vecchia"))
+        require_choice("noise", self.noise_form, NOISE_FORMS)
         check_setting("variance", self.variance)
         if self.noise != 0:
             check_setting("noise", self.noise)
@@ -63,8 +67,3 @@ class Recipe:
 def require_count(what: str, value: object, *, least: int) -> None:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{what} must be a whole number, {least} or more, not {value!r}.")
-
-
-def require_jobs(n_jobs: object) -> None:
-    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
-        raise InputError(f"n_jobs must be a number of cores, or -1 for all, not {n_jobs!r}.")

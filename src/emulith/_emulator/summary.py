@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._arrays import Array
+from emulith._emulator.failures import Failures
 from emulith._emulator.training import Training
 from emulith._errors import listing
 from emulith._gp.trend import Trend
@@ -31,12 +32,18 @@ def lengths(inputs: Inputs, parts: Sequence[Part]) -> pd.DataFrame:
     return pd.DataFrame(rows, [part.label for part in parts], names, dtype=float)
 
 
-def describe(inputs: Inputs, outputs: Outputs, model: Model, training: Training | None) -> str:
+def describe(
+    inputs: Inputs,
+    outputs: Outputs,
+    model: Model,
+    training: Training | None,
+    failures: Failures | None,
+) -> str:
     parts = model.parts()
     notes = [*model.notes(), *(training.notes + training.warnings if training else ())]
     sections = [
         _heading(inputs, outputs, training),
-        _settings(inputs, outputs, model, parts, training),
+        _settings(inputs, outputs, model, parts, training) + _simulator(inputs, training, failures),
         _input_table(inputs, parts),
         _output_table(outputs, parts),
         _correlations(outputs, model),
@@ -78,7 +85,9 @@ def _settings(
     if training is not None:
         trend = Trend.of(training.recipe.mean, inputs)
         lines["mean"] = trend.supported(training.runs.points[:, training.rows]).describe(inputs)
-        lines["noise"] = _noise(training)
+        lines["noise"] = _noise(
+            training, [outputs.names[i] for i in outputs.modelled[model.varying_noise]]
+        )
         lines["estimation"] = _estimation(model, training)
     lines["predictions"] = _distribution(outputs, model)
     return "\n".join(_wrap(text, f"{name:<13}") for name, text in lines.items())
@@ -101,7 +110,29 @@ def _estimation(model: Model, training: Training) -> str:
     return f"{_ESTIMATION[method]}; {name} {standardised + training.log_jacobian:.2f}"
 
 
-def _noise(training: Training) -> str:
+def _simulator(inputs: Inputs, training: Training | None, failures: Failures | None) -> str:
+    """Further lines of settings, on whatever the runs have beyond plain values."""
+    lines = {}
+    if training is not None and training.settings is not None:
+        counts = np.bincount(training.settings)
+        span = " to ".join(dict.fromkeys(f"{n:,}" for n in (counts.min(), counts.max())))
+        lines["replicates"] = f"{_count(len(counts), 'setting')} with {span} runs each"
+    if training is not None and (gradients := training.runs.gradients) is not None:
+        known = ~np.isnan(gradients)
+        runs = _count(int(known.any(axis=(1, 2)).sum()), "run")
+        lines["gradients"] = f"{_count(int(known.sum()), 'derivative')} at {runs}"
+    if failures is not None and failures.rate:
+        lines["failures"] = failures.describe()
+    if absences := [
+        f"{inputs.names[c.position]} where {inputs.absence(c)}" for c in inputs.conditions
+    ]:
+        lines["inactive"] = "; ".join(absences)
+    return "".join("\n" + _wrap(text, f"{name:<13}") for name, text in lines.items())
+
+
+def _noise(training: Training, varying: Sequence[str]) -> str:
+    if varying:
+        return f"estimated, and varying over the inputs for {listing(varying)}"
     noise = training.recipe.noise
     if isinstance(noise, Bounds):
         return f"estimated, with a standard deviation from {max(noise.low, 0):g} to {noise.high:g}"
@@ -153,7 +184,7 @@ def _extent(column: Column) -> str:
     if column.constant:
         return f"always {column.low:.6g}"
     digits = 4 + max(0, int(np.log10(max(-column.low, column.high) / column.span)))
-    return f"{column.low:.{digits}g} to {column.high:.{digits}g}"
+    return f"{column.low:.{digits}g} to {column.high:.{digits}g}" + ", whole" * column.whole
 
 
 def _input_table(inputs: Inputs, parts: Sequence[Part]) -> str:

@@ -6,26 +6,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emulith._arrays import CHUNK_CELLS, Array, Indices
+from emulith._arrays import CHUNK_CELLS, Indices
 from emulith._discovery import discover, needs_discovery, plain_kernel
+from emulith._emulator.posing import pose, rescaled
 from emulith._emulator.recipe import Recipe
-from emulith._emulator.transforms import settle_scales, tamer_transforms
+from emulith._emulator.replicates import replicate_settings
+from emulith._emulator.transforms import tamer_transforms
 from emulith._errors import InputError, listing
 from emulith._gp.block import Block
-from emulith._gp.holdout import distinct_points
-from emulith._gp.noise import Noise
-from emulith._gp.search import Search
-from emulith._gp.trend import Trend
 from emulith._limits import require_memory, room_for
 from emulith._parallel import cores, one_blas_thread, using_cores
-from emulith._tables.inference import neutral_layout
-from emulith._tables.outputs import Outputs, Transforms
+from emulith._tables.outputs import Outputs
 from emulith._tables.runs import Runs
 from emulith._tables.schema import Inputs
 from emulith.kernels import Matern52
 from emulith.structures import Auto
 from emulith.structures._components import representative_task
-from emulith.structures._fixed import NothingToModel
+from emulith.structures._conditional import ConditionalModel
+from emulith.structures._fitting import fit_model, is_censored
 from emulith.structures._model import Model
 from emulith.structures._problem import Problem
 
@@ -45,6 +43,10 @@ class Training:
     """What standardising the outputs took from the log likelihood."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    settings: Indices | None = None
+    """If the model has only the means of replicates: which mean each of `rows` went into."""
+    stochastic: bool = False
+    """Whether the runs show that another at the same setting would tell something new."""
 
 
 def train(
@@ -54,20 +56,28 @@ def train(
     with one_blas_thread(), using_cores(n_jobs), _blaming_the_settings(runs, recipe):
         problem, rows, copies = pose(runs, recipe, n_jobs, warm or {})
         problem, found = _with_kernel(problem)
-        model = recipe.structure._fit(problem) if len(problem.values) else NothingToModel(len(rows))
+        model = fit_model(recipe.structure, problem)
         while (tamer := tamer_transforms(problem, model, runs)) is not None:
-            problem = _rescaled(problem, runs.take(rows), tamer)
-            model = recipe.structure._fit(problem)
+            problem = rescaled(problem, runs.take(rows), recipe, tamer)
+            model = fit_model(recipe.structure, problem)
         warnings = (*_warnings(runs, problem), *_missed_runs(problem, model))
     notes = (*found, *_notes(runs, problem, copies))
-    training = Training(runs, recipe, rows, _log_jacobian(problem), notes, warnings)
+    notes += _bound_notes(recipe, problem)
+    settings = None if problem.replicates is None else problem.replicates.settings
+    stochastic = settings is not None or len(model.varying_noise) > 0
+    training = Training(
+        runs, recipe, rows, _log_jacobian(problem), notes, warnings, settings, stochastic
+    )
+    if problem.inputs.conditions:
+        model = ConditionalModel(model, problem.inputs)
     return problem.inputs, problem.outputs, model, training
 
 
 def _affordable_jobs(runs: Runs, recipe: Recipe, n_jobs: int) -> int:
     """`n_jobs`, or fewer if each one's matrices would not fit in memory. Refuses if none would."""
     require_memory(8 * runs.values.size, "A fit to so many values", "Fit the outputs in parts.")
-    count = int(_has_output(runs.values).sum())
+    settings = replicate_settings(runs, recipe)
+    count = int((~runs.failed).sum() if settings is None else settings.max() + 1)
     if recipe.neighbours_for(count):
         return n_jobs
     kernel = recipe.kernel or plain_kernel(runs.inputs)
@@ -92,81 +102,11 @@ def _blaming_the_settings(runs: Runs, recipe: Recipe) -> Iterator[None]:
         ) from error
 
 
-def _has_output(values: Array) -> Array:
-    return np.asarray(~np.isnan(values).all(axis=1))
-
-
-def pose(
-    runs: Runs, recipe: Recipe, n_jobs: int, warm: Mapping[str, Block]
-) -> tuple[Problem, Indices, int]:
-    """The problem, the runs that it has in its order, and the number of copies left out."""
-    rows, copies = _distinct_rows(runs, interpolate=recipe.noise == 0)
-    if len(rows) < 2:
-        raise InputError("Fewer than 2 distinct runs have any output, so there is nothing to fit.")
-    kept = runs if len(rows) == len(runs) else runs.take(rows)
-    standard = Outputs.of(kept.output_names, kept.values).standardise(kept.values)
-    inputs, order = neutral_layout(runs.inputs, kept.points, standard)
-    if warm:  # Parameters are laid out by these orders, so a warm start must keep them.
-        inputs = _laid_out_like(inputs, next(iter(warm.values())).inputs)
-    if standard.shape[1]:
-        order = order[_has_output(standard)[order]]
-    del standard
-    rows = rows[np.random.default_rng(recipe.seed).permutation(order)]
-    kept = replace(runs.take(rows), inputs=inputs)
-
-    def under(some: Runs, transforms: Transforms) -> Problem:
-        return _problem(some, recipe, transforms, Search(recipe.seed, recipe.restarts, n_jobs))
-
-    inputs, transforms = settle_scales(recipe, kept, under)
-    return replace(under(replace(kept, inputs=inputs), transforms), warm=warm), rows, copies
-
-
-def _problem(runs: Runs, recipe: Recipe, transforms: Transforms, search: Search) -> Problem:
-    unscaled = Problem(
-        runs.inputs,
-        Outputs((), np.empty(0), np.empty(0)),
-        np.ascontiguousarray(runs.points),
-        np.empty((0, len(runs))),
-        (),
-        kernel=recipe.kernel or plain_kernel(runs.inputs),
-        kernel_given=recipe.kernel is not None,
-        trend=Trend.of(recipe.mean, runs.inputs),
-        search=search,
-        method=recipe.estimation,
-        noise=Noise(recipe.noise),
-        variance=recipe.variance,
-        neighbours=recipe.neighbours_for(len(runs)),
-        coordinates=recipe.coordinates,
-    )
-    return _rescaled(unscaled, runs, transforms)
-
-
-def _rescaled(problem: Problem, runs: Runs, transforms: Transforms) -> Problem:
-    """The problem with the values of its runs, transformed and standardised."""
-    centred = problem.trend.intercept
-    outputs = Outputs.of(runs.output_names, runs.values, transforms, centred=centred)
-    return replace(
-        problem,
-        outputs=outputs,
-        values=np.ascontiguousarray(outputs.standardise(runs.values).T),
-        labels=tuple(outputs.names[i] for i in outputs.modelled),
-        noise=replace(problem.noise, known=_known_variances(runs, outputs)),
-    )
-
-
-def _known_variances(runs: Runs, outputs: Outputs) -> Array | None:
-    if runs.noise_sd is None:
-        return None
-    # The slope of a power is infinite at zero, so take it one standard deviation in.
-    at = np.where(runs.values == 0, np.fmax(runs.noise_sd, 1e-300), runs.values)
-    sd = (runs.noise_sd * outputs.slope(at))[:, outputs.modelled]
-    return np.ascontiguousarray((sd / outputs.scale[outputs.modelled]).T ** 2)
-
-
 def _log_jacobian(problem: Problem) -> float:
     terms = len(problem.trend.supported(problem.points)) * (problem.method != "ml")
     scales = problem.outputs.scale[problem.outputs.modelled]
-    return -float((problem.seen.sum(axis=1) - terms) @ np.log(scales))
+    counts = 1 if problem.replicates is None else problem.replicates.counts
+    return -float((np.sum(problem.seen * counts, axis=1) - terms) @ np.log(scales))
 
 
 def _with_kernel(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
@@ -176,44 +116,6 @@ def _with_kernel(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
     found = discover(representative_task(problem), problem.search, given=given)
     problem = replace(problem, kernel=found.kernel, alternatives=found.alternatives)
     return replace(problem, discovered=found.freedom), found.notes
-
-
-def _distinct_rows(runs: Runs, *, interpolate: bool) -> tuple[Indices, int]:
-    """The runs with some output, and how many exact copies were left out.
-
-    Where every repeat agrees, the simulator is deterministic and a copy is no new evidence:
-    counting it would drive the noise to zero and flatter cross-validation.
-    """
-    rows = np.flatnonzero(_has_output(runs.values))
-    place = distinct_points(runs.points[:, rows])
-    first = np.unique(place, return_index=True)[1]
-    later = np.flatnonzero(first[place] != np.arange(len(rows)))
-    if not len(later):
-        return rows, 0
-    copy, original = runs.values[rows[later]], runs.values[rows[first[place[later]]]]
-    ranges = np.fmax.reduce(runs.values) - np.fmin.reduce(runs.values)
-    differs = np.abs(copy - original) > 1e-8 * ranges
-    if runs.noise_sd is not None:
-        exact = runs.noise_sd == 0
-        differs &= exact[rows[later]] & exact[rows[first[place[later]]]]
-    elif not differs.any():
-        redundant = later[~(np.isnan(original) & ~np.isnan(copy)).any(axis=1)]
-        return np.delete(rows, redundant), len(redundant)
-    if interpolate and differs.any():
-        i, column = np.argwhere(differs)[0]
-        raise InputError(
-            f"{runs.labels[rows[first[place[later[i]]]]].capitalize()} and "
-            f"{runs.labels[rows[later[i]]]} have the same inputs but differ in "
-            f"{runs.output_names[column]!r}, so no emulator can interpolate both. Use noise='auto'."
-        )
-    return rows, 0
-
-
-def _laid_out_like(inputs: Inputs, earlier: Inputs) -> Inputs:
-    columns = list(inputs.columns)
-    for i, column in inputs.categorical.items():
-        columns[i] = replace(column, neutral_order=earlier.categorical[i].neutral_order)
-    return Inputs(tuple(columns), earlier.neutral_order)
 
 
 def _notes(runs: Runs, problem: Problem, copies: int) -> list[str]:
@@ -236,10 +138,24 @@ def _notes(runs: Runs, problem: Problem, copies: int) -> list[str]:
     return notes
 
 
+def _bound_notes(recipe: Recipe, problem: Problem) -> tuple[str, ...]:
+    if problem.censored is None:
+        return ()
+    count = f"{np.count_nonzero(problem.censored):,}"
+    if is_censored(recipe.structure, problem):
+        return (f"Values on a bound are taken as censored there: {count}.",)
+    return (
+        f"Values on a bound are fitted as they are, and predictions are cut off there: {count}.",
+    )
+
+
 def _warnings(runs: Runs, problem: Problem) -> tuple[str, ...]:
     warnings, inputs, trend = [], problem.inputs, problem.trend
-    if failed := [runs.labels[i] for i in np.flatnonzero(~_has_output(runs.values))]:
-        warnings.append(f"Runs with no output at all were left out: {listing(failed)}.")
+    if failed := [runs.labels[i] for i in np.flatnonzero(runs.failed)]:
+        warnings.append(
+            f"Runs with no output at all were left out: {listing(failed)}. They count only toward "
+            "the chance of failure."
+        )
     if hopeless := problem.outputs.hopeless:
         warnings.append(
             f"Outputs with fewer than 2 values are predicted as NaN: {listing(hopeless)}."
@@ -256,7 +172,7 @@ def _warnings(runs: Runs, problem: Problem) -> tuple[str, ...]:
 
 def _missed_runs(problem: Problem, model: Model) -> tuple[str, ...]:
     """Jitter or too few components can defeat `noise=0`. A large table is only sampled."""
-    if not problem.noise.absent or not len(problem.values):
+    if not problem.noise.absent or not len(problem.values) or problem.censored is not None:
         return ()
     some = slice(min(2000, max(10, CHUNK_CELLS // len(problem.values))))
     errors = model.mean(np.ascontiguousarray(problem.points[:, some])).T - problem.values[:, some]

@@ -16,7 +16,7 @@ from emulith._tables.outputs import Transforms
 from emulith._tables.patterns import matching
 from emulith._tables.runs import Runs
 from emulith._tables.schema import Inputs
-from emulith._tables.transforms import Logit, Power, Transform
+from emulith._tables.transforms import Censored, Logit, Power, Transform
 from emulith.kernels import Bounds
 from emulith.kernels._parameters import is_number
 from emulith.structures._auto.borrowing import borrowers
@@ -62,6 +62,7 @@ def settle_scales(recipe: Recipe, runs: Runs, under: Poser) -> tuple[Inputs, Tra
     if choice == "default" and not (free and _takes_any_scale(recipe, runs)):
         choice = None
     scales = [runs.inputs]
+    free &= runs.gradients is None  # Their kernels measure distance in the inputs as they are.
     if free and recipe.transform not in (None, "none") and (logs := _log_inputs(runs)):
         scales.insert(0, logs)
     options = [_possible(own, runs, i) for i, own in enumerate(_by_output(choice, runs))]
@@ -151,7 +152,11 @@ def _best_transforms(
     margins[2] -= 2 * _WORTHWHILE * any(t.implicit for trial in trials for t in trial if t)
     margins = margins.mean(axis=-1, keepdims=True) if together else margins
     best = np.where((margins > 0).all(axis=0), margins[2], -np.inf).argmax(axis=0)
-    if not together and (gappy := _gappiest(under(sample, ()))) is not None:
+    if (
+        not together
+        and np.isnan(sample.values).any()
+        and (gappy := _gappiest(under(sample, ()))) is not None
+    ):
         # Borrowing is linear, so other outputs join the gappy one's scale if that serves them too.
         served = (gains[best[gappy]] > 0) & (margins[1, best[gappy]] > 0)
         best = np.where((best == 0) & served, best[gappy], best)
@@ -186,7 +191,9 @@ def _trial_runs(runs: Runs, outputs: Indices) -> Runs:
     """Some outputs of the first runs, or of all the runs if an output is rare among the first."""
     noise = None if runs.noise_sd is None else runs.noise_sd[:, outputs]
     names = tuple(runs.output_names[i] for i in outputs)
-    runs = replace(runs, output_names=names, values=runs.values[:, outputs], noise_sd=noise)
+    runs = replace(
+        runs, output_names=names, values=runs.values[:, outputs], noise_sd=noise, gradients=None
+    )
     first = runs.take(np.arange(min(len(runs), _TRIAL_RUNS)))
     return first if np.isfinite(first.values).sum(axis=0).min() >= LEAST_RUNS else runs
 
@@ -216,13 +223,14 @@ def _by_output(choice: TransformChoice, runs: Runs) -> list[Candidates]:
 def _candidates(choice: OneTransform) -> Candidates:
     if choice is None or (isinstance(choice, str) and choice in _NAMED):
         return _NAMED[choice or "none"]
-    if isinstance(choice, Bounds) and 0 < choice.high - choice.low < np.inf:
-        return (Logit(choice.low, choice.high),)
+    if isinstance(choice, Bounds) and choice.low < choice.high and choice != Bounds():
+        ends = float(choice.low), float(choice.high)
+        return (Logit(*ends), Censored(*ends)) if np.isfinite(ends).all() else (Censored(*ends),)
     if is_number(choice) and (choice == 0 or 0.01 <= choice <= 4):
         return (Power(float(choice)),)
     raise InputError(
         f"transform cannot be {choice!r}. Give one of {', '.join(map(repr, _NAMED))}, "
-        "a Box-Cox power (0, or 0.01 to 4), or finite Bounds for a logit."
+        "a Box-Cox power (0, or 0.01 to 4), or Bounds with a finite end."
     )
 
 
@@ -230,15 +238,17 @@ def _possible(candidates: Candidates, runs: Runs, output: int) -> Candidates:
     values = runs.values[:, output]
     possible = tuple(t for t in candidates if t is None or not t.outside(values).any())
     if not possible:
-        transform = candidates[0]
+        transform = candidates[-1 if isinstance(candidates[-1], Censored) else 0]
         assert transform is not None
         row = int(transform.outside(values).argmax())
         raise InputError(
             f"Output {runs.output_names[output]!r} is {values[row]:g} in {runs.labels[row]}, but "
             f"its transform ({transform}) needs values {transform.domain}."
+            + " For values on the bounds too, give Bounds."
+            * isinstance(transform, Logit)
         )
-    if len(possible) == 1:
-        return possible
+    if len(possible) == 1 or isinstance(possible[-1], Censored):
+        return possible[:1]
     greatest = float(np.fmax.reduce(values))
     if candidates == _NAMED["default"]:
         if not _NEARLY_LINEAR * np.fmin.reduce(values) < greatest < 1e100 or greatest < 1e-100:
@@ -275,10 +285,14 @@ def _held_out_scores(problem: Problem, values: Array) -> Array:
         return scores
     search = replace(problem.search, restarts=0, tolerance=2 * TOLERANCE)
     evidence = Evidence(problem)
-    _, errors, variances, _ = evidence.held(shared_fit(replace(problem, search=search)))
-    centre = outputs.unscale(np.nan_to_num(problem.values.T) - errors)
+    model = shared_fit(replace(problem, search=search))
+    _, errors, variances, _ = evidence.held(model)
+    centre, tested = outputs.unscale(np.nan_to_num(problem.values.T) - errors), evidence.tested
+    if (replicates := problem.replicates) is not None:  # From the means back to single runs.
+        variances = variances + np.outer(1 - 1 / replicates.counts, model.noise_variance)
+        centre, variances, tested = (a[replicates.settings] for a in (centre, variances, tested))
     width = outputs.widen(np.sqrt(variances.astype(float) + 1e-30)) * outputs.scale
-    tested = outputs.widen(evidence.tested) > 0
+    tested = outputs.widen(tested) > 0
     at_zero = (values == 0) & ~(values < 0).any(axis=0)
     heavy = Marginals(outputs, centre, width, np.full(len(outputs), _TRIAL_DOF))
     with np.errstate(all="ignore"):

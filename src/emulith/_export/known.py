@@ -1,10 +1,5 @@
 """What the export was written for. Anything else is refused, never taken for something like it."""
 
-from emulith._gp.gradients.block import GradientBlock
-from emulith.structures._conditional import ConditionalModel
-from emulith.structures._stochastic.model import StochasticModel
-from emulith.structures._stochastic.variance import NoiseVariance
-from emulith.structures._auto.few_runs import FewRuns
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any, TypeVar
@@ -12,6 +7,7 @@ from typing import Any, TypeVar
 from emulith._emulator.emulator import Fit
 from emulith._errors import InputError
 from emulith._gp.exact import ExactBlock
+from emulith._gp.gradients.block import GradientBlock
 from emulith._gp.noise import Noise
 from emulith._gp.trend import Trend
 from emulith._gp.vecchia.block import VecchiaBlock
@@ -19,12 +15,16 @@ from emulith._tables.outputs import Outputs
 from emulith._tables.schema import Categorical, Condition, Continuous, Inputs
 from emulith._tables.transforms import Censored, Logit, Power
 from emulith.structures._auto.average import AverageModel
+from emulith.structures._auto.few_runs import FewRuns
 from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
+from emulith.structures._conditional import ConditionalModel
 from emulith.structures._field.model import OuterProductModel
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._joint.cokriging_model import CokrigingModel
 from emulith.structures._latent import LatentModel
 from emulith.structures._pca import ComponentModel
+from emulith.structures._stochastic.model import StochasticModel
+from emulith.structures._stochastic.variance import NoiseVariance
 
 _BLOCK = (
     "label kernel inputs trend points theta noise jitter coefficients variance dof joint "

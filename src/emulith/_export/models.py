@@ -4,10 +4,6 @@ To add a kind, write its struct and function in the folder `c`, list its fields 
 and enter a function that makes its record in `MODELS` or `TRANSFORMS`.
 """
 
-from emulith._gp.gradients.block import GradientBlock
-from emulith.structures._conditional import ConditionalModel
-from emulith.structures._stochastic.model import StochasticModel
-from emulith.structures._stochastic.variance import MOST_LOG_VARIANCE, NoiseVariance
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -21,6 +17,7 @@ from emulith._export.known import described, known, refusal
 from emulith._export.processes import Wanted
 from emulith._export.records import Record, Symbol, Value
 from emulith._gp.exact import ExactBlock
+from emulith._gp.gradients.block import GradientBlock
 from emulith._gp.vecchia.block import VecchiaBlock
 from emulith._tables import ranges
 from emulith._tables.schema import Categorical, Column, Condition
@@ -28,11 +25,14 @@ from emulith._tables.transforms import Censored, Logit, Power
 from emulith.structures._auto import constants
 from emulith.structures._auto.average import AverageModel
 from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
+from emulith.structures._conditional import ConditionalModel
 from emulith.structures._field.model import OuterProductModel
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._joint.cokriging_model import CokrigingModel
 from emulith.structures._latent import LatentModel
 from emulith.structures._pca import ComponentModel
+from emulith.structures._stochastic.model import StochasticModel
+from emulith.structures._stochastic.variance import MOST_LOG_VARIANCE, NoiseVariance
 
 
 def _mixed(
@@ -104,10 +104,16 @@ def _noisy(model: Record, noise: Record, columns: int) -> Record:
 def _varying(noise: NoiseVariance) -> Record:
     wanted = Wanted(np.ones(1, bool), noise=False)
     parts = [
-        Record("part", {"model": described(MODELS, shape, wanted), "columns": len(own), "outputs": own})
+        Record(
+            "part", {"model": described(MODELS, shape, wanted), "columns": len(own), "outputs": own}
+        )
         for shape, own in zip(known(noise).shapes, noise.outputs, strict=True)
     ]
-    fields: dict[str, Value] = {"columns": len(noise.sizes), "count": len(parts), "sizes": noise.sizes}
+    fields: dict[str, Value] = {
+        "columns": len(noise.sizes),
+        "count": len(parts),
+        "sizes": noise.sizes,
+    }
     return Record("varying", fields | {"parts": parts, "most_doubt": MOST_LOG_VARIANCE}, "model")
 
 

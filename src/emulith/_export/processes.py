@@ -1,6 +1,5 @@
 """Conditioned Gaussian processes as records: exact, Vecchia, cokriging and fields."""
 
-from emulith._gp.gradients.block import GradientBlock
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from emulith._export.known import known, refusal, require_room
 from emulith._export.records import Record, Symbol, Value
 from emulith._gp.block import Block
 from emulith._gp.exact import ExactBlock
+from emulith._gp.gradients.block import GradientBlock
 from emulith._gp.trend import Trend
 from emulith._gp.vecchia.block import VecchiaBlock
 from emulith._solvers.dense import Solver, rounding_floor

@@ -2,7 +2,7 @@
 
 The names here are the file format, and the classes' own names are not. A renamed attribute needs
 only `attribute=`. A new field needs a default, so that earlier files stay valid.
-`schema_families.py` has the other record types.
+`schema_families.py` and `schema_simulators.py` have the other record types.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from emulith import kernels, structures
 from emulith._arrays import Array
 from emulith._emulator.emulator import Fit
+from emulith._emulator.failures import Failures
 from emulith._emulator.recipe import Recipe
 from emulith._emulator.training import Training
 from emulith._format.records import (
@@ -38,6 +39,7 @@ from emulith._format.records import (
     row_of,
 )
 from emulith._gp.block import Block
+from emulith._gp.classifier import Classifier
 from emulith._gp.exact import ExactBlock
 from emulith._gp.noise import Noise
 from emulith._gp.trend import Trend
@@ -46,11 +48,12 @@ from emulith._tables.failures import Codes
 from emulith._tables.grids import Grids, Scale, Variable
 from emulith._tables.outputs import Outputs
 from emulith._tables.runs import Runs
-from emulith._tables.schema import Categorical, Continuous, Inputs
-from emulith._tables.transforms import Logit, Power
+from emulith._tables.schema import Categorical, Condition, Continuous, Inputs
+from emulith._tables.transforms import Censored, Logit, Power
 from emulith.kernels._continuous import Additive
 from emulith.kernels._ridge import Ridge
 from emulith.structures._auto.average import AverageModel
+from emulith.structures._auto.few_runs import FewRuns
 from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._latent import LatentModel
@@ -75,6 +78,14 @@ def require_levels(inputs: Inputs, points: Array) -> None:
 def _check_continuous(column: Continuous) -> None:
     require(0 <= column.high - column.low < np.inf, f"{column.name!r} has no range")
     require(column.low > 0 or not column.logarithmic, f"{column.name!r} has no logarithm")
+
+
+def _check_inputs(inputs: Inputs) -> None:
+    require(len(set(inputs.names)) == len(inputs), "inputs share a name")
+    for condition in inputs.conditions:
+        absent = np.zeros((len(inputs), len(condition.absent)))
+        absent[condition.governor] = condition.absent
+        require_levels(inputs, inputs.filled(absent, encoded=False))
 
 
 def _check_outputs(outputs: Outputs) -> None:
@@ -107,6 +118,7 @@ CONTINUOUS = record(
     low=Entry(FINITE, "The least value in the runs"),
     high=Entry(FINITE, "The greatest"),
     logarithmic=Entry(FLAG, "Whether kernels measure distance in its logarithm", False),
+    whole=Entry(FLAG, "Whether proposals and optima keep it a whole number", False),
     check=_check_continuous,
 )
 CATEGORICAL = record(
@@ -119,13 +131,23 @@ CATEGORICAL = record(
     counts=Entry(list_of(COUNT)["levels"], "The runs at each level"),
     neutral_order=Entry(ORDER["levels"], "The codes in the order that parameters follow"),
 )
+CONDITION = record(
+    "condition",
+    Condition,
+    "An input that is inactive at some values of another.",
+    position=Entry(COUNT, "Of the input"),
+    governor=Entry(COUNT, "The position of the other"),
+    absent=Entry(list_of(FINITE), "Those values, in its units or as codes"),
+    filler=Entry(FINITE, "What the model sees where the input is inactive, likewise"),
+)
 INPUTS = record(
     "inputs",
     Inputs,
     "The input columns.",
     columns=Entry(list_of(CONTINUOUS | CATEGORICAL)["inputs"], "In the order of the table"),
     neutral_order=Entry(ORDER["inputs"], "Their positions in the order that parameters follow"),
-    check=lambda inputs: require(len(set(inputs.names)) == len(inputs), "inputs share a name"),
+    conditions=Entry(list_of(CONDITION), "For inputs that are not always active", ()),
+    check=_check_inputs,
 )
 POWER = record(
     "power transform",
@@ -143,6 +165,14 @@ LOGIT = record(
     high=Entry(FINITE, "The upper limit"),
     check=lambda logit: require(0 < logit.high - logit.low < np.inf, "a logit has no range"),
 )
+CENSORED = record(
+    "censoring",
+    Censored,
+    "A value that is cut off at its bounds.",
+    low=Entry(NUMBER, "The lower bound, which may be infinite"),
+    high=Entry(NUMBER, "The upper bound, likewise"),
+    check=lambda bounds: require(bounds.low < bounds.high, "bounds leave no room"),
+)
 OUTPUTS = record(
     "outputs",
     Outputs,
@@ -150,7 +180,9 @@ OUTPUTS = record(
     names=Entry(TEXTS["outputs"], "The columns"),
     centre=Entry(GAPPY["outputs"], "NaN for an output with too few values"),
     scale=Entry(SIZES["outputs"], "0 for an output that is not modelled"),
-    transforms=Entry(list_of(row_of(POWER | LOGIT, INDICES)), "Each with its outputs", ()),
+    transforms=Entry(
+        list_of(row_of(POWER | LOGIT | CENSORED, INDICES)), "Each with its outputs", ()
+    ),
     check=_check_outputs,
 )
 COORDINATES = record(
@@ -213,6 +245,7 @@ RUNS = record(
     values=Entry(GAPPY["runs, outputs"], "NaN is a gap"),
     noise_sd=Entry(GAPPY["runs, outputs"] | None, "Known noise"),
     labels=Entry(TEXTS["runs"], "What messages call each run"),
+    gradients=Entry(GAPPY["runs, outputs, inputs"] | None, "NaN where unknown", None),
     check=_check_runs,
 )
 
@@ -290,6 +323,10 @@ NOISE = record(
     "Errors that are independent between runs, relative to the process.",
     sd=Entry(SIZE, "Of the part that all runs have in common"),
     known=Entry(SIZES["runs"] | None, "Each run's further variance", None),
+    counts=Entry(
+        SIZES["runs"] | None, "The replicates behind each, which divide its variance", None
+    ),
+    recurs=Entry(FLAG, "Whether new runs have the average known part too", True),
 )
 BLOCK_FIELDS = {
     "label": Entry(TEXT, "What the summary calls it"),
@@ -383,6 +420,19 @@ UNTESTED = record(
     sd=Entry(SIZE, "The most that it adds, as a standard deviation"),
     check=lambda untested: untested(untested.points[:, :1]),
 )
+FEW_RUNS = record(
+    "few runs",
+    FewRuns,
+    "Outputs with few runs, each a multiple of a fuller one plus a smooth difference.",
+    inputs=Entry(INPUTS["inputs"], "The input columns"),
+    points=Entry(REALS["inputs, runs"], "Encoded"),
+    outputs=Entry(INDICES["outputs"], "Among the modelled ones"),
+    values=Entry(REALS["runs, outputs"], "Standardised"),
+    bases=Entry(INDICES["outputs"], "The fuller output of each"),
+    base_values=Entry(REALS["runs, outputs"], "As predicted at the runs"),
+    same_units=Entry(REALS["outputs"], "The multiple if both were the same quantity"),
+    levels=Entry(row_of(COUNT, COUNT, COUNT) | None, "For a level: input, code, fuller code", None),
+)
 record(
     "average model",
     AverageModel,
@@ -398,6 +448,7 @@ record(
     field=Entry(MODEL | None, "The member that predicts at new locations", None),
     nearby=Entry(NEARBY | None, "Scales the standard deviation from place to place", None),
     untested=Entry(UNTESTED | None, "Adds variance far from the runs", None),
+    few_runs=Entry(list_of(FEW_RUNS), "Blended in, in this order", ()),
     notes=Entry(TEXTS, "For the summary", (), "remarks"),
 )
 
@@ -441,6 +492,7 @@ RECIPE = record(
     seed=Entry(COUNT, "Of the search"),
     grids=Entry(GRIDS | None, "The outputs' own dimensions, if they came with any", None),
     missing=Entry(CODES | None, "Null if no codes were named", None),
+    noise_form=Entry(TEXT, '"auto", "constant" or "varying"', "auto"),
     check=lambda recipe: recipe.__post_init__(),
 )
 TRAINING = record(
@@ -453,7 +505,30 @@ TRAINING = record(
     log_jacobian=Entry(NUMBER, "Of standardising the outputs"),
     notes=Entry(TEXTS, "For the summary", ()),
     warnings=Entry(TEXTS, "Those that the fit gave", ()),
+    settings=Entry(INDICES["used"] | None, "For means of replicates, that of each row", None),
+    stochastic=Entry(FLAG, "Whether a replicate would tell something new", False),
     check=_check_training,
+)
+CLASSIFIER = record(
+    "classifier",
+    Classifier,
+    "A Gaussian process with a probit link.",
+    kernel=Entry(KERNEL, "Of the latent process, which has a constant term too"),
+    inputs=Entry(INPUTS["inputs"], "The columns that the kernel refers to"),
+    points=Entry(REALS["inputs, runs"], "Encoded"),
+    parameters=Entry(PARAMETERS, "`kernel.*`, `log_variance`", attribute="theta"),
+    precision=Entry(SIZES["runs"], "Of each run's site"),
+    weights=Entry(REALS["runs"], "On the covariances with the runs, for the latent mean"),
+    check=lambda classifier: require_levels(classifier.inputs, classifier.points),
+)
+FAILURES = record(
+    "failures",
+    Failures,
+    "The chance that a run gives no output.",
+    rate=Entry(SIZE.where("share", lambda x: x <= 1), "Among the runs"),
+    classifier=Entry(CLASSIFIER | None, "Null if failures have no region", None),
+    log_odds=Entry(FINITE, "Added to the classifier's", 0.0),
+    auc=Entry(NUMBER, "The area under its ROC curve, by leave-one-out. NaN without one"),
 )
 record(
     "emulator",
@@ -463,5 +538,6 @@ record(
     outputs=Entry(OUTPUTS, "Names, centres, scales and transforms"),
     model=Entry(MODEL, "Of the standardised outputs"),
     training=Entry(TRAINING | None, "Null for a link, or a field at new locations"),
+    failures=Entry(FAILURES | None, "Null if no run failed", None, "fitted_failures"),
     check=_check_emulator,
 )

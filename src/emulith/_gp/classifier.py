@@ -53,6 +53,10 @@ class Classifier:
     def _factor(self) -> Array:
         return site_factor(self._cross(self.points), self.precision)
 
+    def latent_mean(self, points: Array) -> Array:
+        """It is above zero where the positive class is the likelier."""
+        return in_chunks(lambda piece: self._cross(piece) @ self.weights, points, len(self.weights))
+
     def probability(self, points: Array) -> Array:
         """Of the positive class, (points,)."""
         return in_chunks(self._probability, points, len(self.weights))

@@ -9,7 +9,7 @@ from emulith._arrays import Array
 from emulith._caching import cached_property
 from emulith.kernels._parameters import Bounds, Parameters, Setting, is_number
 
-_LOG_OF_NONE = -600.0
+LOG_OF_NONE = -600.0
 """Stands for the logarithm of zero, which an optimiser cannot hold."""
 
 
@@ -65,7 +65,7 @@ class Noise:
             "log_noise", [-6.0], lower=-32, upper=7, prior_mean=-9, prior_sd=5, scatter=2.5
         )
         if self.sd == 0:
-            return free.held(np.array([_LOG_OF_NONE]))
+            return free.held(np.array([LOG_OF_NONE]))
         return free.restricted(self.sd, lambda sd: 2 * np.log(sd))
 
     def fitted(self, log_noise: float, log_unit: float = 0.0, floor: float = 0.0) -> "Noise":

@@ -17,11 +17,11 @@ from emulith._analysis.wording import figure, percent
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._files import FilePath
 from emulith._report.page import write_page
-from emulith.plot import _model, _validation
+from emulith.plot import _model, _simulators, _validation
 from emulith.plot._field_results import field_scores
 from emulith.plot._maps import MOST_FIELDS
 
-_PANELS, _OPEN_ROWS, _MOST_ROWS, _MOST_LEVEL_PLOTS = 6, 12, 200, 8
+_PANELS, _OPEN_ROWS, _MOST_ROWS, _MOST_LEVEL_PLOTS, _MOST_NOISE_PLOTS = 6, 12, 200, 8, 3
 
 
 def write_report(validation: Validation, path: FilePath) -> None:
@@ -56,6 +56,9 @@ def write_report(validation: Validation, path: FilePath) -> None:
         if np.isfinite(emulator.lengths.to_numpy()).any()
         else None,
         levels=_level_plots(emulator),
+        spread=validation.spread.rename(columns=lambda name: name.replace("_", " ")),
+        noise=_noise_plots(emulator),
+        failures=_simulators.failures(emulator) if _has_failures(emulator) else None,
     )
 
 
@@ -93,6 +96,21 @@ def _distances(validation: Validation, names: list[str]) -> pd.DataFrame:
     if len(details_of(validation).joint) == 1:
         table = table.drop(columns="fold")
     return table.rename(columns={"p_value": "p-value"})
+
+
+def _noise_plots(emulator: Emulator) -> dict[str, Figure]:
+    fit = fit_of(emulator)
+    if fit.training is None:
+        return {}
+    varying = fit.outputs.modelled[fit.model.varying_noise][:_MOST_NOISE_PLOTS]
+    return {
+        fit.outputs.names[i]: _simulators.noise(emulator, fit.outputs.names[i]) for i in varying
+    }
+
+
+def _has_failures(emulator: Emulator) -> bool:
+    training = fit_of(emulator).training
+    return training is not None and bool(training.runs.failed.any())
 
 
 def _level_plots(emulator: Emulator) -> dict[str, Figure]:

@@ -11,16 +11,17 @@ import pandas as pd
 from emulith._errors import InputError, listing
 from emulith._tables.names import level_name
 from emulith._tables.patterns import matching
-from emulith._tables.reading import read_table
+from emulith._tables.reading import read_run, read_table
 
+_ARRAY_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".npz", ".mat")
 Row = dict[str, float]
 Outcome = Row | str
 """A run's outputs, or the reason why it failed."""
 
 
 def read_results(path: Path) -> Any:
-    """The one call to the readers. It may give anything that `as_row` takes."""
-    return read_table(path)
+    """A table, or the named values of a file of arrays."""
+    return read_run(path) if path.suffix.lower() in _ARRAY_SUFFIXES else read_table(path)
 
 
 def as_row(result: Any, wanted: Sequence[str], axes: Sequence[str]) -> Row:

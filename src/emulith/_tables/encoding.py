@@ -7,10 +7,11 @@ import pandas as pd
 
 from emulith._arrays import Array
 from emulith._errors import InputError, listing, suggestion
+from emulith._tables.conditions import filled_cells
 from emulith._tables.flattening import is_xarray
 from emulith._tables.frames import Table, as_frame, has_names, is_vector, place, source, to_numbers
 from emulith._tables.names import Lookup
-from emulith._tables.schema import Categorical, Inputs
+from emulith._tables.schema import Categorical, Column, Inputs
 
 _MOST_SUGGESTED = 2000
 
@@ -52,11 +53,32 @@ def with_constants(inputs: Inputs, frame: pd.DataFrame) -> pd.DataFrame:
 
 def numeric_columns(inputs: Inputs, frame: pd.DataFrame, what: str) -> Array:
     """A frame of just the inputs as (inputs, points), in its own units and with level codes."""
+    frame = with_fillers(inputs, frame, what)
     settings, numeric = np.empty((len(inputs), len(frame))), list(inputs.continuous)
     settings[numeric] = to_numbers(frame.iloc[:, numeric], what, gaps=False).T
     for i, column in inputs.categorical.items():
         settings[i] = level_codes(column, frame.iloc[:, i], what)
     return settings
+
+
+def with_fillers(inputs: Inputs, frame: pd.DataFrame, what: str) -> pd.DataFrame:
+    """A frame of just the inputs, with a value for each where it is inactive."""
+    if not inputs.conditions:
+        return frame
+    governors, frame = np.zeros((len(inputs), len(frame))), frame.copy()
+    for i in {condition.governor for condition in inputs.conditions}:
+        governors[i] = column_settings(inputs.columns[i], frame.iloc[:, i], what)
+    inactive = inputs.inactive(governors, encoded=False)
+    for condition in inputs.conditions:
+        i, name = condition.position, frame.columns[condition.position]
+        frame[name] = filled_cells(frame[name], inputs.columns[i], condition, inactive[i])
+    return frame
+
+
+def column_settings(column: Column, cells: pd.Series, what: str) -> Array:
+    if isinstance(column, Categorical):
+        return level_codes(column, cells, what)
+    return to_numbers(cells.to_frame(), what, gaps=False).ravel()
 
 
 def _is_plain(inputs: Inputs, table: Array) -> bool:
@@ -65,7 +87,7 @@ def _is_plain(inputs: Inputs, table: Array) -> bool:
         table.dtype.kind == "f"
         and table.ndim in (1, 2)
         and table.shape[-1] == len(inputs)
-        and not inputs.categorical
+        and not (inputs.categorical or inputs.conditions)
     )
 
 
@@ -117,7 +139,7 @@ def require_filled(cells: pd.Series, what: str) -> None:
 def decode(inputs: Inputs, points: Array) -> pd.DataFrame:
     """Encoded points as a frame in the user's units and level names."""
     origin, span = inputs.scaling
-    return named_columns(inputs, points * span + origin)
+    return settings_frame(inputs, points * span + origin)
 
 
 def named_columns(inputs: Inputs, settings: Array) -> pd.DataFrame:
@@ -128,4 +150,15 @@ def named_columns(inputs: Inputs, settings: Array) -> pd.DataFrame:
         frame[column.name] = pd.Categorical.from_codes(
             codes, pd.Index(column.levels), column.ordered
         )
+    return frame
+
+
+def settings_frame(inputs: Inputs, settings: Array, *, whole: bool = False) -> pd.DataFrame:
+    """As `named_columns`, but blank where inactive, and if `whole` with integers where it can."""
+    frame, inactive = named_columns(inputs, settings), inputs.inactive(settings, encoded=False)
+    for i, column in enumerate(inputs):
+        if inactive[i].any():
+            frame[column.name] = frame[column.name].mask(inactive[i])
+        elif whole and getattr(column, "whole", False) and not (settings[i] % 1).any():
+            frame[column.name] = settings[i].astype(np.int64)
     return frame

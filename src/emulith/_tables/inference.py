@@ -4,16 +4,18 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from emulith._arrays import Array, Indices
 from emulith._errors import InputError, listing, suggestion, warn
-from emulith._tables.encoding import require_filled
+from emulith._tables.conditions import blanks, filler_of, governor_of
+from emulith._tables.encoding import column_settings, require_filled, with_fillers
 from emulith._tables.frames import not_numbers, place, to_numbers
 from emulith._tables.names import Lookup, level_key, level_name
-from emulith._tables.schema import Categorical, Column, Continuous, Inputs
+from emulith._tables.schema import Categorical, Column, Condition, Continuous, Inputs
 from emulith._tables.spellings import are_doubtful_dates, as_times
 
 MOST_LEVELS = 2000
@@ -27,37 +29,76 @@ def infer_inputs(frame: pd.DataFrame, declared: Mapping[str, Sequence[object]]) 
         if (position := lookup.find(name)) is None:
             raise InputError(f"There is no input {name!r}. {suggestion(str(name), frame.columns)}")
         by_position.setdefault(position, []).extend(levels)
-    columns = [_infer_column(frame[name], by_position.get(i)) for i, name in enumerate(frame)]
-    return Inputs(tuple(columns), tuple(range(len(columns))))
+    cells = [frame[name] for name in frame]
+    gaps = {i: blank for i, own in enumerate(cells) if (blank := blanks(own)).any()}
+    columns = {
+        i: _infer_column(c, by_position.get(i)) for i, c in enumerate(cells) if i not in gaps
+    }
+    complete = {i: (c, column_settings(c, cells[i], "X")) for i, c in columns.items() if gaps}
+    conditions = []
+    for i, blank in gaps.items():
+        if (governed := governor_of(blank, complete)) is None:
+            _refuse_blanks(cells[i], blank)
+        active = cells[i][~blank].infer_objects()
+        column = _infer_column(active, by_position.get(i))
+        settings = column_settings(column, active, "X")
+        # Blanks turn a column of integers into one of floats.
+        columns[i] = (
+            replace(column, whole=not (settings % 1).any())
+            if isinstance(column, Continuous)
+            else column
+        )
+        conditions.append(Condition(i, *governed, filler_of(column, settings)))
+    order = tuple(range(len(cells)))
+    return Inputs(tuple(columns[i] for i in order), order, tuple(conditions))
+
+
+def _refuse_blanks(cells: pd.Series, blank: Array) -> NoReturn:
+    where, count = place(cells, "X", int(blank.argmax()), cells.name), int(blank.sum())
+    if count == 1:
+        raise InputError(f"{where} is missing. Fill it in or remove the row.")
+    raise InputError(
+        f"{where} is missing ({count:,} cells are). Fill it in or remove the row. An input may be "
+        "blank only if it is so at every run of some levels of another, or where that is zero."
+    )
 
 
 def widened_inputs(inputs: Inputs, frame: pd.DataFrame) -> Inputs:
     """The schema with room for the frame's values. Earlier levels keep their codes."""
-    columns: list[Column] = []
-    for column, name in zip(inputs, frame, strict=True):
-        if isinstance(column, Continuous):
-            values = to_numbers(frame[[name]], "X", gaps=False).ravel()
-            columns.append(_continuous(column.name, np.r_[column.low, column.high, values]))
-        elif column.ordered:  # A new level would have no place in the order.
-            columns.append(column)
-        else:
-            earlier = pd.Series(pd.Categorical([], column.levels), name=name)
-            _require_levels(frame[name])
-            columns.append(_categorical(earlier, frame[name].tolist()))
+    columns, governed = list(inputs.columns), {c.position for c in inputs.conditions}
+    for i in sorted(range(len(columns)), key=governed.__contains__):
+        if i in governed:  # By now its governor has any new levels.
+            frame = with_fillers(replace(inputs, columns=tuple(columns)), frame, "X")
+        filler = next((c.filler for c in inputs.conditions if c.position == i), np.nan)
+        columns[i] = _widened(columns[i], frame.iloc[:, i], filler)
     return replace(inputs, columns=tuple(columns))
+
+
+def _widened(column: Column, cells: pd.Series, filler: float) -> Column:
+    if isinstance(column, Continuous):
+        values = column_settings(column, cells, "X")
+        whole = column.whole and not (values[values != filler] % 1).any()
+        return _continuous(column.name, np.r_[column.low, column.high, values], whole)
+    if column.ordered:  # A new level would have no place in the order.
+        return column
+    _require_levels(cells)
+    return _categorical(
+        pd.Series(pd.Categorical([], column.levels), name=cells.name), cells.tolist()
+    )
 
 
 def _infer_column(cells: pd.Series, declared: Sequence[object] | None) -> Column:
     if declared is not None or _holds_levels(cells):
         return _categorical(cells, declared or ())
-    return _continuous(str(cells.name), to_numbers(cells.to_frame(), "X", gaps=False))
+    values = to_numbers(cells.to_frame(), "X", gaps=False)
+    return _continuous(str(cells.name), values, cells.infer_objects().dtype.kind in "iu")
 
 
-def _continuous(name: str, values: Array) -> Continuous:
+def _continuous(name: str, values: Array, whole: bool) -> Continuous:
     low, high = float(values.min()), float(values.max())
     if not np.isfinite(high - low):
         raise InputError(f"The range of input {name!r} is too large. Change its units.")
-    return Continuous(name, low, high)
+    return Continuous(name, low, high, whole=whole)
 
 
 def _holds_levels(cells: pd.Series) -> bool:
@@ -81,8 +122,7 @@ def _holds_levels(cells: pd.Series) -> bool:
 
 
 def _require_levels(cells: pd.Series) -> None:
-    blank = np.array([isinstance(cell, str) and not cell.strip() for cell in cells], dtype=bool)
-    require_filled(cells.mask(blank), "X")
+    require_filled(cells.mask(blanks(cells)), "X")
 
 
 def _categorical(cells: pd.Series, declared: Sequence[object]) -> Categorical:
@@ -152,7 +192,9 @@ def neutral_layout(inputs: Inputs, points: Array, values: Array) -> tuple[Inputs
         tiebreak += np.sin(totals)[codes]
     for i in inputs.continuous:
         tiebreak += np.sin(keys[i] + points[i])
-    arranged = Inputs(tuple(columns), tuple(_stable_order(keys).tolist()))
+    arranged = replace(
+        inputs, columns=tuple(columns), neutral_order=tuple(_stable_order(keys).tolist())
+    )
     return arranged, _stable_order(signature + 1e-3 * tiebreak)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from emulith._arrays import Array, Indices, chunks
 from emulith._caching import cached_property
 from emulith._tables.names import Lookup
-from emulith._tables.transforms import Transform
+from emulith._tables.transforms import Transform, range_of
 
 Transforms = tuple[tuple[Transform, Indices], ...]
 """Each transform with the outputs that it applies to."""
@@ -101,14 +101,34 @@ class Outputs:
             slopes[..., columns] = transform.slope(values[..., columns])
         return slopes
 
+    def limit(self, output: int, value: float, sign: float = 1.0) -> float:
+        """The limit on the transformed scale that stands for `sign * output <= sign * value`."""
+        for transform, columns in self.transforms:
+            if output in columns:
+                low, high = range_of(transform)
+                if value < low or (value == low and sign < 0):
+                    return -np.inf
+                if value > high or (value == high and sign > 0):
+                    return np.inf
+                with np.errstate(divide="ignore"):
+                    return float(transform.forward(np.array(float(value))))
+        return value
+
+    @cached_property
+    def spread(self) -> Array:
+        """`scale`, linearised to the user's own units."""
+        spread, ends = self.scale.copy(), self.inverse(self.centre + np.outer([1, -1], self.scale))
+        for _, columns in self.transforms:
+            spread[columns] = np.nan_to_num(ends[0] - ends[1])[columns] / 2
+        return spread
+
     @property
     def reported_scale(self) -> Array:
-        """`scale`, but linearised to the user's own units where the transform was not asked for."""
+        """`scale`, but `spread` where the transform was not asked for."""
         scale = self.scale.copy()
-        ends = self.inverse(self.centre + np.outer([1, -1], scale))
         for transform, columns in self.transforms:
             if transform.implicit:
-                scale[columns] = np.nan_to_num(ends[0] - ends[1])[columns] / 2
+                scale[columns] = self.spread[columns]
         return scale
 
     def transformed(self) -> Iterator[tuple[str, Transform]]:

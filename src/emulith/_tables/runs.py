@@ -1,14 +1,14 @@
 """The training runs, as the user gave them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_scalar
 
 from emulith._arrays import Array, Indices
-from emulith._errors import InputError
+from emulith._errors import InputError, warn
 from emulith._tables.encoding import numeric_columns, select_columns
 from emulith._tables.frames import (
     Table,
@@ -21,6 +21,7 @@ from emulith._tables.frames import (
     to_numbers,
     warn_if_reordered,
 )
+from emulith._tables.gradients import read_gradients
 from emulith._tables.inference import infer_inputs, widened_inputs
 from emulith._tables.schema import Inputs
 
@@ -37,6 +38,8 @@ class Runs:
     """Known noise, shaped like `values`."""
     labels: tuple[str, ...]
     """What messages call each run, such as `line 7`."""
+    gradients: Array | None = None
+    """(runs, outputs, inputs), with NaN where unknown."""
 
     @classmethod
     def read(
@@ -65,6 +68,26 @@ class Runs:
     def __len__(self) -> int:
         return len(self.values)
 
+    def with_gradients(self, given: Table | None, first: int = 0) -> "Runs":
+        """With these for the runs from `first` on. The earlier ones keep any that they had."""
+        if given is None and self.gradients is None:
+            return self
+        gradients = np.full((*self.values.shape, len(self.inputs)), np.nan)
+        if self.gradients is not None:
+            gradients[:first] = self.gradients[:first]
+        if given is not None:
+            new = self.settings[:, first:], self.values[first:]
+            gradients[first:] = read_gradients(given, self.inputs, self.output_names, *new)
+        if np.isnan(gradients).all():
+            warn("No gradient has a value that can be used, so the fit rests on the outputs alone.")
+            return replace(self, gradients=None)
+        return replace(self, gradients=gradients)
+
+    @property
+    def failed(self) -> Array:
+        """Whether each run gave no output at all."""
+        return np.asarray(np.isnan(self.values).all(axis=1))
+
     @property
     def points(self) -> Array:
         origin, span = self.inputs.scaling
@@ -75,10 +98,18 @@ class Runs:
         noise = None if self.noise_sd is None else self.noise_sd[rows]
         labels = tuple(self.labels[row] for row in rows)
         return Runs(
-            self.inputs, self.output_names, self.settings[:, rows], self.values[rows], noise, labels
+            self.inputs,
+            self.output_names,
+            self.settings[:, rows],
+            self.values[rows],
+            noise,
+            labels,
+            None if self.gradients is None else self.gradients[rows],
         )
 
-    def extended(self, X: Table, Y: Table, noise_sd: Table | None) -> "Runs":
+    def extended(
+        self, X: Table, Y: Table, noise_sd: Table | None, gradients: Table | None
+    ) -> "Runs":
         """These runs and some more, under a schema that covers them all."""
         x = select_columns(X, self.inputs.names, "X", "x")
         y = select_columns(Y, self.output_names, "Y", "y")
@@ -93,7 +124,8 @@ class Runs:
             np.vstack([self.values, values]),
             self._noise_with(noise_sd, values, labels),
             self.labels + labels,
-        )
+            self.gradients,
+        ).with_gradients(gradients, len(self))
 
     def _noise_with(
         self, given: Table | None, values: Array, labels: Sequence[str]

@@ -7,7 +7,7 @@ import numpy as np
 
 from emulith._arrays import Array
 from emulith._caching import cached_property
-from emulith._errors import InputError, suggestion
+from emulith._errors import InputError, listing, suggestion
 from emulith._tables.names import Lookup
 
 
@@ -20,6 +20,8 @@ class Continuous:
     high: float
     logarithmic: bool = False
     """Whether kernels measure distance in its logarithm. The encoding is linear either way."""
+    whole: bool = False
+    """Whether it was given as integers. Then designs, proposals and optima keep it whole."""
 
     @property
     def constant(self) -> bool:
@@ -64,6 +66,18 @@ class Categorical:
 Column = Continuous | Categorical
 
 
+@dataclass(frozen=True)
+class Condition:
+    """An input is inactive where another, which governs it, says that its part is absent."""
+
+    position: int
+    governor: int
+    absent: tuple[float, ...]
+    """Those values of the governor, in its units or as codes of levels."""
+    filler: float
+    """The one value that a model sees where the input is inactive, likewise."""
+
+
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """The input columns. Encoded points are an array (inputs, points) in this order."""
@@ -71,6 +85,7 @@ class Inputs:
     columns: tuple[Column, ...]
     neutral_order: tuple[int, ...]
     """The positions in an order that depends on the runs alone, never on the table's layout."""
+    conditions: tuple[Condition, ...] = ()
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -99,6 +114,33 @@ class Inputs:
         for i, column in self.continuous.items():
             origin[i], span[i] = column.low, column.span
         return origin, span
+
+    def inactive(self, points: Array, *, encoded: bool = True) -> Array:
+        """Where each input is inactive, (inputs, points), at encoded points or else at settings."""
+        inactive, (origin, span) = np.zeros(points.shape, bool), self.scaling
+        for condition in self.conditions:
+            i = condition.governor
+            values = points[i] * span[i] + origin[i] if encoded else points[i]
+            gaps = np.abs(values[:, None] - condition.absent)
+            inactive[condition.position] = (gaps <= 1e-9 * span[i]).any(axis=1)
+        return inactive
+
+    def filled(self, points: Array, *, encoded: bool = True) -> Array:
+        """The points with each inactive input at its filler."""
+        if not self.conditions:
+            return points
+        fillers, (origin, span) = np.zeros((len(self), 1)), self.scaling
+        for condition in self.conditions:
+            fillers[condition.position] = condition.filler
+        fillers = (fillers - origin) / span if encoded else fillers
+        return np.where(self.inactive(points, encoded=encoded), fillers, points)
+
+    def absence(self, condition: Condition) -> str:
+        """Where an input is inactive, as in "kind is 'plain'"."""
+        column = self.columns[condition.governor]
+        if isinstance(column, Categorical):
+            return f"{column.name} is {listing(column.levels[int(c)] for c in condition.absent)}"
+        return f"{column.name} is {condition.absent[0]:g}"
 
     @cached_property
     def _lookup(self) -> Lookup:

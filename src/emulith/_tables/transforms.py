@@ -89,7 +89,67 @@ class Logit:
         return False
 
 
-Transform = Power | Logit
+@dataclass(frozen=True)
+class Censored:
+    """The output is a Gaussian cut off at its bounds, so each bound has a probability."""
+
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return (
+            f"cut off at {' and '.join(f'{b:g}' for b in (self.low, self.high) if np.isfinite(b))}"
+        )
+
+    @property
+    def domain(self) -> str:
+        return f"from {self.low:g} to {self.high:g}"
+
+    def outside(self, y: Array) -> Array:
+        return (y < self.low) | (y > self.high)
+
+    def forward(self, y: Array) -> Array:
+        return np.where(self.outside(y), np.nan, y)
+
+    def slope(self, y: Array) -> Array:
+        return np.ones(y.shape)
+
+    def inverse(self, z: Array) -> Array:
+        return np.clip(z, self.low, self.high)
+
+    def moments(self, centre: Array, width: Array) -> tuple[Array, Array]:
+        """About the nearest point within the bounds, in standard deviations, to keep the digits."""
+        nearest, sd = self.inverse(centre), np.maximum(width, 1e-300)
+        with np.errstate(over="ignore"):
+            shift = np.clip((centre - nearest) / sd, -40, 40)
+            rooms = (
+                np.minimum((self.high - nearest) / sd, 80),
+                np.minimum((nearest - self.low) / sd, 80),
+            )
+        first, second = np.zeros((2, *centre.shape))
+        for sign, room in zip((1, -1), rooms, strict=True):
+            whole, beyond = (
+                _partial_moments(sign * shift, 2),
+                _partial_moments(sign * shift - room, 2),
+            )
+            first += sign * (whole[1] - beyond[1])
+            second += whole[2] - beyond[2] - 2 * room * beyond[1]
+        return self.inverse(nearest + width * first), width * np.sqrt(
+            np.maximum(second - first**2, 0)
+        )
+
+    @property
+    def implicit(self) -> bool:
+        return False
+
+
+Transform = Power | Logit | Censored
+
+
+def range_of(transform: Transform) -> Array:
+    """The least and the greatest value that it can give."""
+    with np.errstate(over="ignore"):
+        return transform.inverse(np.array([-1e300, 1e300]))
 
 
 def _partial_moments(at: Array, count: int) -> list[Array]:

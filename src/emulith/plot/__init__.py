@@ -9,7 +9,9 @@ from emulith.plot._fields import field
 from emulith.plot._history import implausibility
 from emulith.plot._linking import link
 from emulith.plot._model import lengths, level_correlation, warping
+from emulith.plot._optimum import optimum
 from emulith.plot._sensitivity import main_effects, propagation, sensitivity
+from emulith.plot._simulators import failures, noise
 from emulith.plot._validation import (
     coverage,
     output_scores,
@@ -24,6 +26,7 @@ __all__ = [
     "comparison",
     "coverage",
     "design",
+    "failures",
     "field",
     "field_scores",
     "implausibility",
@@ -31,6 +34,8 @@ __all__ = [
     "level_correlation",
     "link",
     "main_effects",
+    "noise",
+    "optimum",
     "output_scores",
     "pairs",
     "pivoted_errors",

@@ -45,8 +45,8 @@ def design(runs: Table, emulator: Emulator | None = None) -> Figure:
         for axes, (i, j) in zip(panels, pairs, strict=False):
             axes.plot(values[i], values[j], "o", color=colour, ms=size, mew=0, label=label)
     for axes, (i, j) in zip(panels, pairs, strict=False):
-        _label(axes.xaxis, inputs.columns[i])
-        _label(axes.yaxis, inputs.columns[j] if j >= 0 else None)
+        label_axis(axes.xaxis, inputs.columns[i])
+        label_axis(axes.yaxis, inputs.columns[j] if j >= 0 else None)
     if has_curve:
         _variance_left(panels[-1], [1.0, *left])
     if emulator is not None:
@@ -56,7 +56,7 @@ def design(runs: Table, emulator: Emulator | None = None) -> Figure:
     return figure
 
 
-def _label(axis: Axis, column: Column | None) -> None:
+def label_axis(axis: Axis, column: Column | None) -> None:
     axis.set_label_text("run" if column is None else plain(column.name, 22))
     if isinstance(column, Categorical):
         at = range(0, len(column.levels), -(-len(column.levels) // _MOST_TICKS))

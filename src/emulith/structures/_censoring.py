@@ -20,6 +20,9 @@ from emulith.structures._problem import Problem
 MOST_OUTPUTS, MOST_CENSORED, LEAST_INSIDE = 50, 1500, 5
 """Beyond these, values on a bound are fitted as they are, and predictions are only cut off."""
 _ROUNDS = 3
+_HOLD = 3.0
+"""A vague hold has its bound so many of its standard deviations away, or is so many times as wide
+as the posterior."""
 _BLUR = 1e-4
 """The variance with which a bound is blurred, on the standardised scale, so that the sites are
 well conditioned."""
@@ -69,9 +72,13 @@ def _sites(block: Block, points: Array, bounds: Array, signs: Array, start: Site
 
 
 def _with_sites(task: Task, cut: Array, bounds: Array, sites: Sites) -> Task:
+    """A run that this kernel puts far beyond its bound has a site that says nothing, which would
+    leave other kernels free to put it inside. So each also keeps a vague hold on where it is."""
+    distances = sites.mean + sites.covariance @ sites.weights
+    doubt = 1 / (1 / np.maximum(sites.cavity[1], 1e-300) + sites.precision)
+    hold = 1 / ((distances / _HOLD) ** 2 + _HOLD**2 * doubt + _BLUR)
+    precision = sites.precision + hold
+    shift = sites.shift + hold * (distances - sites.mean)
     values, known = task.values.copy(), np.zeros(task.runs)
-    values[0, cut], known[cut] = (
-        bounds + sites.mean + sites.shift / sites.precision,
-        1 / sites.precision,
-    )
+    values[0, cut], known[cut] = bounds + sites.mean + shift / precision, 1 / precision
     return replace(task, values=values, noise=replace(task.noise, known=known))

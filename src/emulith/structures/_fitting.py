@@ -13,6 +13,8 @@ from emulith.structures._stochastic.fitting import fit_with_noise
 def fit_model(structure: Structure, problem: Problem) -> Model:
     if not len(problem.values):
         return NothingToModel(problem.runs)
+    if not structure._estimates:
+        return structure._fit(problem)
     if is_censored(structure, problem):
         return structure._fit(with_latent_values(problem))
     problem = replace(problem, censored=None)

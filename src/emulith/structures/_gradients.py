@@ -93,8 +93,10 @@ def _fitted(
     outputs = len(problem.values)
     jobs = [(*pair, output) for pair in kernels for output in range(outputs)]
     size = min(problem.runs + int(_derivatives(problem).max()), MOST_DENSE_ROWS)
-    options = {"n_jobs": problem.search.n_jobs, "runs": size, "label": "Gradients"}
-    found = parallel_map(_fit_output, (problem, folds), jobs, **options)
+    n_jobs = problem.search.n_jobs
+    found = parallel_map(
+        _fit_output, (problem, folds), jobs, n_jobs=n_jobs, runs=size, label="Gradients"
+    )
     models = []
     for first in range(0, len(jobs), outputs):
         blocks, moments = zip(*found[first : first + outputs], strict=True)

@@ -180,6 +180,8 @@ class Structure(ABC):
     name: ClassVar[str]
     _chooses_scales: ClassVar[bool] = False
     """Whether transforms and log scales of inputs are tried unasked."""
+    _estimates: ClassVar[bool] = True
+    """False for one that only has the runs and options checked."""
     _takes_any_noise: ClassVar[bool] = False
     """Whether each run may have a noise of its own at no loss, as means of replicates and
     censored values have."""

@@ -77,6 +77,13 @@ class Problem:
         """Whether outputs can share a factorisation, as they do unless a scale is given."""
         return self.variance is None and not self.noise.has_units
 
+    @cached_property
+    def _scatters(self) -> Array:
+        """Whether each output's replicates differ. If not, they are copies and no evidence."""
+        if self.replicates is None or self.replicates.squares is None:
+            return np.zeros(len(self.values), bool)
+        return np.nansum(self.replicates.squares, axis=1) > 1e-16 * len(self.replicates.settings)
+
     def task(self, outputs: Indices | Sequence[int]) -> Task:
         """The task of outputs that have the same gaps. Only one, unless `profiled`."""
         first, everything = outputs[0], len(outputs) == len(self.values)
@@ -88,7 +95,8 @@ class Problem:
                 replace(noise, counts=self.replicates.counts[runs]),
                 self.replicates.squares,
             )
-            scatter = None if squares is None else squares[outputs][:, runs]
+            if squares is not None and self._scatters[first]:
+                scatter = squares[outputs][:, runs]
         return Task(
             self.kernel,
             self.inputs,
@@ -107,7 +115,7 @@ class Problem:
         if not self.profiled:
             return list(np.arange(len(self.values))[:, None])
         by_gaps: dict[bytes, list[int]] = {}
-        for output, seen in enumerate(np.packbits(self.seen, axis=1)):
+        for output, seen in enumerate(np.packbits(np.c_[self.seen, self._scatters], axis=1)):
             by_gaps.setdefault(seen.tobytes(), []).append(output)
         return [np.array(outputs) for outputs in by_gaps.values()]
 
@@ -156,7 +164,12 @@ class Problem:
 
     def warm_start(self, task: Task, label: str) -> Array | None:
         earlier = self.warm.get(label)
-        return earlier.theta if earlier is not None and earlier.kernel == task.kernel else None
+        if earlier is None or earlier.kernel != task.kernel:
+            return None
+        # With known noise, the last two parameters mean something else.
+        return (
+            earlier.theta if (earlier.noise.known is None) == (task.noise.known is None) else None
+        )
 
     def fit_block(
         self,

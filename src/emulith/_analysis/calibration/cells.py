@@ -114,6 +114,13 @@ class Experiment:
         points[list(self.controlled)] = settings.T[:, None, :]
         return points.reshape(len(points), -1)
 
+    def paired_points(self, theta: Array, settings: Array) -> Array:
+        """As `points`, but each row with one of the settings, taken in turn."""
+        points = np.empty((len(self.emulator.inputs), len(theta)))
+        points[self.calibrated] = theta.T
+        points[list(self.controlled)] = settings.take(range(len(theta)), axis=0, mode="wrap").T
+        return points
+
     def locate(self, at: Table) -> tuple[Indices, Array]:
         """The output at each of a user's locations, or `OFF_GRID`, and the locations."""
         from scipy.spatial import KDTree

@@ -12,6 +12,7 @@ from emulith._analysis.calibration.outliers import misfit_warnings
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.simulators import uses_one_member
 from emulith._analysis.calibration.space import Levels
+from emulith._analysis.crashes import failure_notes
 from emulith._analysis.design.constraints import distinct_runs, linear_constraints, related_inputs
 from emulith._arrays import Array
 from emulith._emulator.emulator import fit_of
@@ -30,6 +31,7 @@ def warnings_for(sample: Sample, mode: Array) -> tuple[str, ...]:
         *_of_priors(problem, states),
         *_of_ranges(problem, states),
         *_of_dependence(problem),
+        *_of_failures(problem, states),
     )
 
 
@@ -132,6 +134,15 @@ def _of_ranges(problem: CalibrationProblem, states: Array) -> Iterator[str]:
             f"The posterior reaches outside the training runs for {listing(names)}, where the "
             "emulator extrapolates. Add runs there."
         )
+
+
+def _of_failures(problem: CalibrationProblem, states: Array) -> list[str]:
+    experiment, theta = (
+        problem.experiment,
+        problem.unknowns.theta(states[:: -(-len(states) // 256)]),
+    )
+    points = experiment.paired_points(theta, problem.measurements.cells.settings)
+    return failure_notes(fit_of(experiment.emulator), points, "the posterior", warns=False)
 
 
 def _of_dependence(problem: CalibrationProblem) -> Iterator[str]:

@@ -14,9 +14,9 @@ from emulith._analysis.calibration.result import Calibration
 from emulith._analysis.calibration.sampler import Sampler
 from emulith._analysis.calibration.simulators import FieldSimulator
 from emulith._emulator.emulator import Emulator
-from emulith._emulator.recipe import require_count, require_jobs
+from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, warn
-from emulith._parallel import one_blas_thread
+from emulith._parallel import one_blas_thread, require_jobs
 from emulith._tables.frames import Table
 
 

@@ -62,7 +62,7 @@ def level_costs(fit: Fit, costs: Costs) -> LevelCosts:
         Lookup(fit.outputs.names).find(n) is not None for n in costs
     ):
         raise InputError(
-            "costs go with the levels of an input, not with outputs. Stack the cheap and the costly "
+            "costs go with the levels of an input, not with outputs. Stack the cheap and costly "
             f"runs in one output, add a column that says which is which, and give {example}."
         )
     if not (isinstance(costs, Mapping) and len(costs) == 1):
@@ -146,9 +146,8 @@ class Candidates:
             )
         if self.replicates is not None:
             fresh = len({pick for pick in picks if not self.replicates[pick]})
-            notes.append(
-                f"They are {counted(fresh, 'new setting')} and {counted(len(picks) - fresh, 'replicate')}."
-            )
+            again = counted(len(picks) - fresh, "replicate")
+            notes.append(f"They are {counted(fresh, 'new setting')} and {again}.")
         return notes
 
 

@@ -68,7 +68,7 @@ def propose(
         seed: the same seed gives the same runs.
 
     Returns:
-        The runs. Their `attrs["notes"]` tell of any constraint kept. `attrs["variance_left"]` is the
+        The runs. `attrs["notes"]` tells of any constraint kept. `attrs["variance_left"]` is the
         share of the variance left after each run, if the kernel's parameters stay as they are. Runs
         aimed at an optimum have `attrs["expected_improvement"]` instead.
     """

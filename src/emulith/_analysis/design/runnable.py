@@ -1,4 +1,4 @@
-"""The settings at which the simulator can be run: whole where they must be, and away from crashes."""
+"""The settings at which a simulator can be run: whole where they must be, and not crashing."""
 
 from dataclasses import dataclass
 

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from emulith._analysis.calibration.cells import Experiment
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.priors import Priors, by_name, for_input
+from emulith._analysis.crashes import failure_notes
 from emulith._analysis.design.constraints import distinct_runs, linear_constraints
 from emulith._analysis.design.dependence import following_runs
 from emulith._analysis.design.distributions import InputLaw, Marginal
@@ -77,9 +78,10 @@ def history_match(
     )
     details = _search(prior, wave, earlier, int(points), np.random.default_rng(seed))
     doubts = _doubts(details)
+    crashes = failure_notes(fit_of(emulator), wave.points(details.left), "what is left")
     for doubt in doubts:
         warn(doubt)
-    return HistoryMatch(replace(details, notes=(*prior.notes, *doubts)))
+    return HistoryMatch(replace(details, notes=(*prior.notes, *doubts, *crashes)))
 
 
 def _prior(experiment: Experiment, priors: Priors | None) -> InputLaw:

@@ -56,6 +56,12 @@ class Wave:
         own = unknown_inputs(self.experiment)
         return encoded(own, translated(settings, self.inputs, own)).T
 
+    def points(self, settings: Array) -> Array:
+        """The emulator's encoded points for those settings at which it can say something."""
+        theta = self._theta(settings)
+        theta = theta[~np.isnan(theta).any(axis=1)]
+        return self.experiment.paired_points(theta, self.cells.settings)
+
     def _each(self, theta: Array) -> tuple[Array, Array]:
         """Each measurement's implausibility and the emulator's variance, (points, measurements)."""
         mean, variance = self._simulator.moments(theta)

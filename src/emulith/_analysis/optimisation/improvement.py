@@ -117,7 +117,7 @@ def improving_runs(
     draws = _Draws(criterion, encoded(inputs, settings), rng)
     picks, gains = draws.batch(best.shape[1], known, worst, count)
     runs = space.frame(settings[:, picks])
-    unit = goal.outputs.reported_scale[goal.objectives[0]]
+    unit = goal.outputs.spread[goal.objectives[0]]
     runs.attrs |= {"expected_improvement": (unit * np.exp(gains)).tolist(), "notes": space.notes}
     return runs
 
@@ -171,8 +171,8 @@ class _Draws:
     def _observe(self, point: int, drawn: bool = True) -> None:
         for covariance, means in zip(self._covariance, self._means, strict=True):
             # Rounding makes the smallest variances meaningless, so a little is always left.
-            least = max(1e-6 * covariance.diagonal().max(), _LEAST_VARIANCE)
-            effect = covariance[point] / np.sqrt(max(covariance[point, point], 0) + least)
+            sd = np.sqrt(np.maximum(covariance.diagonal(), _LEAST_VARIANCE))
+            effect = np.clip(covariance[point] / np.hypot(sd[point], 1e-3 * sd.max()), -sd, sd)
             normal = special.ndtri((self._rng.permutation(_DRAWS) + 0.5) / _DRAWS)
             means += drawn * np.outer(normal, effect)
             covariance -= np.outer(effect, effect)

@@ -91,7 +91,7 @@ class Optimum:
 
 
 def _cell(value: object) -> str:
-    if pd.isna(value):  # type: ignore[call-overload]
+    if pd.isna(value):
         return "inactive"
     return f"{value:.5g}" if isinstance(value, float) else one_line(str(value))
 

@@ -51,7 +51,8 @@ def stepped(space: RunSpace, unit: Array, sizes: Array, rng: np.random.Generator
 
 def far_apart(unit: Array, count: int, distance: float = _APART) -> Indices:
     """The first few places, skipping each that is near an earlier one."""
-    chosen, free = [], np.ones(len(unit), bool)
+    chosen: list[int] = []
+    free = np.ones(len(unit), bool)
     while free.any() and len(chosen) < count:
         chosen.append(int(free.argmax()))
         free &= np.linalg.norm(unit - unit[chosen[-1]], axis=1) > distance

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from emulith._analysis.crashes import failure_notes
 from emulith._analysis.design.dependence import input_law
 from emulith._analysis.design.distributions import Distributions, InputLaw, input_lines
 from emulith._analysis.design.joint import Draws
@@ -192,6 +193,8 @@ def sensitivity(
     frames = [
         pd.DataFrame(values, list(emulator.inputs), list(emulator.outputs)) for values in each
     ]
+    sample = law.points(np.random.default_rng(seed).random((4096, len(law.varying))))
+    crashes = failure_notes(fit, sample, "the inputs' distribution")
     return Sensitivity(
         first=frames[0],
         total=frames[3],
@@ -203,7 +206,7 @@ def sensitivity(
         level=float(level),
         weights=weights,
         distributions=law.descriptions(),
-        notes=_notes(law, fit.outputs, varies, unexplained, bias),
+        notes=(*_notes(law, fit.outputs, varies, unexplained, bias), *crashes),
         _effects=MainEffects(fit.bulk_posterior, law, variances.mean, level, seed),
         _grids=fit.grids,
     )

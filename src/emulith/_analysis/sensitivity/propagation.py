@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emulith._analysis.crashes import failure_notes
 from emulith._analysis.design.dependence import input_law
 from emulith._analysis.design.distributions import Distributions, input_lines
 from emulith._analysis.design.first import sobol
 from emulith._analysis.sensitivity.chances import FEW_HITS, Chance, Exceedance
 from emulith._analysis.wording import aligned, one_line, paragraph, strict_json
 from emulith._arrays import Array, chunks
-from emulith._emulator.emulator import Emulator, fit_of
+from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count
@@ -106,6 +107,22 @@ class Propagation:
         return table + (f"\nand {rest:,} more" if rest > 0 else "")
 
 
+def _crashes_among_chances(
+    fit: Fit, exceedance: Exceedance, points: Array, chances: Mapping[str, Chance]
+) -> list[str]:
+    """A chance of passing a threshold can lie mostly where runs fail, though few inputs do."""
+    if not chances or fit.failures is None or fit.failures.classifier is None:
+        return []
+    above = exceedance.pointwise(points, fit.bulk_posterior.marginals(points, exceedance.noise))[0]
+    return [
+        note
+        for name in list(chances)[:_MOST_SEARCHES]
+        for note in failure_notes(
+            fit, points, f"the sampled chance for {name!r}", above[:, fit.outputs.position(name)]
+        )
+    ]
+
+
 def chance_text(chance: float) -> str:
     """Never rounded to 0 or 1."""
     return f"1 - {1 - chance:.3g}" if 0.999 < chance < 1 else f"{chance:.3g}"
@@ -181,6 +198,8 @@ def propagate(
         dtype=float,
     )
     estimate, lower, upper, error = (table[column].rename(None) for column in range(4))
+    crashes = failure_notes(fit, points, "the inputs' distribution")
+    crashes += _crashes_among_chances(fit, exceedance, points, chances)
     mean, own = means.mean(axis=0), _root_mean_square(sds)
     return Propagation(
         mean=pd.Series(mean, names),
@@ -193,7 +212,7 @@ def propagate(
         exceedance_error=error,
         level=float(level),
         distributions=law.descriptions(),
-        notes=(*law.notes, *doubts),
+        notes=(*law.notes, *doubts, *crashes),
         _draws=pd.DataFrame(draws, columns=names, copy=True),
     )
 

@@ -7,7 +7,7 @@ from scipy import special
 from scipy.linalg import lapack, solve_triangular
 
 from emulith._analysis.validation.folds import HeldOutRuns
-from emulith._analysis.validation.scoring import at_point_mass
+from emulith._analysis.validation.scoring import point_mass_sides
 from emulith._arrays import Array, Indices, chunks, evenly_spread
 
 MOST_RUNS, MOST_OUTPUTS = 200, 100
@@ -60,7 +60,9 @@ def joint_errors(held: HeldOutRuns, outputs: Indices) -> list[JointErrors]:
     with np.errstate(all="ignore"):
         residuals = marginals.outputs.forward(held.actual[rows]) - marginals.centre[rows]
     residuals /= held.units
-    residuals[at_point_mass(marginals, held.actual)[rows]] = np.nan  # Only a bound is known.
+    residuals[point_mass_sides(marginals, held.actual)[rows] != 0] = (
+        np.nan
+    )  # Only a bound is known.
     for piece in chunks(len(outputs), len(rows), _MOST_SIDE):
         covariances = held.between_runs(rows, outputs[piece])
         for output, covariance in zip(outputs[piece], covariances, strict=True):

@@ -13,20 +13,29 @@ from emulith._analysis.validation.folds import (
     split,
 )
 from emulith._analysis.validation.joint import MOST_OUTPUTS, MOST_RUNS, JointErrors, joint_errors
-from emulith._analysis.validation.result import Details, Validation
+from emulith._analysis.validation.result import Details, Validation, details_of
 from emulith._analysis.validation.scoring import HeldOutFolds, total_scores
+from emulith._analysis.validation.simulators import (
+    Where,
+    described,
+    failure_remarks,
+    folds_within,
+    rare_level_caveat,
+    selected,
+)
 from emulith._analysis.wording import counted
 from emulith._arrays import Array, Indices
 from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.fit import MOST_AVERAGED_CELLS
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.prediction import require_probability
-from emulith._emulator.recipe import require_count, require_jobs
+from emulith._emulator.recipe import require_count
+from emulith._emulator.replicates import leave_one_out
 from emulith._emulator.training import Training
 from emulith._errors import InputError, listing
 from emulith._gp.holdout import Fold, distinct_points
 from emulith._limits import require_memory
-from emulith._parallel import one_blas_thread, parallel_map, using_cores
+from emulith._parallel import one_blas_thread, parallel_map, require_jobs, using_cores
 from emulith._tables.encoding import select_columns, select_inputs
 from emulith._tables.flattening import is_xarray
 from emulith._tables.frames import (
@@ -41,6 +50,7 @@ from emulith._tables.frames import (
 from emulith._tables.names import Lookup
 from emulith._tables.patterns import matching
 
+_MOST_SELECTED_FOLDS = 20
 _CONFIRMING_FOLDS, _MOST_CONFIRMED_RUNS = 5, 300
 """With more runs and no near twins, leave-one-out flatters too little to be worth five fits."""
 
@@ -67,6 +77,7 @@ def validate(
     level: float,
     seed: int,
     n_jobs: int,
+    where: Where = None,
 ) -> Validation:
     """See `Emulator.validate`."""
     fit = fit_of(emulator)
@@ -84,15 +95,26 @@ def validate(
         )
     with one_blas_thread(), using_cores(n_jobs):
         if X is not None:
-            return Validation(emulator, "held-out runs", level, _held_out(fit, X, Y, level))
-        _require_room(fit.trained.runs.values)
-        if folds == "loo":
-            return _checked_leave_one_out(emulator, level, seed, n_jobs)
-        return _by_folds(emulator, int(folds), level, seed, n_jobs)
+            result = Validation(
+                emulator, "held-out runs", level, _held_out(fit, X, Y, level, where)
+            )
+        elif folds == "loo" and not where:
+            result = _checked_leave_one_out(emulator, level, seed, n_jobs)
+        else:  # A few selected runs can each be left out of a whole fit.
+            count = _MOST_SELECTED_FOLDS if folds == "loo" else int(folds)
+            result = _by_folds(emulator, count, level, seed, n_jobs, where)
+    details = details_of(result)
+    if where:
+        scope = f"Only the runs where {described(where)} were scored."
+        return replace(result, _details=replace(details, remarks=(scope, *details.remarks)))
+    caveat = f"{details.caveat} {rare_level_caveat(fit, details.points)}".strip()
+    return replace(result, _details=replace(details, caveat=caveat))
 
 
-def _by_folds(emulator: Emulator, count: int, level: float, seed: int, n_jobs: int) -> Validation:
-    details = _cross_validate(fit_of(emulator), count, level, seed, n_jobs)
+def _by_folds(
+    emulator: Emulator, count: int, level: float, seed: int, n_jobs: int, where: Where = None
+) -> Validation:
+    details = _cross_validate(fit_of(emulator), count, level, seed, n_jobs, where)
     return Validation(emulator, f"{len(details.joint)}-fold cross-validation", level, details)
 
 
@@ -128,7 +150,7 @@ def _assess(held: HeldOutRuns, outputs: Indices) -> _Outcome:
     return replace(outcome, joint=joint_errors(held, outputs))
 
 
-def _held_out(fit: Fit, X: Table, Y: Table | None, level: float) -> Details:
+def _held_out(fit: Fit, X: Table, Y: Table | None, level: float, where: Where) -> Details:
     if Y is not None:
         X, Y = fit.paired(X, Y)
     elif is_xarray(X) or isinstance(X, pd.DataFrame):
@@ -136,17 +158,22 @@ def _held_out(fit: Fit, X: Table, Y: Table | None, level: float) -> Details:
     x = select_inputs(fit.inputs, X)
     y = _held_out_outputs(fit.outputs.names, X, Y)
     require_same_rows(x, y)
+    points = fit.encode(x)
+    if where:
+        chosen = selected(fit.inputs, points, where)
+        x, y, points = x[chosen], y[chosen], points[:, chosen]
     actual = to_numbers(y, "Y", gaps=True)
     if np.isnan(actual).all():
         raise InputError(f"{source(y, 'Y')} has no output values, so there is nothing to test.")
     _require_room(actual)
-    held = HeldOutRuns(fit.posterior, fit.encode(x), actual)
+    held = HeldOutRuns(fit.posterior, points, actual)
     outputs = some_outputs(fit.posterior, MOST_OUTPUTS)
     outcome = _assess(held, outputs)
     notes = (*_held_out_notes(fit.training, held), *_subsets(fit, len(x)))
+    notes += tuple(failure_remarks(fit, points, np.asarray(np.isnan(actual).all(axis=1))))
     joint = (tuple(outcome.joint),)
     values = HeldOutFolds([outcome.marginals], actual, [np.arange(len(x))], level)
-    return Details(values, outcome.totals, joint, x.index, row_labels(x), notes)
+    return Details(values, outcome.totals, joint, x.index, row_labels(x), points, notes)
 
 
 def _with_outputs(fit: Fit, table: Table) -> Table:
@@ -199,9 +226,12 @@ def _subsets(fit: Fit, runs: int) -> Iterator[str]:
         yield f"Mahalanobis distances and pivoted errors use a subset: {' and '.join(parts)}."
 
 
-def _cross_validate(fit: Fit, count: int, level: float, seed: int, n_jobs: int) -> Details:
+def _cross_validate(
+    fit: Fit, count: int, level: float, seed: int, n_jobs: int, where: Where
+) -> Details:
     training = fit.trained
-    plan = split(fit, count, seed)
+    _require_room(training.runs.values)
+    plan = folds_within(fit, where, count, seed) if where else split(fit, count, seed)
     folds = plan.folds
     job = training, some_outputs(fit.posterior, MOST_OUTPUTS), n_jobs
     at_once = 1 if training.runs.values.size > MOST_AVERAGED_CELLS else n_jobs  # For memory.
@@ -215,7 +245,7 @@ def _cross_validate(fit: Fit, count: int, level: float, seed: int, n_jobs: int) 
     if plan.two_level and not plan.untested:
         names = listing(fit.inputs.names[i] for i in plan.two_level)
         notes.append(f"Tested at their two ends only, and not between them: {names}.")
-    details = _of_training_runs(training, outcomes, [f.held_out for f in folds], notes, level)
+    details = _of_training_runs(fit, outcomes, [f.held_out for f in folds], notes, level)
     if not plan.untested:
         return details
     limits = tuple("fair" if scale else "good" for scale in fit.outputs.scale)
@@ -236,15 +266,16 @@ def _assess_fold(job: tuple[Training, Indices, int], fold: Fold) -> _Outcome:
 
 def _leave_one_out(fit: Fit, level: float) -> Details:
     training = fit.trained
+    _require_room(training.runs.values)
     actual = training.runs.values[training.rows]
-    outcome = _Outcome.of(fit.posterior.leave_one_out(), actual)
+    outcome = _Outcome.of(leave_one_out(fit), actual)
     notes = [
         "Leave-one-out keeps the fitted parameters, which flatters a model that has many, and "
         "gives no Mahalanobis distances. Folds that fit again, such as folds=5, are stricter."
     ]
     if _has_replicates(training):
         notes.append("Some runs are predicted from others with the same inputs.")
-    return _of_training_runs(training, [outcome], [training.rows], notes, level)
+    return _of_training_runs(fit, [outcome], [training.rows], notes, level)
 
 
 def _has_replicates(training: Training) -> bool:
@@ -254,16 +285,17 @@ def _has_replicates(training: Training) -> bool:
 
 
 def _of_training_runs(
-    training: Training,
+    fit: Fit,
     outcomes: Sequence[_Outcome],
     held_out: Sequence[Indices],
     notes: list[str],
     level: float,
 ) -> Details:
     """Join the outcomes of all the folds, with the runs back in the user's order."""
-    runs, order = training.runs, np.argsort(np.concatenate(held_out))
+    runs, order = fit.trained.runs, np.argsort(np.concatenate(held_out))
     rows = np.concatenate(held_out)[order]
-    if left_out := len(runs) - len(rows):
+    notes += failure_remarks(fit)
+    if left_out := len(runs) - len(fit.trained.rows):
         notes.append(f"Not tested, as exact copies or without output: {counted(left_out, 'run')}.")
     with np.errstate(invalid="ignore"):
         totals = np.sum([outcome.totals for outcome in outcomes], axis=0)
@@ -273,4 +305,6 @@ def _of_training_runs(
     )
     values = HeldOutFolds([outcome.marginals for outcome in outcomes], runs.values, held_out, level)
     labels = tuple(runs.labels[row] for row in rows)
-    return Details(values, totals, joint, pd.Index(rows), labels, tuple(notes))
+    return Details(
+        values, totals, joint, pd.Index(rows), labels, runs.points[:, rows], tuple(notes)
+    )

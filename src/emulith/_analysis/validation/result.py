@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._analysis.validation import diagnostics, verdicts
+from emulith._analysis.validation.folds import some_outputs
 from emulith._analysis.validation.joint import JointErrors
 from emulith._analysis.validation.regions import summed_up
 from emulith._analysis.validation.scoring import (
@@ -15,6 +16,7 @@ from emulith._analysis.validation.scoring import (
     column_spreads,
     score_table,
 )
+from emulith._analysis.validation.spread import MOST_OUTPUTS, Spread, check_spread
 from emulith._analysis.wording import (
     aligned,
     counted,
@@ -46,6 +48,8 @@ class Details:
     index: pd.Index
     labels: tuple[str, ...]
     """How a sentence refers to each test run."""
+    points: Array
+    """Of the test runs, encoded."""
     remarks: tuple[str, ...]
     caveat: str = ""
     """Why these scores do not tell the whole story, as a sentence for the verdict."""
@@ -83,11 +87,9 @@ class Validation:
         quadratic_score and spherical_score. `notes` explains any that is not finite."""
         fit = fit_of(self.emulator)
         outputs = fit.outputs
-        if fit.training is not None:
-            spread = column_spreads(fit.training.runs.values)
-        else:
-            ends = outputs.inverse(outputs.centre + np.outer([1, -1], outputs.scale))
-            spread = np.ptp(ends, axis=0) / 2
+        spread = (
+            outputs.spread if fit.training is None else column_spreads(fit.training.runs.values)
+        )
         totals = self._details.totals
         return pd.concat(
             score_table(values, totals[:, piece], outputs.names[piece], spread[piece])
@@ -117,10 +119,32 @@ class Validation:
         details, fit = self._details, fit_of(self.emulator)
         joint = (one for fold in details.joint for one in fold)
         found = diagnostics.diagnose(fit, details.folds, self.scores, joint, details.labels)
-        judged = [verdicts.judge(one, self.level) for one in found]
+        spreads = {spread.output: spread for spread in self._spreads}
+        judged = [verdicts.judge(one, self.level, spreads.get(i)) for i, one in enumerate(found)]
         for i, best in enumerate(details.best_grades):
             judged[i] = verdicts.limited(judged[i], best, details.caveat)
         return pd.DataFrame(judged, self.scores.index)
+
+    @cached_property
+    def _spreads(self) -> list[Spread]:
+        fit, details = fit_of(self.emulator), self._details
+        outputs = some_outputs(fit.posterior, MOST_OUTPUTS)
+        if not len(outputs):
+            return []
+        return list(
+            check_spread(fit, details.points, details.folds.take(outputs), outputs, self.level)
+        )
+
+    @property
+    def spread(self) -> pd.DataFrame:
+        """A row for each noisy output, of up to 24: least_coverage and where among the inputs that
+        is, and from any replicates the noise_ratio of their sd to the predicted one, their skewness
+        and their excess_kurtosis."""
+        columns = ["least_coverage", "where", "noise_ratio", "skewness", "excess_kurtosis"]
+        names = pd.Index(
+            [self.emulator.outputs[one.output] for one in self._spreads], name="output"
+        )
+        return pd.DataFrame([vars(one) for one in self._spreads], names, columns)
 
     @cached_property
     def _narrow(self) -> bool:
@@ -255,6 +279,7 @@ class Validation:
                 "verdict": self.verdict,
                 "pooled": self.pooled.to_dict(),
                 "outputs": outputs.to_dict("index"),
+                "spread": self.spread.to_dict("index"),
                 "mahalanobis": self.mahalanobis.to_dict("records"),
                 "notes": self.notes,
             }

@@ -12,7 +12,7 @@ from emulith._arrays import CHUNK_CELLS, Array, Indices, chunks
 from emulith._caching import cached_property
 from emulith._emulator.marginals import Marginals
 from emulith._limits import require_memory
-from emulith._tables.transforms import Transform
+from emulith._tables.transforms import Transform, range_of
 
 RULES = ("crps", "log_score", "quadratic_score", "spherical_score")
 
@@ -43,8 +43,9 @@ def total_scores(marginals: Marginals, actual: Array) -> Array:
 def standardised_errors(marginals: Marginals, actual: Array) -> Array:
     """Actual less predicted, in standard deviations on the transformed scale."""
     errors = marginals.standardise(actual)
-    # Everything below zero is predicted as zero, so a zero is never above its prediction.
-    return np.where(at_point_mass(marginals, actual), np.minimum(errors, 0), errors)
+    # Everything beyond a bound is predicted as the bound, so a value there cannot fall short.
+    sides = point_mass_sides(marginals, actual)
+    return np.select([sides < 0, sides > 0], [np.minimum(errors, 0), np.maximum(errors, 0)], errors)
 
 
 def normal_scores(errors: Array, dof: Array) -> Array:
@@ -60,8 +61,8 @@ def log_score(marginals: Marginals, actual: Array) -> Array:
     """Minus the log density. Infinite for a value ruled out, and NaN for a constant that is met."""
     with np.errstate(all="ignore"):
         errors, score = marginals.standardise(actual), -marginals.log_density(actual)
-    massed = at_point_mass(marginals, actual)
-    score[massed] = -special.log_ndtr(errors[massed])
+    sides = point_mass_sides(marginals, actual)
+    score[sides != 0] = -special.log_ndtr(-sides[sides != 0] * errors[sides != 0])
     score[np.isinf(errors)] = np.inf
     for transform, columns in marginals.outputs.transforms:
         score[:, columns] = np.where(
@@ -70,13 +71,14 @@ def log_score(marginals: Marginals, actual: Array) -> Array:
     return score
 
 
-def at_point_mass(marginals: Marginals, actual: Array) -> Array:
-    """The values at the closed end of a transform's range, where a whole tail is gathered."""
-    massed = np.zeros(actual.shape, dtype=bool)
+def point_mass_sides(marginals: Marginals, actual: Array) -> Array:
+    """-1 or 1 for a value at the closed lower or upper end of a transform's range, where a whole
+    tail is gathered, and 0 for any other."""
+    sides = np.zeros(actual.shape, dtype=np.int8)
     for transform, columns in marginals.outputs.transforms:
-        values, floor = actual[:, columns], transform.inverse(np.array(-np.inf))
-        massed[:, columns] = (values == floor) & ~transform.outside(values)
-    return massed & (marginals.width > 0)
+        values, (low, high) = actual[:, columns], range_of(transform)
+        sides[:, columns] = (1 * (values == high) - (values == low)) * ~transform.outside(values)
+    return sides * (marginals.width > 0)
 
 
 def _student(marginals: Marginals) -> tuple[Array, Array, Array]:
@@ -129,7 +131,7 @@ def _squared_norm(marginals: Marginals) -> Array:
             stretch = np.zeros(centre.shape)
             for node, weight in zip(_HERMITE_NODES, _HERMITE_WEIGHTS, strict=True):
                 values = transform.inverse(centre + width * node / np.sqrt(2))
-                massed = values == transform.inverse(np.array(-np.inf))
+                massed = np.isin(values, range_of(transform))
                 stretch += weight * np.where(massed, np.nan, transform.slope(values))
             norm[:, columns] *= stretch / _HERMITE_WEIGHTS.sum()
     return np.where(np.isfinite(norm), norm, np.nan)

@@ -3,9 +3,11 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from emulith._analysis.validation.diagnostics import NEARLY_EXACT, OutputDiagnostics
+from emulith._analysis.validation.spread import Spread
 from emulith._analysis.wording import counted, figure, percent
 
 GRADES = ("poor", "fair", "unknown", "good")
@@ -22,7 +24,7 @@ class Verdict(NamedTuple):
     advice: str
 
 
-def judge(d: OutputDiagnostics, level: float) -> Verdict:
+def judge(d: OutputDiagnostics, level: float, spread: Spread | None = None) -> Verdict:
     if not d.has_prediction:
         return Verdict(
             "unknown", "Too few training values to predict it.", "Add runs that give it."
@@ -34,8 +36,31 @@ def judge(d: OutputDiagnostics, level: float) -> Verdict:
     if d.constant:
         finding = "Constant in the training runs, but not in the test runs."
         return Verdict("poor", finding, "Add runs in which it varies to the training runs.")
+    if spread is not None:
+        return _judge_noisy(d, level, spread)
     findings = _accuracy(d), _intervals(d, level), *_remarks(d)
     return Verdict(_grade(d), " ".join(findings), " ".join(_advice(d)))
+
+
+def _judge_noisy(d: OutputDiagnostics, level: float, spread: Spread) -> Verdict:
+    """No emulator predicts the noise of a run, so replicates are judged by their means."""
+    accuracy = _accuracy(d)
+    if spread.settings:
+        # However exact the means, the intervals of a stochastic simulator matter.
+        nrmse = max(spread.nrmse_of_means, 1.001 * NEARLY_EXACT)
+        exact = replace(d, rmse=spread.rmse_of_means, nrmse=spread.nrmse_of_means)
+        accuracy = (
+            f"{_accuracy(exact)[:-1]}, in the means of replicates at {spread.settings:,} settings."
+        )
+        d = replace(exact, nrmse=nrmse, least_nrmse=0.0, noisy=False)
+    findings = accuracy, _intervals(d, level), *spread.findings(), *_remarks(d)
+    grade, advice = _grade(d), list(_advice(d))
+    if spread.uneven:
+        advice.append("Fit with noise='varying' if it was not, and add runs there.")
+    if spread.shape:
+        advice.append("For the tails, try a transform, or emulate the quantile that you need.")
+    doubtful = grade == "good" and (spread.uneven or spread.shape)
+    return Verdict("fair" if doubtful else grade, " ".join(findings), " ".join(advice))
 
 
 def limited(verdict: Verdict, best: str, caveat: str) -> Verdict:
@@ -121,7 +146,7 @@ def _advice(d: OutputDiagnostics) -> Iterator[str]:
     if d.nrmse > _ACCURATE and d.noisy and not d.narrow:
         yield (
             "The emulator puts most of the error down to noise. If the simulator is random, "
-            "average repeated runs. If not, look for a missing input, or add runs."
+            "validate on replicates. If not, look for a missing input, or add runs."
         )
     elif d.nrmse > _ACCURATE:
         yield "Add runs (em.propose picks them), or try mean='linear' or em.compare."

@@ -1,19 +1,23 @@
 """The design command: the first runs, or the next."""
 
 import zipfile
-from typing import Annotated
+from typing import Annotated, Any
 
 import emulith as em
 from emulith._cli.console import remark
 from emulith._cli.options import (
+    Aim,
     Distributions,
     Seed,
     Workers,
     argument,
+    number,
+    numbers_by_name,
     option,
     output,
     refuse_unused,
     switch,
+    texts_by_name,
 )
 from emulith._errors import InputError
 
@@ -34,6 +38,13 @@ def design(
     within: Annotated[
         str | None, option("FILE", "Keep to a saved history match, or to a table of draws.")
     ] = None,
+    aim: Aim,
+    threshold: Annotated[
+        str | None, option("VALUE", "Aim at the chance of passing it: one number, or a=1,b=20.")
+    ] = None,
+    costs: Annotated[
+        str | None, option("COSTS", "Choose a fidelity too, given as mesh:coarse=1,fine=20.")
+    ] = None,
     plot: Annotated[str | None, option("FILE", "Plot the runs: .png, .svg or .pdf.")] = None,
     ids: Annotated[
         bool, switch("--ids", "Number the runs in a first column, run, on from a model's own.")
@@ -44,12 +55,13 @@ def design(
     """Choose where to run the simulator, first or next.
 
     Given ranges, it spreads the runs over them. Given a model, it proposes those that would most
-    reduce its uncertainty, the best first.
+    reduce its uncertainty, the best first, or those that are aimed at an optimum or a threshold.
 
     \b
       emulith design inputs.toml --runs 40 --ids -o design.csv
       emulith design model.emu --runs 8 --distributions inputs.toml -o next.csv
       emulith design model.emu --runs 40 --within wave1.match -o wave2.csv
+      emulith design model.emu --runs 8 --minimise drag --subject-to 'lift>=0.4'
     """
     from emulith._cli.config import inputs
     from emulith._cli.files import Files, save_plot
@@ -66,7 +78,12 @@ def design(
         left = region(files, emulator, within) if within else None
     else:
         refuse_unused(
-            "goes with a model, and ranges were given", distributions=distributions, within=within
+            "goes with a model, and ranges were given",
+            distributions=distributions,
+            within=within,
+            threshold=threshold,
+            costs=costs,
+            **aim.arguments(),
         )
         space = inputs.design_space(files.toml(source))
     files.claim("table", output)
@@ -75,11 +92,18 @@ def design(
         chosen = em.design(space, runs, method=method or "lhs", seed=seed)
     else:
         with workers.started():
-            chosen = em.propose(emulator, runs, inputs=space, within=left, seed=seed)
-        share = chosen.attrs["variance_left"][-1]
-        for note in chosen.attrs["notes"]:
+            chosen = em.propose(
+                emulator,
+                runs,
+                inputs=space,
+                within=left,
+                seed=seed,
+                threshold=None if threshold is None else numbers_by_name(threshold, "--threshold"),
+                costs=None if costs is None else _costs(costs),
+                **aim.arguments(),
+            )
+        for note in (*chosen.attrs["notes"], _promise(chosen.attrs, threshold is not None)):
             remark(note)
-        remark(f"These runs should leave {share:.0%} of the emulator's variance.")
     if ids and any(name_key(name) == ID for name in chosen.columns):
         raise InputError(f"--ids adds a column {ID!r}, and an input has that name. Rename it.")
     if plot:
@@ -88,3 +112,17 @@ def design(
         first = 1 if emulator is None else len(emulator.runs[0]) + 1
         chosen.insert(0, ID, range(first, first + len(chosen)))
     write_table(chosen, output)
+
+
+def _costs(text: str) -> dict[str, dict[object, float]]:
+    name, _, pairs = text.partition(":")
+    costs = texts_by_name([pairs or "="], "--costs", "mesh:coarse=1,fine=20")
+    return {name.strip(): {level: number(cost, "--costs") for level, cost in costs.items()}}
+
+
+def _promise(attrs: dict[Any, Any], near_threshold: bool) -> str:
+    if "expected_improvement" in attrs:
+        gain = sum(attrs["expected_improvement"])
+        return f"These runs are expected to improve on the best so far by {gain:.3g}."
+    share, where = attrs["variance_left"][-1], " near the threshold" * near_threshold
+    return f"These runs should leave {share:.0%} of the emulator's variance{where}."

@@ -5,6 +5,7 @@ from typing import Annotated
 import emulith as em
 from emulith._cli.console import remark, say, say_result
 from emulith._cli.options import (
+    Gradients,
     Json,
     Model,
     Modelling,
@@ -118,6 +119,7 @@ def update(
         str | None,
         option("SD", "If the noise was known, that of the new runs: 0.1, a=0.1,b=2 or a table."),
     ] = None,
+    gradients: Gradients = None,
     reading: Reading,
     workers: Workers,
 ) -> None:
@@ -133,9 +135,12 @@ def update(
     earlier = files.model(model)
     table = files.table_for(earlier, runs, [*earlier.inputs, *earlier.outputs])
     known_noise = files.deviations(noise, "--noise")
+    derivatives = None if gradients is None else files.side_table(gradients)
     files.claim("model", output, replacing=model)
     with workers.started() as n_jobs:
-        emulator = earlier.update(table, table, noise=known_noise, n_jobs=n_jobs)
+        emulator = earlier.update(
+            table, table, noise=known_noise, n_jobs=n_jobs, gradients=derivatives
+        )
     emulator.save(output)
     say(emulator)
     remark(f"Added {counted(len(table), 'run')} and saved {output}.")

@@ -21,7 +21,11 @@ def show(
     plot_warping: Annotated[
         str | None, option("FILE", "Plot where an ordinal input's levels lie.")
     ] = None,
-    of: Annotated[str | None, option("INPUT", "Which input, if several have levels.")] = None,
+    plot_failures: Annotated[str | None, option("FILE", "Plot where runs fail.")] = None,
+    plot_noise: Annotated[str | None, option("FILE", "Plot how an output's noise varies.")] = None,
+    of: Annotated[
+        str | None, option("NAME", "Which input, if several have levels, or which output's noise.")
+    ] = None,
 ) -> None:
     """Describe a saved emulator.
 
@@ -35,7 +39,11 @@ def show(
     files = Files()
     emulator = files.model(model)
     files.claim("table", output)
-    files.claim("plot", plot, plot_levels, plot_warping)
+    files.claim("plot", plot, plot_levels, plot_warping, plot_failures, plot_noise)
+    if plot_failures:
+        save_plot(em.plot.failures(emulator), plot_failures)
+    if plot_noise:
+        save_plot(em.plot.noise(emulator, of), plot_noise)
     if plot:
         draw = em.plot.link if fit_of(emulator).model.chained else em.plot.lengths
         save_plot(draw(emulator), plot)

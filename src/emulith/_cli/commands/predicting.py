@@ -19,6 +19,7 @@ from emulith._cli.options import (
     refuse_unused,
     split_names,
     switch,
+    texts_by_name,
 )
 from emulith._errors import InputError, listing, warn
 
@@ -52,6 +53,7 @@ def predict(
     """Predict the outputs at new points.
 
     The table has the inputs, then NAME_mean, NAME_sd, NAME_lower and NAME_upper for each output.
+    If runs fail in some region, failure_probability comes last.
 
     \b
       emulith predict model.emu points.csv -o predictions.csv
@@ -152,6 +154,7 @@ def validate(
         str | None,
         option("N", "Folds that each repeat the fit, or 'loo' for leave-one-out.  [default: 5]"),
     ] = None,
+    where: Annotated[Names, option("LEVELS", "Score only the runs at these, as mesh=fine.")] = None,
     level: Level = 0.95,
     seed: Seed = 0,
     reading: Reading,
@@ -177,11 +180,14 @@ def validate(
         X = select_columns(Y, emulator.inputs, "X", "x")
     elif fit_of(emulator).training is None:
         raise InputError(f"{model} has no runs of its own. Name a table of held-out runs after it.")
+    levels = texts_by_name(where, "--where", "mesh=fine")
     files.claim("report", report)
     files.claim("table", output, netcdf=True)
     files.claim("plot", plot)
     with workers.started() as n_jobs:
-        result = emulator.validate(X, Y, folds=_folds(folds), level=level, seed=seed, n_jobs=n_jobs)
+        result = emulator.validate(
+            X, Y, folds=_folds(folds), level=level, seed=seed, n_jobs=n_jobs, where=levels
+        )
     if report:
         result.report(report)
     if plot:

@@ -10,11 +10,13 @@ from emulith._cli.config.components import Structures, is_bounds, kernel, settin
 from emulith._cli.config.document import Node
 from emulith._cli.config.inputs import declared_levels
 from emulith._cli.files import Files
-from emulith._cli.options import Modelling, split_names
+from emulith._cli.options import Modelling, limits_by_name, split_names
+from emulith._emulator.recipe import NOISE_FORMS
 from emulith._errors import InputError, suggestion
 from emulith._gp.task import METHODS
 from emulith._tables.frames import as_frame
 from emulith._tables.patterns import matching
+from emulith.kernels import Bounds
 from emulith.kernels._base import categorical_columns
 
 _MEANS = ("zero", "constant", "linear")
@@ -42,6 +44,10 @@ def specification(files: Files, flags: Modelling) -> Specification:
     entries = files.toml(flags.config).table(readers) if flags.config is not None else {}
     given = {key: readers[key](one) for key, one in entries.items() if key not in overrides}
     given |= overrides
+    if bounds := limits_by_name(flags.bounds, "--bounds"):
+        others = given.get("transform", {})
+        given["transform"] = others if isinstance(others, dict) else {"*": others}
+        given["transform"] |= {name: Bounds(*ends) for name, ends in bounds.items()}
     files.default_to(*(given.pop(key, None) for key in ("missing", "run", "along")))
     if axes := given.pop("axes", None):
         given["coordinates"] = _with_axes(given.get("coordinates"), axes)
@@ -75,6 +81,7 @@ def _readers(files: Files) -> dict[str, Callable[[Node], Any]]:
         **dict.fromkeys(["restarts", "neighbours", "seed", "n_jobs"], Node.whole),
         "coordinates": structure.coordinates,
         "estimation": lambda entry: entry.choice(METHODS),
+        "gradients": lambda entry: files.side_table(entry.path()),
         "kernel": kernel,
         "levels": lambda entry: {name: declared_levels(e) for name, e in entry.table().items()},
         "mean": lambda entry: entry.value if entry.value in _MEANS else entry.names(),
@@ -93,10 +100,10 @@ def _from_flags(files: Files, flags: Modelling) -> dict[str, Any]:
     converters: dict[str, Callable[[Any], Any]] = {
         **dict.fromkeys(["inputs", "outputs", "ignore", "axes"], split_names),
         **dict.fromkeys(["transform", "solver"], str),
-        "coordinates": files.side_table,
+        **dict.fromkeys(["coordinates", "gradients"], files.side_table),
         "kernel": lambda name: kernel(Node(name, "--kernel")),
         "mean": lambda text: text if text in _MEANS else split_names([text]),
-        "noise": lambda text: text if text == "auto" else files.deviations(text, "--noise"),
+        "noise": lambda text: text if text in NOISE_FORMS else files.deviations(text, "--noise"),
         "seed": int,
     }
     given = {key: getattr(flags, key) for key in converters}
@@ -105,7 +112,7 @@ def _from_flags(files: Files, flags: Modelling) -> dict[str, Any]:
 
 def _noise(entry: Node, files: Files) -> Any:
     if isinstance(entry.value, str):
-        return "auto" if entry.value == "auto" else files.side_table(entry.path())
+        return entry.value if entry.value in NOISE_FORMS else files.side_table(entry.path())
     if isinstance(entry.value, list):
         return [one.number() for one in entry.items()]
     if isinstance(entry.value, dict) and not is_bounds(entry):

@@ -9,6 +9,7 @@ from emulith._arrays import Array, Indices
 from emulith._caching import cached_property, without_caches
 from emulith._gp.gradients.covariance import Factors, Pairs, Rows
 from emulith._gp.likelihood import sums_of_squares
+from emulith._gp.noise import LOG_OF_NONE
 from emulith._gp.optimiser import Evaluation, minimise
 from emulith._gp.task import Task, Theta
 from emulith._gp.trend import Trend
@@ -24,8 +25,6 @@ _LOG_ERRORS = Parameters.of(
     "log_error", [-3.0, -8.0], lower=-32, upper=7, prior_mean=-9, prior_sd=5, scatter=2.5
 )
 """The log variances of the values' discrepancy and of the gradients' noise."""
-_VANISHING = 1.0
-"""In log likelihood: what errors in the gradients must gain over none, beside exact values."""
 _LOG_SCALE = Parameters.of("log_scale", [-2.5], lower=-20, upper=12, prior_sd=4.0)
 _SHRINKAGE = 0.05
 """Times the inputs for each gradient: the weight of a metric's own diagonal in it."""
@@ -189,29 +188,23 @@ class GradientLikelihood:
 
 
 def estimate_kernel(whole: GradientTask, power: float = 0.0) -> Estimate:
-    """The parameters, from some of the runs if there are many values and derivatives."""
+    """The parameters, from some of the runs if there are many values and derivatives.
+
+    Values that are given as exact have exact derivatives too.
+    """
     # Runs with derivatives come first, so that they count however few they are.
     order = np.argsort(np.isnan(whole.table).all(axis=1), kind="stable")
     count = max(whole.take(order).leading_runs(MOST_ESTIMATION_ROWS), _LEAST_ESTIMATION_RUNS)
     task, axes = whole.take(np.sort(order[:count])), len(whole.factors.positions)
     own, lengths = whole.task.parameters, -np.log(whole.outer_product.diagonal() / 8) / 2
     first = _LOG_SCALE if power else replace(own[:axes], start=own[:axes].clip(lengths))
-    parameters = Parameters.join([first, own[axes:], _LOG_ERRORS])
+    errors = _LOG_ERRORS.held(np.full(2, LOG_OF_NONE)) if task.task.noise.absent else _LOG_ERRORS
+    parameters = Parameters.join([first, own[axes:], errors])
     likelihood = GradientLikelihood(task, whole.sizes, whole.directions(power) if power else None)
-    vector, freedom = _optimum(likelihood, parameters, task), parameters.free.sum() / 2
-    theta = np.r_[lengths, vector[1:-2]] if power else vector[:-2]
-    return Estimate(theta, np.exp(vector[-2]), np.exp(vector[-1]), power, vector[0], freedom)
-
-
-def _optimum(likelihood: GradientLikelihood, parameters: Parameters, task: GradientTask) -> Array:
-    """Beside values that are given as exact, the gradients are too unless the runs object."""
     prior = task.task.method == "posterior"
     tolerance = max(len(task.observed) / 500, 0.05) if prior else 1e-4
-    best = minimise(
+    vector, _, freedom = minimise(
         likelihood, parameters, parameters.start, prior=prior, tolerance=tolerance
-    ).theta
-    if task.task.noise.absent:
-        exact = np.r_[best[:-2], -np.inf, -np.inf]
-        if likelihood(exact).value < likelihood(best).value + _VANISHING:
-            return exact
-    return best
+    )
+    theta = np.r_[lengths, vector[1:-2]] if power else vector[:-2]
+    return Estimate(theta, np.exp(vector[-2]), np.exp(vector[-1]), power, vector[0], freedom)

@@ -133,8 +133,8 @@ class FewRuns:
             subject = f"the level {column.levels[self.levels[1]]!r} of {column.name!r}"
             fuller = repr(column.levels[self.levels[2]])
         return (
-            f"With {len(self.values)} runs of {subject}, the difference from {fuller} is uncertain, "
-            "and the intervals allow for that."
+            f"With {len(self.values)} runs of {subject}, the difference from {fuller} is "
+            "uncertain, and the intervals allow for that."
         )
 
     def _mixture(self, points: Array, base: Array, base_variance: Array) -> Array:

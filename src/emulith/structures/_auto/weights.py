@@ -1,7 +1,7 @@
 """What held-out errors say about averaging models: their weights, and their correlations."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
@@ -52,7 +52,8 @@ def simplex_minimum(products: Array, evenness: float) -> Array:
     return weights / weights.sum()
 
 
-class CorrelationRoot(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class CorrelationRoot:
     """The symmetric root `floor * I + directions' diag(gains) directions`."""
 
     floor: float

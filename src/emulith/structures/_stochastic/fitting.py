@@ -92,7 +92,7 @@ def _from_replicates(structure: Structure, problem: Problem) -> Model:
 
 
 def _can_vary(squares: Squares, group: Indices) -> bool:
-    return bool(squares.sums[group].any() and squares.dof[group].any(axis=0).sum() > 1)
+    return bool(squares.pooled[group].max() > 1e-16 and squares.dof[group].any(axis=0).sum() > 1)
 
 
 class _Errors(NamedTuple):
