@@ -59,7 +59,7 @@ def emulators():
     levelled = X.assign(u=["one"] * 13 + ["four"] * 3, b=X.b.mask(X.index > 12))
     return {
         "gradients": em.fit(X, wave, gradients=slopes, structure="independent"),
-        "varying": em.fit(again, noisy, structure="shared"),
+        "varying": em.fit(again, noisy.to_numpy(), structure="shared"),
         "failures": em.fit(numeric, wave.mask(X.a > 0.6), structure="shared"),
         "bounded": em.fit(numeric, wave.clip(0, 1), transform=k.Bounds(0, 1), structure="shared"),
         "rare-inactive": em.fit(levelled, wave),

@@ -68,6 +68,15 @@ class Problem:
     def seen(self) -> Array:
         return ~np.isnan(self.values)
 
+    @cached_property
+    def bounds(self) -> Array:
+        """Shaped like `values`: the bound on which a censored value lies, and else 0."""
+        assert self.censored is not None
+        outputs, ends = self.outputs, np.array([[-1e100], [1e100]])
+        with np.errstate(all="ignore"):
+            low, high = outputs.standardise(outputs.inverse(ends + 0 * outputs.scale))[..., None]
+        return np.select([self.censored < 0, self.censored > 0], [low, high])
+
     @property
     def complete(self) -> bool:
         return bool(self.seen.all())

@@ -79,7 +79,10 @@ class Evidence:
 
     @cached_property
     def tested(self) -> Array:
-        """The cells whose errors count, (runs, outputs). A cluster counts as two runs at most."""
+        """The cells whose errors count, (runs, outputs). A cluster counts as two runs at most.
+
+        A value on a bound is not among them, as only the sign of its error is known.
+        """
         runs = np.zeros(self.problem.runs, bool)
         runs[np.concatenate([fold.held_out for fold in self.folds])] = True
         if self.plan.clustered:
@@ -109,6 +112,8 @@ class Evidence:
     def candidate(self, model: Model, mean: Array, variance: Array) -> Candidate:
         """From its held-out means and variances, (runs, outputs)."""
         errors = np.where(self.tested, self.problem.values.T - mean, 0.0)
+        if (sides := self.problem.censored) is not None:  # These err only if put inside the bound.
+            errors += sides.T * np.maximum(sides.T * (self.problem.bounds.T - mean), 0)
         return Candidate(model, errors.astype(np.float32), variance.astype(np.float32))
 
     def singly(self, model: Model) -> Candidate:
