@@ -82,7 +82,9 @@ def _condition_group(job: tuple[Problem, Array, float], outputs: Indices) -> Blo
     task = problem.task(outputs)
     if not task.profiled:
         own = task.parameters.held(Theta.of(theta).kernel)
-        theta = estimate(
-            [task], replace(problem.search, restarts=0), start=own.start, parameters=own
-        ).theta
+        # Long lengths need a large variance, which a climb from the usual start may never reach.
+        starts = [own.clip(theta), own.start][: len(problem.values)]
+        search = replace(problem.search, restarts=0)
+        optima = [estimate([task], search, start=start, parameters=own) for start in starts]
+        theta = min(optima, key=lambda optimum: optimum.value).theta
     return condition(task, theta, LABEL).allowing_for(freedom, task)
