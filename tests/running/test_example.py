@@ -35,7 +35,7 @@ def test_the_lightest_beams_crash():
         assert np.isnan(truth(200, 1, stiffeners, material)[0])
 
 
-def test_from_a_design_to_an_updated_emulator():
+def test_from_a_design_to_an_optimum():
     shutil.copytree(EXAMPLE, ".", dirs_exist_ok=True)
     run = "run design.csv --template beam.deck.template --results results.csv -o runs.csv --"
     command = (sys.executable, "-S", "beam.py", "beam.deck")
@@ -49,13 +49,16 @@ def test_from_a_design_to_an_updated_emulator():
     assert failures.str.contains("buckled").all()
 
     emulith("fit runs.csv --outputs mass,deflection --structure shared -o model.emu")
-    emulith("design model.emu -n 2 --distributions inputs.toml --ids -o design.csv")
+    goal = "--minimise mass --subject-to deflection<=4 --distributions inputs.toml"
+    emulith(f"design model.emu -n 2 {goal} --ids -o design.csv")
     emulith(run, *command)
     emulith("update model.emu runs.csv -o model.emu")
     assert pd.read_csv("runs.csv")["run"].tolist() == [13, 14]
     assert "\n14\n" in emulith("predict model.emu design.csv --keep run").stdout.replace(",", "\n")
     X, Y = em.load("model.emu").runs
     assert (list(X), Y.shape) == (["height", "thickness", "stiffeners", "material"], (14, 2))
+    emulith(f"optimise model.emu {goal} -o best.csv")
+    assert pd.read_csv("best.csv")["stiffeners"].isin(range(7)).all()
 
 
 def test_the_status_says_when_every_run_failed(script):
