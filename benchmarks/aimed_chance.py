@@ -57,7 +57,9 @@ def main():
     for seed in range(options.seeds):
         X = aimed(seed, options.batches)
         for name, runs in (("aimed", X), ("spread", em.design(BOX, len(X), seed=seed))):
-            print(seed, name, len(runs), np.round(np.array(chance(runs, seed)) / exact, 3), flush=True)
+            print(
+                seed, name, len(runs), np.round(np.array(chance(runs, seed)) / exact, 3), flush=True
+            )
 
 
 if __name__ == "__main__":

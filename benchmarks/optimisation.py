@@ -44,7 +44,9 @@ def by_botorch(problem, X, seed):
     torch.set_num_threads(1)
     torch.manual_seed(seed)
     x, y = torch.tensor(X), torch.tensor(problem.function(X))
-    bounds = torch.tensor([[0.0] * X.shape[1], [max(size - 1.0, 1.0) for size in problem.sizes]]).double()
+    bounds = torch.tensor(
+        [[0.0] * X.shape[1], [max(size - 1.0, 1.0) for size in problem.sizes]]
+    ).double()
     if problem.categorical:
         numeric = [i for i in range(X.shape[1]) if i not in problem.categorical]
         scaling = Normalize(X.shape[1], indices=numeric, bounds=bounds[:, numeric])
@@ -90,7 +92,11 @@ def summary(path):
     table = pd.read_csv(path, names=["problem", "method", "seed", "regret", "seconds"])
     groups = table.groupby(["problem", "method"])
     found = groups["regret"].quantile([0.25, 0.5, 0.75], interpolation="midpoint").unstack()
-    print(found.assign(seeds=groups.size(), seconds=groups["seconds"].mean()).to_string(float_format="{:.3g}".format))
+    print(
+        found.assign(seeds=groups.size(), seconds=groups["seconds"].mean()).to_string(
+            float_format="{:.3g}".format
+        )
+    )
 
 
 def main():
@@ -108,7 +114,14 @@ def main():
         method(PROBLEMS["Branin"], PROBLEMS["Branin"].design(10, 0), 0)
     for seed in range(options.first_seed, options.first_seed + options.seeds):
         for name in options.only:
-            print(name, options.method, seed, *trial(PROBLEMS[name], method, seed), sep=",", flush=True)
+            print(
+                name,
+                options.method,
+                seed,
+                *trial(PROBLEMS[name], method, seed),
+                sep=",",
+                flush=True,
+            )
     return None
 
 

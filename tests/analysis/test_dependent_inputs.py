@@ -25,7 +25,7 @@ def small_joint_draws():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("emulith._analysis.sensitivity.pick_freeze._JOINT_POINTS", 128)
         patch.setattr("emulith._analysis.design.next_runs._REFERENCE_POINTS", 128)
-        patch.setattr("emulith._analysis.design.next_runs._CANDIDATES", 256)
+        patch.setattr("emulith._analysis.design.candidates._CANDIDATES", 256)
         yield
 
 

@@ -59,7 +59,7 @@ def test_runs_go_to_the_neglected_level_and_feed_an_update():
 
 
 def test_many_outputs_and_the_seed(monkeypatch):
-    monkeypatch.setattr(next_runs, "_CANDIDATES", 128)
+    monkeypatch.setattr("emulith._analysis.design.candidates._CANDIDATES", 128)
     monkeypatch.setattr(next_runs, "_REFERENCE_POINTS", 128)
     x = np.r_[np.linspace(0, 0.4, 8), 0.9, 1]
     emu = fit(x, np.sin(np.outer(x, np.linspace(3, 8, 200))))

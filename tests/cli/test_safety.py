@@ -105,7 +105,8 @@ def test_the_commands_in_the_manual_exist():
     quoted = re.findall(r"(?:^|`|\| )emulith ([a-z]+)([^`|\n]* -[^`|\n]*)", text, re.MULTILINE)
     assert {name for name, _ in quoted} == set(COMMANDS)
     for name, rest in quoted:
-        assert set(re.findall(r" (--?[a-z][a-z-]*)", rest)) <= flags_of(COMMANDS[name]) | {"--help"}
+        own = rest.partition(" -- ")[0]  # What follows is the simulator's command.
+        assert set(re.findall(r" (--?[a-z][a-z-]*)", own)) <= flags_of(COMMANDS[name]) | {"--help"}
 
 
 def test_the_manual_has_every_flag():

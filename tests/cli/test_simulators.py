@@ -30,7 +30,9 @@ def test_gradients_may_stand_in_the_table_of_runs(run):
 
 def test_varying_noise_and_failures_reach_the_table_the_plots_and_the_report(run):
     table = pd.concat([simulated(16)] * 5)
-    table["y"] = (table.y + (table.n - 0.9) / 9 * np.random.default_rng(0).normal(size=80)).mask(table.a > 0.8)
+    table["y"] = (table.y + (table.n - 0.9) / 9 * np.random.default_rng(0).normal(size=80)).mask(
+        table.a > 0.8
+    )
     table.to_csv("noisy.csv", index=False)
     assert "varying over" in run(f"fit noisy.csv --outputs y --noise varying {QUICK}").out
     found = run("predict new.emu noisy.csv").table
@@ -43,8 +45,12 @@ def test_varying_noise_and_failures_reach_the_table_the_plots_and_the_report(run
 
 
 def test_bounds_blanks_and_whole_numbers(run):
-    table = simulated().assign(fin=lambda t: t.a[::-1].to_numpy(), kind=["plain", "plain", "finned"] * 10)
-    table.assign(fin=table.fin.mask(table.kind == "plain"), y=table.y.clip(0, 1.2)).to_csv("fins.csv", index=False)
+    table = simulated().assign(
+        fin=lambda t: t.a[::-1].to_numpy(), kind=["plain", "plain", "finned"] * 10
+    )
+    table.assign(fin=table.fin.mask(table.kind == "plain"), y=table.y.clip(0, 1.2)).to_csv(
+        "fins.csv", index=False
+    )
     summary = run(f"fit fins.csv --outputs y --bounds '0<=y<=1.2' {QUICK}").out
     assert "fin where kind is 'plain'" in summary
     assert run("predict new.emu fins.csv").table["y_upper"].max() == 1.2

@@ -118,7 +118,8 @@ def test_the_transform_that_made_the_data_is_chosen(choice, inverse, expected):
         ({"rr": "log"}, "Did you mean 'r'"),
         (np.log, "transform cannot be"),
         (1e-18, "0.01 to 4"),
-        (k.Bounds(0), "finite Bounds"),
+        (k.Bounds(), "Bounds with a finite end"),
+        (k.Bounds(0), "'r' is -2 in row 3.*from 0"),
     ],
     ids=str,
 )

@@ -67,7 +67,7 @@ def emulators():
         "auto-field": em.fit(numeric, Y, coordinates=places),
         "auto-ridge": em.fit(numeric, np.sin(7 * (X.a - X.b))),
         "auto-decades": em.fit(numeric.assign(a=10 ** (-3 * X.a)), np.exp(9 * X.a + X.b)),
-        "auto-local": em.fit(line, (line.a**4 * rng.normal(size=120)).rename("y")),
+        "auto-local": em.fit(line, np.abs(line.a - 0.3).rename("y") ** 0.3),
         "fronts": em.fit(X, Y, structure="shared", kernel=k.Fronts() + Additive() * k.General("u")),
         "independent": em.fit(X, Y, structure="independent", kernel=grouped, noise=0.02),
         "separable": em.fit(X, Y, structure="separable", kernel=ordered, mean="linear"),

@@ -50,7 +50,7 @@ def test_all_compiled_code_is_among_the_sources_that_key_the_cache():
 def forget_integers():
     def forget():
         lapack._integer_type.cache_clear()
-        lapack._integer.cache_clear()
+        lapack._by_reference.cache_clear()
 
     forget()
     yield
@@ -70,4 +70,4 @@ def test_integers_are_as_wide_as_those_of_lapack(integer, monkeypatch, forget_in
     monkeypatch.setattr(lapack, "_routine", lambda library, name, count: routines[name])
     assert lapack.cholesky(np.eye(2))
     with pytest.raises(OverflowError, match="too large"):
-        lapack._integer(2 ** (8 * ctypes.sizeof(integer) - 1))
+        lapack._by_reference(2 ** (8 * ctypes.sizeof(integer) - 1))

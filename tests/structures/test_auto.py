@@ -47,8 +47,7 @@ def test_calibrated_intervals_hold_errors_of_the_wrong_size_and_shape(dof, scale
 def test_the_error_correlation_is_recovered():
     truth = np.array([[1, 0.8, 0], [0.8, 1, -0.3], [0, -0.3, 1]])
     scores = np.random.default_rng(0).multivariate_normal(np.zeros(3), truth, 3000)
-    floor, gains, directions = error_correlation(scores)
-    root = floor * np.eye(3) + directions.T * gains @ directions
+    root = error_correlation(scores).times(np.eye(3))
     np.testing.assert_allclose(root @ root, truth, atol=0.04)
 
 

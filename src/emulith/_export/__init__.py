@@ -79,6 +79,8 @@ def _warn_of_surprises(fit: Fit, sd: bool) -> None:
     outputs = fit.outputs
     if outputs.hopeless:
         warn(f"Exported as NaN for want of values: {listing(outputs.hopeless)}.")
+    if fit.failing_region:
+        warn("Runs fail in some region, and the export predicts there too without saying so.")
     if not sd and len(columns := outputs.modelled[models.transformed(fit)]):
         warn(
             f"The mean of {listing(outputs.names[i] for i in columns)} depends on the variance, "

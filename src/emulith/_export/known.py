@@ -31,7 +31,7 @@ _BLOCK = (
     "log_likelihood freedom"
 )
 FIELDS: dict[type, str] = {
-    Fit: "inputs outputs model training",
+    Fit: "inputs outputs model training fitted_failures",
     Continuous: "name low high logarithmic whole",
     Inputs: "columns neutral_order conditions",
     Condition: "position governor absent filler",

@@ -98,19 +98,21 @@ class Likelihood:
 
         With many columns, a few stand for them all.
         """
-        task, total = self._task, np.zeros((len(theta), len(theta)))
-        by_noise = Theta.of(theta).nugget * task.noise.shares
-        for i in self._probes:
-            if (pushed := self._gram.push(pulls[i])) is None:
+        task, probes = self._task, self._probes
+        moves = np.empty((len(probes), len(theta), task.runs))
+        for own, pull in zip(moves, pulls[probes], strict=True):
+            if (pushed := self._gram.push(pull)) is None:
                 return None
-            moves = np.vstack([pushed, by_noise * pulls[i], -task.nugget(theta) * pulls[i]])
-            # The scatter within replicates is one more residual, which only the noise moves.
-            residual = np.append(scaled[i], np.sqrt(within[i]))
-            scatter = Theta(np.zeros(len(pushed)), residual[-1], -residual[-1]).vector
-            white = np.column_stack([solver.regress(moves)[1], scatter])
-            if task.profiled:
-                white -= np.outer(white @ residual, residual / task.dof)
-            else:
-                white[task.parameters.names == "log_variance"] += residual
-            total += white @ white.T
-        return total * len(pulls) / (2 * len(self._probes))
+            own[:-2] = pushed
+        moves[:, -2] = Theta.of(theta).nugget * task.noise.shares * pulls[probes]
+        moves[:, -1] = -task.nugget(theta) * pulls[probes]
+        # The scatter within replicates is one more residual, which only the noise moves.
+        residuals = np.concatenate([scaled[probes], np.sqrt(within[probes, None])], axis=1)
+        white = np.zeros((len(probes), len(theta), task.runs + 1))
+        white[..., :-1] = solver.regress(moves.reshape(-1, task.runs))[1].reshape(moves.shape)
+        white[:, -2:, -1] = residuals[:, -1:] * [1, -1]
+        if task.profiled:
+            white -= white @ residuals[:, :, None] * (residuals[:, None] / task.dof)
+        else:
+            white[:, -1] += residuals
+        return (white @ white.mT).sum(axis=0) * (len(pulls) / (2 * len(probes)))

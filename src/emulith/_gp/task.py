@@ -138,6 +138,8 @@ class Task:
     def nugget(self, theta: Array) -> Array:
         """The noise variance of each run over the process variance."""
         _, log_noise, log_variance = Theta.of(theta)
+        if self.noise.known is None and self.noise.counts is None:  # The usual case, made quick.
+            return np.full(self.runs, np.exp(log_noise - log_variance) * (self.noise.sd != 0))
         return self.noise.fitted(log_noise, log_variance).of_runs(self.runs)
 
     def fitted_noise(self, theta: Array) -> Noise:

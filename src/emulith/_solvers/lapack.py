@@ -14,6 +14,7 @@ from numba.extending import get_cython_function_address
 from emulith._arrays import Array
 
 _Argument = Array | bytes | int | float
+_DOUBLE = np.dtype(np.float64)
 
 
 @cache
@@ -30,33 +31,34 @@ def _integer_type() -> type[ctypes.c_int32] | type[ctypes.c_int64]:
     return ctypes.c_int32 if version[0, 1] == -1 else ctypes.c_int64
 
 
-@lru_cache(256)
-def _integer(value: int) -> object:
+@lru_cache(1024, typed=True)
+def _by_reference(value: bytes | int | float) -> object:
+    """LAPACK never writes to these, so they can be kept. That matters for small matrices."""
+    if isinstance(value, bytes):
+        return value
+    if isinstance(value, float):
+        return ctypes.byref(ctypes.c_double(value))
     integer = _integer_type()(value)
     if integer.value != value:
         raise OverflowError(f"a dimension of {value:,} is too large for this LAPACK's integers")
     return ctypes.byref(integer)
 
 
-def _pointer(value: _Argument) -> object:
-    if isinstance(value, int):
-        return _integer(value)
-    if isinstance(value, float):
-        return ctypes.byref(ctypes.c_double(value))
-    if isinstance(value, bytes):
-        return value
-    if value.dtype != np.float64 or not value.flags.c_contiguous:
+def _address(array: Array) -> int:
+    if array.dtype != _DOUBLE or not array.flags.c_contiguous:
         raise ValueError("LAPACK needs contiguous doubles")
-    return value.ctypes.data
+    return array.ctypes.data
 
 
 def _blas(name: str, *arguments: _Argument) -> None:
-    _routine("blas", name, len(arguments))(*map(_pointer, arguments))
+    _routine("blas", name, len(arguments))(
+        *[_address(a) if isinstance(a, np.ndarray) else _by_reference(a) for a in arguments]
+    )
 
 
 def _lapack(name: str, matrix: Array) -> bool:
-    size, info = _pointer(len(matrix)), _integer_type()()
-    _routine("lapack", name, 5)(b"L", size, _pointer(matrix), size, ctypes.byref(info))
+    size, info = _by_reference(len(matrix)), _integer_type()()
+    _routine("lapack", name, 5)(b"L", size, _address(matrix), size, ctypes.byref(info))
     return info.value == 0
 
 

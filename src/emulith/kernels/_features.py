@@ -1,7 +1,7 @@
 """The coordinates in which a stationary kernel measures distance."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -39,10 +39,7 @@ class Features:
                 _log_lengths(1, summed).restricted(setting, partial(_log_ratio, span))
                 for span, setting in zip(self._spans(), lengths, strict=True)
             ]
-        bends = Parameters.of(
-            "warp", np.zeros(self.count * warp), lower=-8, upper=8, prior_sd=1.25, scatter=0.3
-        )
-        self.parameters = Parameters.join([*parts, bends])
+        self.parameters = Parameters.join([*parts, _bend_parameters(self.count * warp)])
         self.owners: Indices = np.arange(len(self.parameters)) % self.count
         """The feature that each parameter moves."""
 
@@ -113,12 +110,18 @@ class Features:
         return Facts(lengths, others=bends)
 
 
+@lru_cache(256)
 def _log_lengths(count: int, inputs: int) -> Parameters:
     """Distances between runs grow with the root of the number of inputs, so lengths do too."""
     typical = np.full(count, 0.5 * np.log(inputs))
     return Parameters.of(
         "log_length", typical - 0.7, lower=-9, upper=9, prior_mean=typical + 0.8, prior_sd=1.75
     )
+
+
+@lru_cache(256)
+def _bend_parameters(count: int) -> Parameters:
+    return Parameters.of("warp", np.zeros(count), lower=-8, upper=8, prior_sd=1.25, scatter=0.3)
 
 
 def _log_ratio(span: float, length: float) -> float:

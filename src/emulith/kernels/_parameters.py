@@ -83,8 +83,8 @@ class Parameters:
 
     @classmethod
     def join(cls, parts: Sequence["Parameters"]) -> "Parameters":
-        columns = ([np.empty(0), *(getattr(part, f.name) for part in parts)] for f in fields(cls))
-        return cls(*map(np.concatenate, columns))
+        rows = [[np.empty(0)] * 7, *(vars(part).values() for part in parts)]
+        return cls(*map(np.concatenate, zip(*rows, strict=True)))
 
     def __len__(self) -> int:
         return len(self.start)

@@ -52,10 +52,10 @@ def stepped(space: RunSpace, unit: Array, sizes: Array, rng: np.random.Generator
 def far_apart(unit: Array, count: int, distance: float = _APART) -> Indices:
     """The first few places, skipping each that is near an earlier one."""
     chosen: list[int] = []
-    free = np.ones(len(unit), bool)
+    free, squares = np.ones(len(unit), bool), np.vecdot(unit, unit)
     while free.any() and len(chosen) < count:
         chosen.append(int(free.argmax()))
-        free &= np.linalg.norm(unit - unit[chosen[-1]], axis=1) > distance
+        free &= squares - unit @ (2 * unit[chosen[-1]]) > distance**2 - squares[chosen[-1]]
     return np.array(chosen, dtype=np.intp)
 
 

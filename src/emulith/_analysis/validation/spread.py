@@ -67,10 +67,11 @@ def check_spread(
     points = points[:, :_MOST_RUNS]
     settings = distinct_points(points)
     first = points[:, np.unique(settings, return_index=True)[1]]
-    signal, total = (
-        fit.posterior.width(first, n)[settings][:, outputs] ** 2 for n in (False, True)
+    signal, total = (fit.posterior.width(first, noise)[:, outputs] for noise in (False, True))
+    shares, own = (
+        1 - (signal / np.maximum(total, 1e-300))[settings] ** 2,
+        _training_scatter(fit, outputs),
     )
-    shares, own = 1 - signal / np.maximum(total, 1e-300), _training_scatter(fit, outputs)
     for column, output in enumerate(outputs.tolist()):
         runs = np.flatnonzero(np.isfinite(values.errors[:_MOST_RUNS, column]))
         if not len(runs):
