@@ -50,13 +50,13 @@ def test_from_a_design_to_an_optimum():
 
     emulith("fit runs.csv --outputs mass,deflection --structure shared -o model.emu")
     goal = "--minimise mass --subject-to deflection<=4 --distributions inputs.toml"
-    emulith(f"design model.emu -n 2 {goal} --ids -o design.csv")
+    emulith(f"design model.emu -n 3 {goal} --ids -o design.csv")
     emulith(run, *command)
     emulith("update model.emu runs.csv -o model.emu")
-    assert pd.read_csv("runs.csv")["run"].tolist() == [13, 14]
+    assert pd.read_csv("runs.csv")["run"].tolist() == [13, 14, 15]
     assert "\n14\n" in emulith("predict model.emu design.csv --keep run").stdout.replace(",", "\n")
     X, Y = em.load("model.emu").runs
-    assert (list(X), Y.shape) == (["height", "thickness", "stiffeners", "material"], (14, 2))
+    assert (list(X), Y.shape) == (["height", "thickness", "stiffeners", "material"], (15, 2))
     emulith(f"optimise model.emu {goal} -o best.csv")
     assert pd.read_csv("best.csv")["stiffeners"].isin(range(7)).all()
 
@@ -64,5 +64,5 @@ def test_from_a_design_to_an_optimum():
 def test_the_status_says_when_every_run_failed(script):
     Path("design.csv").write_text("run,x\nA,1\n")
     result = emulith("run design.csv --outputs y --", *script("sys.exit(3)", "{{x}}"), status=1)
-    assert result.stdout == "run,x,y\nA,1.0,\n"
+    assert result.stdout == "run,x,y\nA,1,\n"
     assert "run A: It exited with status 3." in result.stderr

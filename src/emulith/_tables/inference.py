@@ -91,7 +91,10 @@ def _infer_column(cells: pd.Series, declared: Sequence[object] | None) -> Column
     if declared is not None or _holds_levels(cells):
         return _categorical(cells, declared or ())
     values = to_numbers(cells.to_frame(), "X", gaps=False)
-    return _continuous(str(cells.name), values, cells.infer_objects().dtype.kind in "iu")
+    integers = cells.infer_objects().dtype.kind in "iu" or cells.name in cells.attrs.get(
+        "integers", ()
+    )
+    return _continuous(str(cells.name), values, integers and not (values % 1).any())
 
 
 def _continuous(name: str, values: Array, whole: bool) -> Continuous:

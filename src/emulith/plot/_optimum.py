@@ -58,5 +58,5 @@ def _nearly_best(result: Optimum) -> tuple[Figure, list[Axes]]:
         axes.plot(x.iloc[:1], y.iloc[:1], "*", color=ORANGE, ms=13, zorder=3, label="best")
         axes.set_xlabel(plain(name))
     panels[0].set_ylabel(plain(result.objectives[0]))
-    panels[0].legend(frameon=False, fontsize=8.5)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)
     return figure, panels

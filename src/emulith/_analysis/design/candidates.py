@@ -12,6 +12,7 @@ from emulith._analysis.design.within import spread_out
 from emulith._analysis.wording import counted
 from emulith._arrays import Array, Indices, evenly_spread
 from emulith._emulator.emulator import Fit
+from emulith._emulator.failures import LIKELY
 from emulith._errors import InputError
 from emulith._tables.names import Lookup
 from emulith._tables.schema import Inputs
@@ -21,7 +22,7 @@ Costs = Mapping[str, Mapping[object, float]]
 
 _CANDIDATES, _MOST_REPLICATED = 1024, 512
 _MOST_RISK = 0.2
-"""A run may have this much more chance of failing than the safest tenth of the candidates."""
+"""A run may have this much more chance of failing than the safest tenth of the space."""
 FEW_FAILURES = 10
 """Fewer failed runs than this may have a region that they cannot yet show. So they count as runs
 that were made, which keeps new ones away from them."""
@@ -89,6 +90,15 @@ def spread_candidates(space: RunSpace, count: int, rng: np.random.Generator) -> 
     return space.settings(unit)
 
 
+def most_risk(risks: Array, count: int) -> float:
+    """The greatest chance of failure that a run may have, from those at places all over the space.
+
+    It lets at least `count` of those places pass.
+    """
+    safest = float(np.sort(risks)[min(max(count - 1, len(risks) // 10), len(risks) - 1)])
+    return max(safest, min(safest + _MOST_RISK, LIKELY))
+
+
 def failed_settings(fit: Fit) -> Array:
     """Those of the failed runs, if they are too few to have shown a region, (inputs, runs)."""
     if fit.training is None or fit.failures is None or fit.failures.classifier is not None:
@@ -126,8 +136,7 @@ class Candidates:
             raise InputError(
                 f"The inputs allow only {fresh.sum()} different runs, and {count} were asked for."
             )
-        safest = np.sort(risk[fresh])[min(max(count - 1, fresh.sum() // 10), fresh.sum() - 1)]
-        safe = risk <= max(safest, min(safest + _MOST_RISK, 0.5))
+        safe = risk <= most_risk(risk[fresh], count)
         worth = fresh * safe * (1 - risk + 1e-9) / (1 if costs is None else costs.of(settings))
         replicates = kept < failed.shape[1] + known.shape[1] if stochastic else None
         return cls(settings, worth, np.flatnonzero(~fresh), replicates, float(np.mean(~safe)))

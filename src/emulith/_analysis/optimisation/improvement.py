@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from emulith._analysis.design.candidates import failed_settings
+from emulith._analysis.design.candidates import failed_settings, most_risk
 from emulith._analysis.design.distributions import encoded
 from emulith._analysis.design.runnable import RunSpace, distinct
 from emulith._analysis.optimisation.goal import Goal
 from emulith._analysis.optimisation.search import climb, far_apart, first_places
 from emulith._arrays import Array
 from emulith._caching import cached_property
-from emulith._emulator.failures import LIKELY
 from emulith._errors import InputError
 
 _FIRST_PLACES, _STARTS, _TRIES, _ROUNDS = 1024, 10, 20, 12
@@ -27,7 +26,7 @@ _POOL = ((60, 0.01), (100, 0.05), (140, 0.2))
 _DRAWS, _BEST_RUNS = 64, 16
 _LEAST_VARIANCE = 1e-14
 _UNLIKELY = -1e6
-"""Added to the log value of a run that is likely to crash, so that it comes after all others."""
+"""Added to the log value of a run that is too likely to crash, so that it comes after all others."""
 
 
 def log_improvement(z: Array) -> Array:
@@ -46,6 +45,7 @@ class _Criterion:
 
     space: RunSpace
     goal: Goal
+    most_risk: float
 
     @cached_property
     def modelled(self) -> list[int]:
@@ -86,7 +86,7 @@ class _Criterion:
 
     def log_success(self, points: Array) -> Array:
         risk = self.space.failure(points)
-        return np.log1p(-risk.clip(max=1 - 1e-12)) + _UNLIKELY * (risk > LIKELY)
+        return np.log1p(-risk.clip(max=1 - 1e-12)) + _UNLIKELY * (risk > self.most_risk)
 
     def log_value(self, mean: Array, sd: Array, incumbent: Array) -> Array:
         gain = log_improvement((incumbent - self.goal.signs[0] * mean[0]) / sd[0]) + np.log(sd[0])
@@ -101,16 +101,15 @@ def improving_runs(
             "Runs can be aimed at one objective. Give the others limits in subject_to, or leave "
             "the runs unaimed to improve the whole Pareto set."
         )
-    criterion, inputs = _Criterion(space, goal), space.fit.inputs
+    first, inputs = first_places(space, max(_FIRST_PLACES, 4 * count), rng), space.fit.inputs
+    criterion = _Criterion(space, goal, most_risk(space.failure(space.points(first)), count))
     best, worst = _best_runs(criterion)
     incumbent = criterion.incumbent(criterion.moments(encoded(inputs, best))[0], worst)
     failed = failed_settings(space.fit)
-    settings = np.hstack([best, failed, _pool(criterion, incumbent, count, rng)])
+    settings = np.hstack([best, failed, _pool(criterion, first, incumbent, count, rng)])
     known = best.shape[1] + failed.shape[1]
-    stochastic = space.fit.trained.stochastic
-    kept = distinct(settings)
-    new = np.flatnonzero(np.isin(range(settings.shape[1]), kept))
-    new = np.arange(known, settings.shape[1]) if stochastic else new[new >= known]
+    new = np.arange(settings.shape[1]) if space.fit.trained.stochastic else distinct(settings)
+    new = new[new >= known]
     if len(new) < count:
         raise InputError(f"The inputs allow only {len(new)} new runs, and {count} were asked for.")
     settings = settings[:, np.r_[:known, new]]
@@ -139,7 +138,9 @@ def _best_runs(criterion: _Criterion) -> tuple[Array, float]:
     return settings[:, order[:_BEST_RUNS]], float(hopes.max() + 1)
 
 
-def _pool(criterion: _Criterion, incumbent: Array, count: int, rng: np.random.Generator) -> Array:
+def _pool(
+    criterion: _Criterion, first: Array, incumbent: Array, count: int, rng: np.random.Generator
+) -> Array:
     """Distinct settings that would each be good as the only run."""
     space = criterion.space
 
@@ -148,7 +149,6 @@ def _pool(criterion: _Criterion, incumbent: Array, count: int, rng: np.random.Ge
         value = criterion.log_value(*criterion.moments(points), incumbent)
         return value + criterion.log_success(points)
 
-    first = first_places(space, max(_FIRST_PLACES, 4 * count), rng)
     ends, visited = climb(space, score, first, rng, starts=_STARTS, tries=_TRIES, rounds=_ROUNDS)
     unit = visited.unit[distinct(space.settings(visited.unit))]
     chosen = [unit[far_apart(unit, size, distance)] for size, distance in _POOL]

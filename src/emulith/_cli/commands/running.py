@@ -93,6 +93,8 @@ def run(
             reuse=reuse,
             n_jobs=n_jobs,
         )
+    whole = [n for n in table.attrs.get("integers", ()) if n in X and not (X[n] % 1).any()]
+    X = X.astype(dict.fromkeys(whole, "Int64"))  # So that a fit keeps them whole.
     write_table(pd.concat([X, Y], axis=1).reset_index(), output)
     # The reasons have a table of their own, where no fit can take them for an input.
     failures, reasons = Y.attrs["failures"], Path(folder).expanduser() / "failures.csv"

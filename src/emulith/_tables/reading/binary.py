@@ -13,7 +13,7 @@ from emulith._tables.flattening import flatten_array
 from emulith._tables.names import level_name
 from emulith._tables.reading.body import Body
 from emulith._tables.reading.cells import escape_formula
-from emulith._tables.reading.columns import parse_columns
+from emulith._tables.reading.columns import MOST_INTEGER_COLUMNS, parse_columns
 from emulith._tables.reading.content import require_size
 from emulith._tables.reading.decimals import detect_decimal
 from emulith._tables.reading.grid import SEPARATOR
@@ -77,9 +77,10 @@ def _from_frame(frame: pd.DataFrame, name: str, request: Request, *, named: bool
     parts = [frame[sorted(kept)], frame[sorted(numeric)].astype(float)]
     if others:
         parts.append(_parse_others(frame, others, categorical, name, request))
+    integers = [wanted[i] for i in sorted(numeric)[:MOST_INTEGER_COLUMNS] if dtypes[i].kind in "iu"]
     result = pd.concat(parts, axis=1)[list(wanted)]
     result.columns, result.index = pd.Index(list(wanted.values())), pd.RangeIndex(1, len(frame) + 1)
-    return Sheet(name, result, list(names.values()), named, notes=notes)
+    return Sheet(name, result, list(names.values()), named, notes=notes, integers=integers)
 
 
 def _parse_others(

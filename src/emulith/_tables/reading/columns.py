@@ -16,6 +16,8 @@ from emulith._tables.reading.numbers import parse_numbers
 from emulith._tables.spellings import as_truths
 
 _DECORATED = re.compile(r"[-+(]?[$€£]? ?(-?[\d.,]+) ?[%$€£)-]?")
+MOST_INTEGER_COLUMNS, _SPELT_ROWS = 200, 100
+"""Only inputs need to be known as integers, and a table seldom has more of them."""
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 
 
@@ -42,6 +44,20 @@ def parse_columns(
         return pd.DataFrame(values, columns=undecided, copy=False)
     numeric = pd.DataFrame(values[:, ~is_text], columns=undecided[~is_text], copy=False)
     return pd.concat([numeric, pd.DataFrame(texts)], axis=1)[list(names)]
+
+
+def integer_columns(body: Body, frame: pd.DataFrame) -> list[int]:
+    """Among the first columns of a parsed frame, those whose first cells are spelt as integers."""
+    head = frame.iloc[:_SPELT_ROWS, :MOST_INTEGER_COLUMNS].select_dtypes("float")
+    positions = head.columns[~(np.nan_to_num(head, posinf=0.5, neginf=0.5) % 1).any(axis=0)]
+    if not len(positions):
+        return []
+    cells = body.block(slice(_SPELT_ROWS), positions.to_numpy())
+    return [
+        i
+        for i, own in zip(positions, cells.T, strict=True)
+        if not re.search(r"\d[.,eEdD]", " ".join(own))
+    ]
 
 
 def _read_words(cells: Array, values: Array, words: Array, decimal: str, missing: Codes) -> None:

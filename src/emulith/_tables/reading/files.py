@@ -63,6 +63,7 @@ def read_table(
         A frame (runs, columns) of doubles, with NaN for failed values, and of text. Its index
         holds the rows' lines in the file. `attrs["source"]` is the file's name, `attrs["header"]`
         whether it named its columns, and `attrs["notes"]` what was understood or skipped.
+        Numbers are floats, and `attrs["integers"]` names any columns that were written as integers.
     """
     frame = read_tables(
         source,
@@ -170,6 +171,8 @@ def read_tables(
     frame.attrs = {"source": name, "header": all(s.named for s in sheets), "notes": notes}
     frame.attrs["names"] = [list(one.names) for one in sheets]
     frame.attrs["ids"] = ids
+    if integers := tuple(label for one in sheets for label in one.integers):
+        frame.attrs["integers"] = integers
     if (grids := joint_grids(sheets)) is not None:
         frame.attrs["grids"] = grids
     return frame

@@ -73,6 +73,8 @@ class Sheet:
     empty_lines: Sequence[int] = ()
     notes: list[str] = field(default_factory=list)
     grids: Grids | None = None
+    integers: Sequence[str] = ()
+    """The columns that were stored as integers. The frame has them as floats, like all numbers."""
 
 
 def is_row_names(name: str) -> bool:

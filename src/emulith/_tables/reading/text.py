@@ -7,7 +7,7 @@ from emulith._errors import InputError
 from emulith._tables.patterns import matching
 from emulith._tables.reading.body import Body, collect_body
 from emulith._tables.reading.cells import is_word
-from emulith._tables.reading.columns import clean_text, parse_columns
+from emulith._tables.reading.columns import clean_text, integer_columns, parse_columns
 from emulith._tables.reading.decimals import detect_decimal
 from emulith._tables.reading.grid import split_lines
 from emulith._tables.reading.layout import find_layout
@@ -34,8 +34,11 @@ def read_lines(lines: list[str], name: str, request: Request, notes: list[str]) 
     if decimal == ",":
         notes.append("Read commas as decimal marks.")
     frame = parse_columns(body, wanted, categorical, decimal, request.missing)
+    integers = [wanted[i] for i in integer_columns(body, frame)]
     frame.columns, frame.index = pd.Index(list(wanted.values())), pd.Index(body.numbers)
-    return Sheet(name, frame, list(names.values()), named, row_names, empty_lines, notes)
+    return Sheet(
+        name, frame, list(names.values()), named, row_names, empty_lines, notes, integers=integers
+    )
 
 
 def _refuse_transposed(body: Body, names: list[str], request: Request) -> None:
