@@ -39,7 +39,7 @@ def test_from_a_design_to_an_optimum():
     shutil.copytree(EXAMPLE, ".", dirs_exist_ok=True)
     run = "run design.csv --template beam.deck.template --results results.csv -o runs.csv --"
     command = (sys.executable, "-S", "beam.py", "beam.deck")
-    emulith("design inputs.toml -n 12 --ids -o design.csv")
+    emulith("design inputs.toml -n 16 --ids -o design.csv")
     emulith(run, *command)
     runs = pd.read_csv("runs.csv", index_col="run")
     expected = [truth(*row) for row in runs.iloc[:, :4].itertuples(index=False)]
@@ -53,10 +53,10 @@ def test_from_a_design_to_an_optimum():
     emulith(f"design model.emu -n 3 {goal} --ids -o design.csv")
     emulith(run, *command)
     emulith("update model.emu runs.csv -o model.emu")
-    assert pd.read_csv("runs.csv")["run"].tolist() == [13, 14, 15]
-    assert "\n14\n" in emulith("predict model.emu design.csv --keep run").stdout.replace(",", "\n")
+    assert pd.read_csv("runs.csv")["run"].tolist() == [17, 18, 19]
+    assert "\n18\n" in emulith("predict model.emu design.csv --keep run").stdout.replace(",", "\n")
     X, Y = em.load("model.emu").runs
-    assert (list(X), Y.shape) == (["height", "thickness", "stiffeners", "material"], (15, 2))
+    assert (list(X), Y.shape) == (["height", "thickness", "stiffeners", "material"], (19, 2))
     emulith(f"optimise model.emu {goal} -o best.csv")
     assert pd.read_csv("best.csv")["stiffeners"].isin(range(7)).all()
 

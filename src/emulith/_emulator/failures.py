@@ -31,7 +31,7 @@ class Failures:
     """The area under its ROC curve, by leave-one-out."""
 
     @classmethod
-    def of(cls, runs: Runs, seed: int) -> "Failures":
+    def of(cls, runs: Runs, seed: int, least_gain: float = LEAST_GAIN) -> "Failures":
         failed = runs.failed
         if min(failed.sum(), (~failed).sum()) < 2:
             return cls(float(failed.mean()))
@@ -39,7 +39,7 @@ class Failures:
         rows, log_odds = _sample(np.random.default_rng(seed).permutation(order), failed)
         points = np.ascontiguousarray(runs.points[:, rows])
         found = fit_classifier(plain_kernel(inputs), inputs, points, failed[rows])
-        if found.gain < LEAST_GAIN:
+        if found.gain < least_gain:
             return cls(float(failed.mean()))
         auc = area_under_curve(found.held_out, failed[rows])
         return cls(float(failed.mean()), found.classifier, log_odds, auc)

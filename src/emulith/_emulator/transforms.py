@@ -27,6 +27,7 @@ from emulith.structures._components import with_plain_kernel
 from emulith.structures._model import Model
 from emulith.structures._problem import Problem
 from emulith.structures._shared import shared_fit
+from emulith.structures._stochastic.fitting import noise_of_replicates
 
 Candidates = tuple[Transform | None, ...]
 _NAMED: dict[str, Candidates] = {
@@ -289,7 +290,10 @@ def _held_out_scores(problem: Problem, values: Array) -> Array:
     _, errors, variances, _ = evidence.held(model)
     centre, tested = outputs.unscale(np.nan_to_num(problem.values.T) - errors), evidence.tested
     if (replicates := problem.replicates) is not None:  # From the means back to single runs.
-        variances = variances + np.outer(1 - 1 / replicates.counts, model.noise_variance)
+        # A transform must not win merely by evening out a noise that may vary anyway.
+        noise = noise_of_replicates(problem, problem.noise_form == "auto")(problem.points)
+        of_means = np.maximum(variances - np.outer(1 / replicates.counts, model.noise_variance), 0)
+        variances = of_means + noise
         centre, variances, tested = (a[replicates.settings] for a in (centre, variances, tested))
     width = outputs.widen(np.sqrt(variances.astype(float) + 1e-30)) * outputs.scale
     tested = outputs.widen(tested) > 0

@@ -80,10 +80,10 @@ def shared_model(problem: Problem, theta: Array, freedom: float = 0.0) -> Latent
 def _condition_group(job: tuple[Problem, Array, float], outputs: Indices) -> Block:
     problem, theta, freedom = job
     task = problem.task(outputs)
-    if not task.profiled:
+    if not task.profiled and len(problem.values) > 1:  # Then each has variances of its own.
         own = task.parameters.held(Theta.of(theta).kernel)
         # Long lengths need a large variance, which a climb from the usual start may never reach.
-        starts = [own.clip(theta), own.start][: len(problem.values)]
+        starts = own.clip(theta), own.start
         search = replace(problem.search, restarts=0)
         optima = [estimate([task], search, start=start, parameters=own) for start in starts]
         theta = min(optima, key=lambda optimum: optimum.value).theta

@@ -7,7 +7,7 @@ import numpy as np
 
 from emulith._analysis.design.distributions import encoded, marginal_of
 from emulith._analysis.design.first import sobol
-from emulith._analysis.design.runnable import RunSpace, distinct
+from emulith._analysis.design.runnable import FEW_FAILURES, RunSpace, distinct
 from emulith._analysis.design.within import spread_out
 from emulith._analysis.wording import counted
 from emulith._arrays import Array, Indices, evenly_spread
@@ -23,9 +23,6 @@ Costs = Mapping[str, Mapping[object, float]]
 _CANDIDATES, _MOST_REPLICATED = 1024, 512
 _MOST_RISK = 0.2
 """A run may have this much more chance of failing than the safest tenth of the space."""
-FEW_FAILURES = 10
-"""Fewer failed runs than this may have a region that they cannot yet show. So they count as runs
-that were made, which keeps new ones away from them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +97,10 @@ def most_risk(risks: Array, count: int) -> float:
 
 
 def failed_settings(fit: Fit) -> Array:
-    """Those of the failed runs, if they are too few to have shown a region, (inputs, runs)."""
+    """Those of the failed runs, if they are too few to have shown a region, (inputs, runs).
+
+    They count as runs that were made, which keeps new ones away from them.
+    """
     if fit.training is None or fit.failures is None or fit.failures.classifier is not None:
         return np.zeros((len(fit.inputs), 0))
     failed = fit.training.runs.settings[:, fit.training.runs.failed]

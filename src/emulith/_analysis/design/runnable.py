@@ -10,9 +10,13 @@ from emulith._analysis.design.distributions import InputLaw, encoded
 from emulith._arrays import Array
 from emulith._caching import cached_property
 from emulith._emulator.emulator import Fit
+from emulith._emulator.failures import Failures
 from emulith._errors import InputError, listing
 from emulith._tables.encoding import settings_frame
 
+FEW_FAILURES, _HINT = 10, 1.0
+"""Fewer failed runs than this may have a region that they cannot yet show. It is then avoided from
+these log odds on."""
 _TAIL = 1e-3
 """So much of each end of a distribution is left out of a search, which would run into its tails."""
 
@@ -90,12 +94,20 @@ class RunSpace:
         apart = encoded(inputs, settings) - self.points(self.unit(settings))
         return np.asarray((np.abs(apart) < 1e-6).all(axis=0))
 
+    @cached_property
+    def _failures(self) -> Failures | None:
+        """A few failures may hint at a region that they cannot prove, which is then avoided."""
+        failures, training = self.fit.failures, self.fit.training
+        if failures is None or failures.classifier is not None or training is None:
+            return failures
+        few = training.runs.failed.sum() < FEW_FAILURES
+        return Failures.of(training.runs, training.recipe.seed, _HINT) if few else failures
+
     def failure(self, points: Array) -> Array:
         """The chance of a crash at encoded points, where crashes have a region, and else 0."""
-        failures = self.fit.failures
-        if failures is None or failures.classifier is None:
+        if self._failures is None or self._failures.classifier is None:
             return np.zeros(points.shape[1])
-        return failures.probability(points)
+        return self._failures.probability(points)
 
     def frame(self, settings: Array) -> pd.DataFrame:
         return settings_frame(self.law.inputs, settings, whole=True)

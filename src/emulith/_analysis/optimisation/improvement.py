@@ -26,7 +26,7 @@ _POOL = ((60, 0.01), (100, 0.05), (140, 0.2))
 _DRAWS, _BEST_RUNS = 64, 16
 _LEAST_VARIANCE = 1e-14
 _UNLIKELY = -1e6
-"""Added to the log value of a run that is too likely to crash, so that it comes after all others."""
+"""Added to the log value of a run that is too likely to crash, so that it comes last."""
 
 
 def log_improvement(z: Array) -> Array:

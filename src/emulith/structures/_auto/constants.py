@@ -35,8 +35,6 @@ LEAST_WEIGHT, PROMOTING_WEIGHT, MOST_FINALISTS = 0.03, 0.1, 3
 """A member with less weight is dropped. Few others are fitted again, to all runs or to folds."""
 NEGLIGIBLE_FREEDOM = 0.05
 """Parameters for each run, below which a formula allows for them well enough."""
-NEGLIGIBLE_ERROR = 0.2
-"""Likewise for the squared errors of the means of replicates, over the variance of one run."""
 PRODUCT_HANDICAP = 0.15
 """In log squared error: what a product form must gain to be fitted again for each output."""
 

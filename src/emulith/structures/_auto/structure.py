@@ -197,7 +197,6 @@ def _honest(fits: Fits, evidence: Evidence, candidates: Candidates) -> Candidate
     if (
         problem.runs > max(constants.MOST_REFIT_RUNS, sparse)
         or freedom < constants.NEGLIGIBLE_FREEDOM
-        or _mostly_noise(problem, candidates[PLAIN])
     ):
         return others | {
             name: evidence.spot_checked(fits, name, candidates[name]) for name in suspects
@@ -216,18 +215,6 @@ def _honest(fits: Fits, evidence: Evidence, candidates: Candidates) -> Candidate
     for name in (name for name in scaled if fits.members[name].fills_gaps):
         scaled[name] = evidence.without_leak(scaled[name], refitted[PLAIN])
     return refitted | scaled
-
-
-def _mostly_noise(problem: Problem, plain: Candidate) -> bool:
-    """Whether replicates scatter so much more than their means are missed by that no choice of
-    member matters much."""
-    if problem.replicates is None or (squares := problem.replicates.squares) is None:
-        return False
-    noise = np.nansum(squares, axis=1) / np.maximum(
-        problem.seen @ (problem.replicates.counts - 1), 1
-    )
-    misses = np.sum(plain.errors**2, axis=0) / problem.seen.sum(axis=1)
-    return bool(np.all(misses < constants.NEGLIGIBLE_ERROR * noise))
 
 
 def _kernels(model: LatentModel) -> int:

@@ -68,27 +68,38 @@ def _groups_that_vary(problem: Problem, runs: Indices, scores: Array) -> list[In
     return [g for g, p in zip(groups, p_values, strict=True) if p <= constants.FALSE_ALARMS]
 
 
-def _from_replicates(structure: Structure, problem: Problem) -> Model:
+def noise_of_replicates(problem: Problem, may_vary: bool) -> NoiseVariance:
+    """From their scatter alone, so it needs no model of the mean."""
+    assert problem.replicates is not None
+    squares = _scatter(problem)
+    if problem.noise_form == "varying":
+        return fit_variance(
+            problem, squares, [g for g in _groups(problem) if _can_vary(squares, g)]
+        )
+    settings, differences = problem.replicates.differences()
+    groups = _groups_that_vary(problem, settings, size_scores(differences)) if may_vary else []
+    return fit_variance(problem, squares, groups).where_it_matters(_some_points(problem))
+
+
+def _scatter(problem: Problem) -> Squares:
     replicates = problem.replicates
     assert replicates is not None and replicates.squares is not None
-    squares = Squares(np.nan_to_num(replicates.squares), problem.seen * (replicates.counts - 1))
-    settings, differences = replicates.differences()
-    asked, groups = problem.noise_form == "varying", []
-    if asked:
-        groups = [g for g in _groups(problem) if _can_vary(squares, g)]
-    elif _may_vary(structure, problem):
-        groups = _groups_that_vary(problem, settings, size_scores(differences))
-    noise = fit_variance(problem, squares, groups)
-    noise = noise if asked else noise.where_it_matters(_some_points(problem))
-    estimated = problem.noise.sd is None and (squares.dof.sum(axis=1) > 0).all()
+    return Squares(np.nan_to_num(replicates.squares), problem.seen * (replicates.counts - 1))
+
+
+def _from_replicates(structure: Structure, problem: Problem) -> Model:
+    assert problem.replicates is not None
+    noise, dof = noise_of_replicates(problem, _may_vary(structure, problem)), _scatter(problem).dof
+    estimated = problem.noise.sd is None and (dof.sum(axis=1) > 0).all()
     if (noise.shapes and estimated and _refits(problem)) or not structure._takes_any_noise:
         model = structure._fit(_with_known(problem, noise))
     else:
         model = structure._fit(problem)
         if not estimated or (not noise.shapes and model.as_latent()):
             return model  # Its own noise is the exact estimate.
+    settings, differences = problem.replicates.differences()
     scores = differences.T / np.sqrt(noise(problem.points)[settings] + 1e-300)
-    return _joined(problem, model, noise, scores, float(squares.dof.sum(axis=1).min()))
+    return _joined(problem, model, noise, scores, float(dof.sum(axis=1).min()))
 
 
 def _can_vary(squares: Squares, group: Indices) -> bool:
