@@ -16,9 +16,8 @@ MOST_OWN_SHAPES = 24
 """More outputs than this share one shape of noise, each with a size of its own."""
 MOST_ERRORS = 20_000
 """The runs or settings from which the noise is estimated."""
-ROUNDS, SCORING_STEPS = 2, 4
-"""Without replicates, the mean and the noise are fitted in turn. Each fit of the noise takes so
-many steps of Fisher scoring."""
+SCORING_STEPS = 4
+"""Of Fisher scoring, in each fit of the noise."""
 MOST_RATIO, LEAST_VARIANCE = 30.0, 1e-6
 """A squared error counts as at most so many times its variance, and at least this share of the
 mean one."""

@@ -26,14 +26,26 @@ def fit_with_noise(structure: Structure, problem: Problem) -> Model:
         return _from_replicates(structure, problem)
     if problem.noise_form == "varying":
         errors = _Errors.of(problem, _pilot(problem))
-        return _from_errors(structure, problem, errors, _groups(problem))
+        return _reweighed(
+            structure, problem, fit_variance(problem, errors.squares, _groups(problem)), errors
+        )
     model = structure._fit(problem)
     if not _may_vary(structure, problem) or (leader := _noisy_leader(model)) is None:
         return model
     errors = _Errors.of(problem, leader)
-    scores = np.where(errors.noisy[:, None], size_scores(errors.scores), np.nan)
-    groups = _groups_that_vary(problem, np.arange(problem.runs), scores)
-    return _from_errors(structure, problem, errors, groups, model) if groups else model
+    if (noise := _noise_that_varies(problem, errors)) is None:
+        return model
+    if len(problem.values) == 1:
+        reweighed = _reweighed(structure, problem, noise, errors)
+        if _weighted_error(problem, reweighed, noise) < _weighted_error(problem, model, noise):
+            return reweighed
+    # The mean stays, as a noise for each output would cost it what the outputs share. So does the
+    # noise's average size, which held-out runs may have set.
+    points = _some_points(problem)
+    ratios = model.run_noise(points[:, :500]).mean(axis=0) / (noise(points).mean(axis=0) + 1e-300)
+    return _joined(
+        problem, model, replace(noise, sizes=noise.sizes * ratios), errors.scores.T, errors.dof
+    )
 
 
 def _may_vary(structure: Structure, problem: Problem) -> bool:
@@ -120,9 +132,9 @@ class _Errors(NamedTuple):
     def of(cls, problem: Problem, model: LatentModel) -> "_Errors":
         known = problem.noise.known
         noise = model.run_noise(problem.points).T if known is None else known
-        if problem.neighbours:  # Among so many runs, one hardly moves its own prediction.
-            mean, some = np.full(problem.values.T.shape, np.nan), slice(constants.MOST_ERRORS)
-            mean[some], variance = model.mean(problem.points[:, some]), noise.T + 1e-300
+        if problem.neighbours:
+            mean, variance = np.full(problem.values.T.shape, np.nan), noise.T + 1e-300
+            mean[: constants.MOST_ERRORS] = _held_out_means(problem, model)
         else:
             mean, variance = model.leave_one_out()
         scores = (problem.values - mean.T) / np.sqrt(variance.T)
@@ -134,6 +146,10 @@ class _Errors(NamedTuple):
         share = self.shares.sum(axis=1) / np.maximum((self.shares > 0).sum(axis=1), 1)
         loud = self.noise.mean(axis=1) > constants.LEAST_NOISE**2
         return np.asarray(loud & (share > constants.LEAST_NOISE_SHARE))
+
+    @property
+    def dof(self) -> float:
+        return float(self.shares.sum(axis=1).max())
 
     @property
     def squares(self) -> Squares:
@@ -159,28 +175,42 @@ def _refits(problem: Problem) -> bool:
     return len(problem.values) <= constants.MOST_OWN_SHAPES
 
 
-def _from_errors(
-    structure: Structure,
-    problem: Problem,
-    errors: _Errors,
-    groups: list[Indices],
-    constant: Model | None = None,
-) -> Model:
-    """`constant` is the model with constant noise, which stands if the noise hardly varies."""
-    noise = fit_variance(problem, errors.squares, groups)
-    if constant is not None:
-        noise = noise.where_it_matters(_some_points(problem))
-        if not noise.shapes:
-            return constant
+def _noise_that_varies(problem: Problem, errors: _Errors) -> NoiseVariance | None:
+    """None unless it does so in half of the noisy outputs. Where a few of many seem to, the cause
+    is more often detail that the runs do not resolve."""
+    scores = np.where(errors.noisy[:, None], size_scores(errors.scores), np.nan)
+    groups = _groups_that_vary(problem, np.arange(problem.runs), scores)
+    if not groups or 2 * sum(map(len, groups)) < errors.noisy.sum():
+        return None
+    noise = fit_variance(problem, errors.squares, groups).where_it_matters(_some_points(problem))
+    return noise if noise.shapes else None
+
+
+def _reweighed(
+    structure: Structure, problem: Problem, noise: NoiseVariance, errors: _Errors
+) -> StochasticModel:
+    """The mean fitted again under this noise, after a plain fit under it has refined it."""
     if not _refits(problem):
-        model = constant or structure._fit(problem)
-    else:
-        for _ in range(constants.ROUNDS - 1):
-            weighted = _with_known(problem, noise)
-            errors = _Errors.of(weighted, _pilot(weighted))
-            noise = fit_variance(problem, errors.squares, list(noise.outputs))
-        model = structure._fit(_with_known(problem, noise))
-    return _joined(problem, model, noise, errors.scores.T, errors.shares.sum(axis=1).max())
+        return _joined(problem, structure._fit(problem), noise, errors.scores.T, errors.dof)
+    weighted = _with_known(problem, noise)
+    errors = _Errors.of(weighted, _pilot(weighted))
+    noise = fit_variance(problem, errors.squares, list(noise.outputs))
+    model = structure._fit(_with_known(problem, noise))
+    return _joined(problem, model, noise, errors.scores.T, errors.dof)
+
+
+def _weighted_error(problem: Problem, model: Model, noise: NoiseVariance) -> float:
+    """The sum of squared held-out errors, each over its noise."""
+    some = slice(constants.MOST_ERRORS)
+    errors = problem.values.T[some] - _held_out_means(problem, model)
+    return float(np.nansum(errors**2 / noise(_some_points(problem))))
+
+
+def _held_out_means(problem: Problem, model: Model) -> Array:
+    """At the first runs. Among very many, one hardly moves its own prediction."""
+    if problem.neighbours:
+        return model.mean(_some_points(problem))
+    return model.leave_one_out()[0][: constants.MOST_ERRORS]
 
 
 def _some_points(problem: Problem) -> Array:
