@@ -1,6 +1,6 @@
 """A small chance of failure from runs that are aimed at its threshold.
 
-    python benchmarks/aimed_chance.py [--seeds 5] [--batches 7]
+    python benchmarks/aimed_chance.py [--seeds 5] [--batches 12]
 
 The four-branch function of two standard normal inputs fails below a limit that makes the chance
 about 1e-4. Each trial has 30 first runs, and then batches of ten. The truth is by quadrature.
@@ -15,7 +15,7 @@ from scipy import stats
 
 import emulith as em
 
-LIMIT = -1.0
+LIMIT = -1.3
 NORMAL, BOX = dict.fromkeys("ab", stats.norm()), dict.fromkeys("ab", (-6, 6))
 
 
@@ -50,7 +50,7 @@ def aimed(seed, batches):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--batches", type=int, default=7)
+    parser.add_argument("--batches", type=int, default=12)
     options = parser.parse_args()
     warnings.simplefilter("ignore", em.EmulithWarning)
     print(f"The chance is {(exact := truth()):.4g}. Each estimate and its interval are over that.")

@@ -44,6 +44,10 @@ def doubtful_points(
     marginals, outputs = space.fit.bulk_posterior.marginals(points, False), list(limits)
     width = np.maximum(marginals.width[:, outputs], 1e-150)
     doubts = special.log_ndtr(-np.abs(marginals.centre[:, outputs] - [*limits.values()]) / width)
+    # Heavy tails leave a doubt far from the threshold, which can outweigh a small chance.
+    below = np.column_stack([marginals.chance_below(*limit) for limit in limits.items()])
+    with np.errstate(divide="ignore"):
+        doubts = np.maximum(doubts, np.log(np.minimum(below, 1 - below)))
     mass = special.logsumexp(doubts, axis=1)
     shares = np.exp(doubts - mass[:, None])
     mass += log_weights + np.log1p(-space.failure(points).clip(max=1 - 1e-12))

@@ -44,6 +44,8 @@ EQUAL_LENGTHS_SD, COMPONENT_SD = 0.5, 1.0
 """Of log lengths: around their common value, and of a component's around the shared ones."""
 FRONT_MARGIN = 3.0
 """In log likelihood: what a front must gain beyond its coefficients, once and for each output."""
+MOST_FRONT_DOUBT, BETWEEN_POINTS = 10.0, 512
+"""Fronts go if they raise the mean variance by this factor, at so many points between runs."""
 
 # Weights and widths
 

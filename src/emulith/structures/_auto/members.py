@@ -143,6 +143,36 @@ def _enrich_one(job: tuple[Problem, tuple[Enrichment, tuple[Block, ...]]], i: in
     return problem.fit_block(task, blocks[i].label, start.theta, start.parameters(task))
 
 
+def _supported(
+    fit: Callable[[Problem, LatentModel], LatentModel | None], problem: Problem, parent: LatentModel
+) -> LatentModel | None:
+    """The model with fronts, less the blocks that they leave far less sure between the runs.
+
+    A real front explains what looked like roughness. Others only cut off a region that holds no
+    run, which held-out runs cannot show.
+    """
+    if (model := fit(problem, parent)) is None:
+        return None
+    points = _between_runs(problem)
+    own, plain = (each.variance(points, True).mean(axis=0) for each in (model, parent))
+    kept = [own[c].sum() <= constants.MOST_FRONT_DOUBT * plain[c].sum() for c in model.columns]
+    if all(kept):
+        return model
+    if not any(kept) or len(parent.members) != len(kept):
+        return None
+    choices = zip(kept, model.members, parent.members, strict=True)
+    return replace(model, members=tuple(new if keep else old for keep, new, old in choices))
+
+
+def _between_runs(problem: Problem) -> np.ndarray:
+    """Points on the lines between pairs of runs, with the levels of the first."""
+    rng, numeric = np.random.default_rng(0), list(problem.inputs.continuous)
+    first, second = rng.integers(problem.runs, size=(2, constants.BETWEEN_POINTS))
+    points = np.ascontiguousarray(problem.points[:, first])
+    points[numeric] += rng.random(len(first)) * (problem.points[:, second] - points)[numeric]
+    return points
+
+
 def _filled(problem: Problem, model: LatentModel) -> np.ndarray:
     """The values with no gaps: as estimated from a model of the outputs, or as a model of their
     components was given them."""
@@ -220,9 +250,10 @@ def _gappy(problem: Problem) -> bool:
 
 _WARPED, _POOLED, _COMPONENTS = "shared, warped", "pooled", "principal components"
 _PRODUCT = constants.PRODUCT_HANDICAP
-_RIDGE, _FRONTS = (with_ridge, constants.STEPS), (with_fronts, constants.FRONT_STEPS)
+_RIDGE = partial(_enriched, with_ridge, constants.STEPS)
+_FRONTS = partial(_supported, partial(_enriched, with_fronts, constants.FRONT_STEPS))
 _OWN_RIDGE = partial(_each_enriched, with_ridge, constants.ENRICHING_STEPS)
-_OWN_FRONTS = partial(_each_enriched, with_fronts, constants.STEPS)
+_OWN_FRONTS = partial(_supported, partial(_each_enriched, with_fronts, constants.STEPS))
 
 KERNELS = (
     Member(_WARPED, PLAIN, partial(_restyled, Matern52, True), is_open, 0),
@@ -237,8 +268,8 @@ KERNELS = (
         _PRODUCT,
     ),
     Member("shared additive", PLAIN, _additive, partial(_factors, 2), _PRODUCT),
-    Member("shared with fronts", _WARPED, partial(_enriched, *_FRONTS), _rich, searches=True),
-    Member("shared with ridge", BEST, partial(_enriched, *_RIDGE), _rich),
+    Member("shared with fronts", _WARPED, _FRONTS, _rich, searches=True),
+    Member("shared with ridge", BEST, _RIDGE, _rich),
 )
 """Members with one kernel for all the outputs, besides the plain one."""
 
