@@ -3,6 +3,7 @@
 import platform
 import sys
 from importlib.metadata import version
+from tempfile import TemporaryDirectory
 
 import joblib
 import numpy as np
@@ -22,6 +23,9 @@ posterior = em.calibrate(emulator, {"y0": np.sin(0.8)}, noise_sd=0.01, priors={"
 assert abs(posterior.draws["x0"].mean() - 0.4) < 0.02
 if check == "newest":
     assert abs(float(posterior.to_arviz().posterior["x0"].mean()) - 0.4) < 0.02
+
+with TemporaryDirectory() as folder:  # It needs C sources, which the package must hold.
+    emulator.export(f"{folder}/sine.fmu")
 
 libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "numba"))
 print(f"The {check} versions work: Python {platform.python_version()}, {libraries}.")

@@ -1,5 +1,7 @@
 """The default average: its weights, its widths, and what it is made of."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,3 +174,12 @@ def test_cross_validation_in_closed_form_is_conditioning_on_the_kept_runs(option
     np.testing.assert_allclose(mean[:8], slopes @ block.values.T[12:], atol=1e-6)
     spread = (K[:8, :8] - slopes @ K[12:, :8]).diagonal()
     np.testing.assert_allclose(variance[:8], np.outer(spread, block.variance), rtol=1e-5)
+
+
+def test_fronts_that_only_cut_off_a_region_without_runs_are_dropped():
+    """Runs crowd along a contour of a function with kinks. Fronts gave an sd of 8 near its peak."""
+    X = pd.read_csv(Path(__file__).parent / "data" / "four_branch_runs.csv")
+    a, b = X.a, X.b
+    y = np.minimum(3 + 0.1 * (a - b) ** 2 - abs(a + b) / 2**0.5, 6 / 2**0.5 - abs(a - b))
+    emulator = em.fit(X, -y)
+    assert emulator.predict(em.design(dict.fromkeys("ab", (-3, 3)), 500)).sd.max() < y.std()

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from emulith._arrays import Array
 from emulith._discovery import plain_kernel
@@ -28,7 +29,8 @@ class Components(NamedTuple):
 
 def principal_components(values: Array) -> Components:
     """Every component of (outputs, runs) values that is more than rounding error."""
-    vectors, sizes, right = np.linalg.svd(values, full_matrices=False)
+    # NumPy's decomposition holds one more copy of the values, which may be a large field.
+    vectors, sizes, right = linalg.svd(values, full_matrices=False, check_finite=False)
     rank = int((sizes > 1e-9 * sizes[0]).sum())
     signs = np.where((right[:rank] ** 3).sum(axis=1) < 0, -1.0, 1.0)[:, None]
     return Components(signs * sizes[:rank, None] * right[:rank], signs * vectors.T[:rank])
