@@ -25,6 +25,8 @@ _POOL = ((60, 0.01), (100, 0.05), (140, 0.2))
 """The batch comes from the best places, thinned in turn to so many that are so far apart."""
 _DRAWS, _BEST_RUNS = 64, 16
 _LEAST_VARIANCE = 1e-14
+_GAUSSIAN_FROM = 50
+"""Degrees of freedom beyond which a Student t's tails are taken as Gaussian. They would underflow."""
 _UNLIKELY = -1e6
 """Added to the log value of a run that is too likely to crash, so that it comes last."""
 
@@ -37,6 +39,23 @@ def log_improvement(z: Array) -> Array:
     tail = -(low**2) / 2 - np.log(2 * np.pi) / 2 + np.log(rest)
     density = np.exp(-(np.minimum(high, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
     return np.where(z < -1, tail, np.log(high * special.ndtr(high) + density))
+
+
+def log_t_improvement(z: Array, dof: float) -> Array:
+    """The same for a Student t with a variance of one."""
+    if dof > _GAUSSIAN_FROM:
+        return log_improvement(z)
+    scale = np.sqrt((dof - 2) / dof)
+    t = np.clip(z / scale, -1e4, None)
+    density = (1 + t**2 / dof) ** (-(dof + 1) / 2) / (np.sqrt(dof) * special.beta(0.5, dof / 2))
+    return np.log(scale * (t * special.stdtr(dof, t) + (dof + t**2) / (dof - 1) * density))
+
+
+def _log_below(z: Array, dof: float) -> Array:
+    z = np.clip(z, -1e3, 1e3)
+    if dof > _GAUSSIAN_FROM:
+        return special.log_ndtr(z)
+    return np.log(special.stdtr(dof, z * np.sqrt(dof / (dof - 2))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +88,10 @@ class _Criterion:
             if i in self.modelled
         ]
 
+    @cached_property
+    def _dof(self) -> Array:
+        return self.space.fit.model.dof[self.columns]
+
     def moments(self, points: Array) -> tuple[Array, Array]:
         mean, variance = self.space.fit.model.moments(points, False)[..., self.columns]
         return mean.T, np.sqrt(np.maximum(variance.T, _LEAST_VARIANCE))
@@ -76,7 +99,7 @@ class _Criterion:
     def log_feasible(self, mean: Array, sd: Array) -> Array:
         total = np.zeros(mean.shape[1:])
         for i, sign, value in self._limits:
-            total += special.log_ndtr(np.clip(sign * (value - mean[i]) / sd[i], -1e3, 1e3))
+            total += _log_below(sign * (value - mean[i]) / sd[i], self._dof[i])
         return total
 
     def incumbent(self, mean: Array, worst: float) -> Array:
@@ -89,8 +112,8 @@ class _Criterion:
         return np.log1p(-risk.clip(max=1 - 1e-12)) + _UNLIKELY * (risk > self.most_risk)
 
     def log_value(self, mean: Array, sd: Array, incumbent: Array) -> Array:
-        gain = log_improvement((incumbent - self.goal.signs[0] * mean[0]) / sd[0]) + np.log(sd[0])
-        return gain + self.log_feasible(mean, sd)
+        gain = log_t_improvement((incumbent - self.goal.signs[0] * mean[0]) / sd[0], self._dof[0])
+        return gain + np.log(sd[0]) + self.log_feasible(mean, sd)
 
 
 def improving_runs(
