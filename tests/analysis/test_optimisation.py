@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import emulith as em
-from emulith._analysis.optimisation.improvement import log_improvement
+from emulith._analysis.optimisation.improvement import log_improvement, log_t_improvement
 from emulith._analysis.optimisation.pareto import undominated
 
 pytestmark = pytest.mark.filterwarnings("ignore:Runs with no output")
@@ -144,3 +144,20 @@ def test_runs_have_one_aim():
         em.propose(known(), 2, minimise=["near", "far"])
     with pytest.raises(em.InputError, match="neither a threshold"):
         em.propose(known(), 2, minimise="near", threshold=1)
+
+
+@pytest.mark.parametrize("dof", [3.0, 4.0, 20.0])
+def test_improvement_under_a_student_t_is_its_integral(dof):
+    law = stats.t(dof, scale=np.sqrt((dof - 2) / dof))
+    for z in (-12.0, -1.0, 0.0, 2.5):
+        exact = law.expect(lambda t, z=z: t + z, lb=-z, epsabs=0)
+        assert log_t_improvement(np.array(z), dof) == pytest.approx(np.log(exact), abs=1e-6)
+
+
+def test_a_batch_starts_with_the_best_guess():
+    X = em.design(BOX, 9)
+    emu = em.fit(X, np.asarray(bowls(X))[:, 0], **QUICK)
+    best = em.optimise(emu, minimise="y0", inputs=BOX).points.to_numpy(float)[0, :2]
+    assert em.propose(emu, 3, inputs=BOX, minimise="y0").to_numpy()[0] == pytest.approx(
+        best, abs=0.03
+    )

@@ -24,9 +24,11 @@ _FIRST_PLACES, _STARTS, _TRIES, _ROUNDS = 1024, 10, 20, 12
 _POOL = ((60, 0.01), (100, 0.05), (140, 0.2))
 """The batch comes from the best places, thinned in turn to so many that are so far apart."""
 _DRAWS, _BEST_RUNS = 64, 16
+_GUESS_FROM, _LEAST_GAIN = 3, 1e-3
+"""A batch of so many starts with the best guess, if that gains this share of the output's sd."""
 _LEAST_VARIANCE = 1e-14
 _GAUSSIAN_FROM = 50
-"""Degrees of freedom beyond which a Student t's tails are taken as Gaussian. They would underflow."""
+"""Degrees of freedom beyond which the tails are taken as Gaussian, lest they underflow."""
 _UNLIKELY = -1e6
 """Added to the log value of a run that is too likely to crash, so that it comes last."""
 
@@ -129,7 +131,10 @@ def improving_runs(
     best, worst = _best_runs(criterion)
     incumbent = criterion.incumbent(criterion.moments(encoded(inputs, best))[0], worst)
     failed = failed_settings(space.fit)
-    settings = np.hstack([best, failed, _pool(criterion, first, incumbent, count, rng)])
+    pool = _pool(criterion, first, incumbent, count, rng)
+    guesses = count >= _GUESS_FROM and not goal.limits
+    guess = _best_guess(criterion, first, incumbent, rng) if guesses else pool[:, :0]
+    settings = np.hstack([best, failed, guess, pool])
     known = best.shape[1] + failed.shape[1]
     new = np.arange(settings.shape[1]) if space.fit.trained.stochastic else distinct(settings)
     new = new[new >= known]
@@ -137,7 +142,9 @@ def improving_runs(
         raise InputError(f"The inputs allow only {len(new)} new runs, and {count} were asked for.")
     settings = settings[:, np.r_[:known, new]]
     draws = _Draws(criterion, encoded(inputs, settings), rng)
-    picks, gains = draws.batch(best.shape[1], known, worst, count)
+    picks, gains = draws.batch(
+        best.shape[1], known, worst, count, sure=new[0] < known + guess.shape[1]
+    )
     runs = space.frame(settings[:, picks])
     unit = goal.outputs.spread[goal.objectives[0]]
     runs.attrs |= {"expected_improvement": (unit * np.exp(gains)).tolist(), "notes": space.notes}
@@ -179,6 +186,27 @@ def _pool(
     return settings[:, distinct(settings)]
 
 
+def _best_guess(
+    criterion: _Criterion, first: Array, incumbent: Array, rng: np.random.Generator
+) -> Array:
+    """The setting whose mean gains most, or none if no mean gains.
+
+    Intervals from few runs are wide, so that a whole batch could go to exploring. Under limits a
+    guess would only creep along the nearest boundary, which the other runs do anyway.
+    """
+    space = criterion.space
+
+    def score(unit: Array) -> Array:
+        points = space.points(unit)
+        mean = space.fit.model.mean(points)[:, criterion.columns[0]]
+        gain = log_improvement((incumbent - criterion.goal.signs[0] * mean) / _LEAST_GAIN)
+        return gain + criterion.log_success(points)
+
+    ends = climb(space, score, first, rng, starts=3, tries=_TRIES, rounds=_ROUNDS)[0].unit
+    values = score(ends)
+    return space.settings(ends[[values.argmax()]])[:, : int(values.max() > 0)]
+
+
 class _Draws:
     """The posterior at some points, given draws of the true values at a few of them."""
 
@@ -200,10 +228,13 @@ class _Draws:
             means += drawn * np.outer(normal, effect)
             covariance -= np.outer(effect, effect)
 
-    def batch(self, runs: int, known: int, worst: float, count: int) -> tuple[list[int], Array]:
+    def batch(
+        self, runs: int, known: int, worst: float, count: int, *, sure: bool
+    ) -> tuple[list[int], Array]:
         """The picks, and the log of each one's expected improvement given those before it.
 
-        The first `runs` points have been run, and the rest of the first `known` have failed.
+        The first `runs` points have been run, and the rest of the first `known` have failed. If
+        `sure`, the point after them is picked first.
         """
         for point in range(known):
             self._observe(point, drawn=point < runs)
@@ -215,7 +246,7 @@ class _Draws:
             values = self._criterion.log_value(self._means, sd, incumbent)
             values = special.logsumexp(values, axis=0) - np.log(_DRAWS) + self._log_success
             values[[*range(known), *picks]] = -np.inf
-            picks.append(int(values.argmax()))
+            picks.append(known if sure and not turn else int(values.argmax()))
             gains[turn] = values[picks[-1]]
             self._observe(picks[-1])
         return picks, gains
