@@ -62,12 +62,25 @@ def test_a_fit_is_refused_on_a_machine_that_it_would_overfill(options, monkeypat
     x, y = smooth_table(300, noise=0.1)
 
     def fit(runs=None):
-        return em.fit(x[:runs], y["p"][:runs], n_jobs=1, restarts=0, **options)
+        return em.fit(x[:runs], y["p"][:runs], n_jobs=1, restarts=0, noise="constant", **options)
 
     fit(20)  # Loads the compiled loops.
     with_memory(monkeypatch, peak_bytes(fit))
     with pytest.raises(em.InputError, match="GB of memory"):
         fit()
+
+
+def test_a_second_fit_for_varying_noise_is_left_out_when_memory_is_short(monkeypatch):
+    x, y = smooth_table(300, noise=0.1)
+    kernel = k.Matern52("a") + k.Matern32("b")
+
+    def fit():
+        return em.fit(x, y["p"], n_jobs=1, restarts=0, structure="shared", kernel=kernel)
+
+    assert "varying over" in str(fit())
+    memory = 0.95 * peak_bytes(fit)
+    with_memory(monkeypatch, memory)
+    assert peak_bytes(fit) < memory
 
 
 def test_fewer_cores_are_used_when_memory_is_short(monkeypatch):

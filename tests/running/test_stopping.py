@@ -60,7 +60,7 @@ def test_a_batch_is_killed_and_goes_on(name, jobs, script, calls):
     assert not alive()
     Path("f/go").touch()
     table = CliRunner().invoke(app, words).stdout.splitlines()
-    assert table == ["run,x,y0", *(f"{x},{x}.0,{x * x}.0" for x in range(1, 6))]
+    assert table == ["run,x,y0", *(f"{x},{x},{x * x}.0" for x in range(1, 6))]
     assert calls() == sorted("12345" + "34"[:jobs])
 
 

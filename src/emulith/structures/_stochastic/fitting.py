@@ -7,6 +7,7 @@ import numpy as np
 
 from emulith._arrays import Array, Indices
 from emulith._gp.noise import Noise
+from emulith._limits import room_for
 from emulith.structures._auto.weights import CorrelationRoot, error_correlation
 from emulith.structures._components import with_plain_kernel
 from emulith.structures._independent import independent_model
@@ -35,7 +36,7 @@ def fit_with_noise(structure: Structure, problem: Problem) -> Model:
     errors = _Errors.of(problem, leader)
     if (noise := _noise_that_varies(problem, errors)) is None:
         return model
-    if len(problem.values) == 1:
+    if len(problem.values) == 1 and _room_for_another(problem, model):
         reweighed = _reweighed(structure, problem, noise, errors)
         if _weighted_error(problem, reweighed, noise) < _weighted_error(problem, model, noise):
             return reweighed
@@ -53,6 +54,12 @@ def _may_vary(structure: Structure, problem: Problem) -> bool:
     free = problem.noise_form == "auto" and problem.noise.sd is None and problem.profiled
     usual = problem.method == "posterior" and problem.coordinates is None
     return free and usual and structure._takes_any_noise
+
+
+def _room_for_another(problem: Problem, model: Model) -> bool:
+    """Whether memory holds a second fit beside this model, each of whose blocks keeps matrices."""
+    matrices = sum(block.kernel._matrices() for block in model.blocks())
+    return bool(problem.neighbours or room_for(2 * matrices * problem.runs**2))
 
 
 def _groups(problem: Problem) -> list[Indices]:
