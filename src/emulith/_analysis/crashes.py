@@ -9,6 +9,11 @@ from emulith._errors import warn
 _WORTH_A_NOTE, _WORTH_A_WARNING = 0.005, 0.05
 
 
+def fails_in_a_region(fit: Fit) -> bool:
+    """Unlike `fit.failing_region`, it also finds one for a file that is too old to have it."""
+    return fit.failures is not None and fit.failures.classifier is not None
+
+
 def failure_notes(
     fit: Fit, points: Array, subject: str, weights: Array | None = None, *, warns: bool = True
 ) -> list[str]:
@@ -16,8 +21,9 @@ def failure_notes(
 
     `subject` follows a percentage, as in "12% of the posterior".
     """
-    if fit.failures is None or fit.failures.classifier is None or not points.shape[1]:
+    if not fails_in_a_region(fit) or not points.shape[1]:
         return []
+    assert fit.failures is not None
     step = max(points.shape[1] // 4096, 1)
     failing = fit.failures.likely(points[:, ::step])
     own = np.ones(len(failing)) if weights is None else weights[::step]

@@ -59,7 +59,7 @@ def fit_with_gradients(structure: Structure, problem: Problem) -> Model:
         )
     }
     failures: dict[str, str] = {}
-    if (_derivatives(problem) < problem.runs).any():  # Then richer kernels may be worth more.
+    if (problem.derivatives < problem.runs).any():  # Then richer kernels may be worth more.
         others, failures = scored_members(evidence)
         candidates |= {f"{name}, values only": one for name, one in others.items()}
     model = average(candidates, evidence, None, failures, plain=_MEMBERS[0].name)
@@ -80,19 +80,13 @@ def _require_supported(structure: Structure, problem: Problem) -> None:
         )
 
 
-def _derivatives(problem: Problem) -> Array:
-    """How many are known of each output."""
-    assert problem.gradients is not None
-    return np.sum(~np.isnan(problem.gradients), axis=(1, 2))
-
-
 def _fitted(
     problem: Problem, kernels: list[tuple[Kernel, float]], folds: list[Fold]
 ) -> list[tuple[LatentModel, Array]]:
     """A model for each kernel and power, with its held-out moments (2, runs, outputs)."""
     outputs = len(problem.values)
     jobs = [(*pair, output) for pair in kernels for output in range(outputs)]
-    size = min(problem.runs + int(_derivatives(problem).max()), MOST_DENSE_ROWS)
+    size = min(problem.runs + int(problem.derivatives.max()), MOST_DENSE_ROWS)
     n_jobs = problem.search.n_jobs
     found = parallel_map(
         _fit_output, (problem, folds), jobs, n_jobs=n_jobs, runs=size, label="Gradients"

@@ -69,6 +69,13 @@ class Problem:
         return ~np.isnan(self.values)
 
     @cached_property
+    def derivatives(self) -> Indices:
+        """How many are known of each output."""
+        if self.gradients is None:
+            return np.zeros(len(self.values), np.intp)
+        return np.sum(~np.isnan(self.gradients), axis=(1, 2))
+
+    @cached_property
     def bounds(self) -> Array:
         """Shaped like `values`: the bound on which a censored value lies, and else 0."""
         assert self.censored is not None

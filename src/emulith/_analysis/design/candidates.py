@@ -165,6 +165,5 @@ def _replicable(space: RunSpace) -> Array:
     training = space.fit.training
     if training is None or not training.stochastic:
         return np.zeros((len(space.law.inputs), 0))
-    settings = training.runs.settings[:, training.rows]
-    settings = settings[:, distinct(settings)]
+    settings = space.run_settings()
     return settings[:, evenly_spread(np.flatnonzero(space.allows(settings)), _MOST_REPLICATED)]

@@ -109,6 +109,12 @@ class RunSpace:
             return np.zeros(points.shape[1])
         return self._failures.probability(points)
 
+    def run_settings(self) -> Array:
+        """The distinct settings of the runs that the model has, in its order."""
+        training = self.fit.trained
+        settings = training.runs.settings[:, training.rows]
+        return settings[:, distinct(settings)]
+
     def frame(self, settings: Array) -> pd.DataFrame:
         return settings_frame(self.law.inputs, settings, whole=True)
 

@@ -156,9 +156,8 @@ def _best_runs(criterion: _Criterion) -> tuple[Array, float]:
 
     A run outside the space, such as one at a cheap fidelity, is no rival.
     """
-    space, training = criterion.space, criterion.space.fit.trained
-    settings = training.runs.settings[:, training.rows]
-    settings = settings[:, distinct(settings)]
+    space = criterion.space
+    settings = space.run_settings()
     if not space.law.joints:
         allowed = space.allows(settings)
         settings = settings[:, allowed] if allowed.any() else space.settings(space.unit(settings))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from emulith._analysis.optimisation.goal import Goal, Limit
 from emulith._analysis.wording import aligned, counted, one_line, paragraph, percent, strict_json
-from emulith._arrays import Array
+from emulith._arrays import Array, evenly_spread
 from emulith._emulator.emulator import Fit
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.prediction import FAILURE_COLUMN, Prediction
@@ -85,7 +85,7 @@ class Optimum:
         table = pd.concat(
             [self.points, self.predictions[[f"{n}_mean" for n in self.objectives]]], axis=1
         )
-        rows = np.unique(np.linspace(0, len(table) - 1, _MOST_PRINTED).round().astype(int))
+        rows = evenly_spread(np.arange(len(table)), _MOST_PRINTED)
         yield aligned(table.iloc[rows].astype(object).map(_cell).rename_axis("point"))
         yield f"That shows {len(rows)} of {counted(len(table), 'point')}."
 

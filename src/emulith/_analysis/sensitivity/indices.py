@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from emulith._analysis.crashes import failure_notes
+from emulith._analysis.crashes import fails_in_a_region, failure_notes
 from emulith._analysis.design.dependence import input_law
 from emulith._analysis.design.distributions import Distributions, InputLaw, input_lines
 from emulith._analysis.design.joint import Draws
@@ -193,8 +193,10 @@ def sensitivity(
     frames = [
         pd.DataFrame(values, list(emulator.inputs), list(emulator.outputs)) for values in each
     ]
-    sample = law.points(np.random.default_rng(seed).random((4096, len(law.varying))))
-    crashes = failure_notes(fit, sample, "the inputs' distribution")
+    crashes = []
+    if fails_in_a_region(fit):
+        sample = law.points(np.random.default_rng(seed).random((4096, len(law.varying))))
+        crashes = failure_notes(fit, sample, "the inputs' distribution")
     return Sensitivity(
         first=frames[0],
         total=frames[3],

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.crashes import failure_notes
+from emulith._analysis.crashes import fails_in_a_region, failure_notes
 from emulith._analysis.design.dependence import input_law
 from emulith._analysis.design.distributions import Distributions, input_lines
 from emulith._analysis.design.first import sobol
@@ -111,7 +111,7 @@ def _crashes_among_chances(
     fit: Fit, exceedance: Exceedance, points: Array, chances: Mapping[str, Chance]
 ) -> list[str]:
     """A chance of passing a threshold can lie mostly where runs fail, though few inputs do."""
-    if not chances or fit.failures is None or fit.failures.classifier is None:
+    if not chances or not fails_in_a_region(fit):
         return []
     above = exceedance.pointwise(points, fit.bulk_posterior.marginals(points, exceedance.noise))[0]
     return [

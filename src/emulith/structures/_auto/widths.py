@@ -56,8 +56,7 @@ def with_margin(inflation: Array, evidence: Evidence) -> Array:
     if plan.by_value:
         inflation = np.minimum(inflation, constants.MOST_GRID_INFLATION)
     runs = np.maximum(problem.seen.sum(axis=1), 1)  # Each output's own, as gaps leave it fewer.
-    if problem.gradients is not None:
-        runs = runs + np.sum(~np.isnan(problem.gradients), axis=(1, 2))
+    runs = runs + problem.derivatives
     sparsity = len(problem.inputs) / runs - 1 / constants.FEW_RUNS_AN_INPUT
     margin = constants.SPARSE_MARGIN * np.clip(sparsity, 0, 1)
     inflation = inflation * (
