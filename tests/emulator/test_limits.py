@@ -53,7 +53,8 @@ def test_an_exact_fit_to_too_many_runs(structure, monkeypatch):
         {},
         {"structure": "shared"},
         {"structure": "shared", "kernel": k.PowerExponential(lengths=1, exponent=1.5)},
-        {"structure": "shared", "kernel": k.Matern52("a") + k.Matern32("b")},
+        # This kernel's misfit passes for varying noise, whose second fit the next test covers.
+        {"structure": "shared", "kernel": k.Matern52("a") + k.Matern32("b"), "noise": "constant"},
         {"structure": "shared", "kernel": k.ANOVA(k.Matern52("a"), k.Matern32("b"))},
     ],
     ids=["auto", "radial", "product form", "sum", "ANOVA"],
@@ -62,7 +63,7 @@ def test_a_fit_is_refused_on_a_machine_that_it_would_overfill(options, monkeypat
     x, y = smooth_table(300, noise=0.1)
 
     def fit(runs=None):
-        return em.fit(x[:runs], y["p"][:runs], n_jobs=1, restarts=0, noise="constant", **options)
+        return em.fit(x[:runs], y["p"][:runs], n_jobs=1, restarts=0, **options)
 
     fit(20)  # Loads the compiled loops.
     with_memory(monkeypatch, peak_bytes(fit))
