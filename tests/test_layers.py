@@ -6,19 +6,21 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parent.parent / "src" / "emulith"
-FOUNDATION = ["_errors", "_files", "_arrays", "_limits", "_progress", "_parallel"]
+FOUNDATION = ["_errors", "_files", "_arrays", "_limits", "_progress", "_parallel", "_notebook"]
 LAYERS = [
     "_caching",
     *FOUNDATION,
     *["_tables", "_solvers", "kernels", "_gp", "_discovery", "structures", "_emulator"],
-    *["_format", "_export", "_analysis", "_running", "plot", "_report", "sklearn", "_cli"],
+    *["_format", "_export", "_analysis", "_running", "plot", "_report", "_display"],
+    *["sklearn", "_cli"],
     *["__main__", "__init__"],
 ]
 CONVENIENCES = {
     *(("_emulator", layer) for layer in ("_format", "_export", "_analysis")),
     ("_analysis", "_report"),
+    ("_notebook", "_display"),
 }
-"""`save`, `load`, `export`, `validate` and `report` reach ahead, but only once they are called."""
+"""`save`, `load`, `export`, `validate`, `report` and displays reach ahead, but only when called."""
 
 
 def imports(node, deferred=False):

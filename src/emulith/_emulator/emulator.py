@@ -19,6 +19,7 @@ from emulith._errors import InputError, listing, warn
 from emulith._files import FilePath
 from emulith._gp.block import Block
 from emulith._limits import require_memory
+from emulith._notebook import Displayed
 from emulith._parallel import one_blas_thread, require_jobs
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.encoding import encode, settings_frame
@@ -130,7 +131,7 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Emulator:
+class Emulator(Displayed):
     """A fitted stand-in for a simulator. It never changes. Make one with `fit` or `load`."""
 
     _fit: Fit

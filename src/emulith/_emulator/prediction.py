@@ -13,6 +13,7 @@ from emulith._emulator.posterior import Posterior
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, warn
 from emulith._limits import require_memory
+from emulith._notebook import Displayed
 from emulith._tables.datasets import to_dataset, with_columns
 from emulith._tables.encoding import decode
 from emulith._tables.outputs import Outputs
@@ -26,7 +27,7 @@ OutputFunction = Callable[[pd.DataFrame], Any]
 FAILURE_COLUMN = "failure_probability"
 
 
-class Prediction:
+class Prediction(Displayed):
     """The predictive distribution at some points. Each part is computed when first asked for."""
 
     def __init__(

@@ -21,6 +21,7 @@ from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, require_choice, warn
+from emulith._notebook import Displayed
 from emulith._tables.datasets import to_dataset
 from emulith._tables.grids import Grids
 from emulith._tables.outputs import Outputs
@@ -43,7 +44,7 @@ _DEPENDENT = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity:
+class Sensitivity(Displayed):
     """Sobol indices and Shapley effects. Frames have a row per input and a column per output."""
 
     first: pd.DataFrame

@@ -20,6 +20,7 @@ from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, warn
 from emulith._limits import require_memory
+from emulith._notebook import Displayed
 from emulith._tables.outputs import Outputs
 from emulith.kernels._parameters import is_number
 
@@ -32,7 +33,7 @@ the runs, and at an interval that reaches this many times the chance."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Propagation:
+class Propagation(Displayed):
     """Each output's distribution, from the inputs' uncertainty and the emulator's together."""
 
     mean: pd.Series
