@@ -8,7 +8,7 @@ import pytest
 SOURCE = Path(__file__).parent.parent / "src" / "emulith"
 FOUNDATION = ["_errors", "_files", "_arrays", "_limits", "_progress", "_parallel", "_notebook"]
 LAYERS = [
-    "_caching",
+    *["_caching", "_spelling"],
     *FOUNDATION,
     *["_tables", "_solvers", "kernels", "_gp", "_discovery", "structures", "_emulator"],
     *["_format", "_export", "_analysis", "_running", "plot", "_report", "_display"],

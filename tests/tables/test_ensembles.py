@@ -170,7 +170,7 @@ def test_a_classic_netcdf_file_that_is_cut_off_is_refused(tmp_path):
 
 def test_a_doubtful_run_dimension_is_asked_for():
     xr.Dataset({"y": (("i", "j"), np.eye(3, 4))}).to_netcdf("e.nc")
-    with pytest.raises(em.InputError, match=r"'i' \(3\), 'j' \(4\). Name it with --run"):
+    with pytest.raises(em.InputError, match=r"'i' \(3\), 'j' \(4\). Name it with run="):
         em.read_table("e.nc")
     assert em.read_table("e.nc", run="j").shape == (4, 3)
 

@@ -84,7 +84,7 @@ def test_encodings(save, encoding):
 
 def test_another_script_needs_its_code_page_named(save):
     path = save("kind,y\nлёд,1\n".encode("cp1251"))
-    with pytest.raises(InputError, match=r"line 2.*--encoding"):
+    with pytest.raises(InputError, match=r"line 2.*encoding="):
         read_table(path)
     assert plain(read_table(path, encoding="cp1251"))["kind"] == ["лёд"]
 
@@ -136,11 +136,11 @@ def test_awkward_tables(save, text, truth):
         ("k,y\n\nZn,failed\nFe,2\nCu,3\n", "line 3, column 'y'"),
         ("x,y\nfoo,bar\n1,2\n3,4\n", "line 2.*put #"),
         ("x,y\n1,10%\n2,20\n", "'10%' is not a number"),
-        ("x;y\n1,5;2.5\n2,5;3.5\n3,5;\n", "--decimal"),
-        ('x,y\n1,"1,234"\n2,5\n', "line 2, column 'y'.*--decimal"),
-        ("x;y\n1;1.234\n2;5\n", "--decimal"),
-        ("1,oops,3\n4,5,6\n7,8,9\n", "line 1.*--header"),
-        ("400,410,420,430,440\n3,1,4,1,5\n", "--no-header"),
+        ("x;y\n1,5;2.5\n2,5;3.5\n3,5;\n", "decimal="),
+        ('x,y\n1,"1,234"\n2,5\n', "line 2, column 'y'.*decimal="),
+        ("x;y\n1;1.234\n2;5\n", "decimal="),
+        ("1,oops,3\n4,5,6\n7,8,9\n", "line 1.*header=True"),
+        ("400,410,420,430,440\n3,1,4,1,5\n", "header=False"),
         ("a,b\n1.5,2,3\n4.5,5,6\n", "line 1 has 2 names"),
         ("a,b,c\n1,2\n4,5\n", "line 2 has 2 cells"),
         ("a,b\n1,2\n3,4,5\n6,7\n8,9\n", "line 3 has 3 cells"),

@@ -29,14 +29,14 @@ def test_a_worksheet_obeys_the_rules_of_text(tmp_path):
 
 def test_decimal_commas_in_text_cells_leave_true_numbers_alone(tmp_path):
     path = workbook(tmp_path / "a.xlsx", runs=[["x"], [1.234], ["2,5"]])
-    with pytest.raises(InputError, match=r"line 3.*--decimal"):
+    with pytest.raises(InputError, match=r"line 3.*decimal="):
         read_table(path)
     assert read_table(path, decimal=",")["x"].tolist() == [1.234, 2.5]
 
 
 def test_choosing_a_sheet(tmp_path):
     path = workbook(tmp_path / "a.xlsx", train=[["x"], [1]], test=[["x"], [2]])
-    with pytest.raises(InputError, match=r"'train', 'test'.*--sheet"):
+    with pytest.raises(InputError, match=r"'train', 'test'.*sheet="):
         read_table(path)
     with pytest.raises(InputError, match="Did you mean 'train'"):
         read_table(path, sheet="trian")

@@ -6,7 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-_WIDTH = 100
+from emulith._spelling import spelt
+
+WIDTH = 100
 
 
 def counted(number: int, noun: str) -> str:
@@ -35,9 +37,16 @@ def one_line(name: object, most: int = 40) -> str:
     return text if len(text) <= most else f"{text[: most - 13]}...{text[-10:]}"
 
 
-def paragraph(text: str, lead: str = "") -> str:
-    printable = "".join(c if c.isprintable() else " " for c in text)
-    return textwrap.fill(printable, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead))
+def paragraph(text: str, lead: str = "", width: int = WIDTH) -> str:
+    """Prose, spelt for its reader and wrapped without splitting a flag."""
+    printable = "".join(c if c.isprintable() else " " for c in spelt(text))
+    return textwrap.fill(
+        printable,
+        width,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_on_hyphens=False,
+    )
 
 
 def aligned(cells: pd.DataFrame) -> str:

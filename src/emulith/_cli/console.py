@@ -13,9 +13,12 @@ from typing import Any, NoReturn, Protocol
 import typer
 
 from emulith._errors import EmulithWarning, InputError
+from emulith._spelling import command_line, spelt
 
 OUT_OF_MEMORY, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_PROSE = ("advice", "notes", "skipped", "verdict", "warnings")
+"""The keys under which JSON has sentences."""
 
 stdout_taken = threading.Event()
 """Set when a command writes a file to /dev/stdout, which its summary would then spoil."""
@@ -31,13 +34,22 @@ def say(text: object) -> None:
 
 def remark(text: object) -> None:
     with suppress(OSError):  # Nobody is listening, which is no reason to lose a fit.
-        print(_printable(text), file=sys.stderr, flush=True)
+        print(_printable(spelt(str(text))), file=sys.stderr, flush=True)
 
 
 def say_json(facts: dict[str, Any]) -> None:
     from emulith._analysis.wording import strict_json
 
-    say(json.dumps(strict_json(facts), indent=2, allow_nan=False))
+    say(json.dumps(strict_json(_respelt(facts)), indent=2, allow_nan=False))
+
+
+def _respelt(value: Any, prose: bool = False) -> Any:
+    """With the sentences spelt as they would be printed. Names are data, and stay as they are."""
+    if isinstance(value, dict):
+        return {key: _respelt(item, prose or key in _PROSE) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_respelt(item, prose) for item in value]
+    return spelt(value) if prose and isinstance(value, str) else value
 
 
 def say_result(result: Result, as_json: bool) -> None:
@@ -56,9 +68,14 @@ def _printable(text: object) -> str:
 def reporting() -> Iterator[None]:
     """Show a command's warnings as they come, and end it without a traceback if it must end."""
     stdout_taken.clear()
+    with command_line(), _plain_endings(), _plain_warnings():
+        yield
+
+
+@contextmanager
+def _plain_endings() -> Iterator[None]:
     try:
-        with _plain_warnings():
-            yield
+        yield
     except InputError as error:
         _stop(f"Error: {error}", BAD_INPUT)
     except MemoryError:

@@ -11,6 +11,7 @@ from emulith._emulator.failures import Failures
 from emulith._emulator.training import Training
 from emulith._errors import listing
 from emulith._gp.trend import Trend
+from emulith._spelling import spelt
 from emulith._tables.outputs import Outputs
 from emulith._tables.schema import Categorical, Column, Inputs
 from emulith.kernels import Bounds
@@ -48,7 +49,7 @@ def describe(
         _output_table(outputs, parts),
         _correlations(outputs, model),
         _other_parameters(parts),
-        "\n".join(_wrap(note, "- ") for note in notes),
+        "\n".join(_wrap(spelt(note), "- ") for note in notes),
     ]
     return "\n\n".join(section for section in sections if section)
 

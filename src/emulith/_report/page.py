@@ -1,7 +1,7 @@
 """One self-contained HTML file from a template that extends `base.html`.
 
-Templates get the filter `number`, and the macros of `parts.html`: `picture(figure, alt, caption)`
-and `table(frame)`. Every value is escaped.
+Templates get the filters `number` and, for prose, `spelt`, and the macros of `parts.html`:
+`picture(figure, alt, caption)` and `table(frame)`. Every value is escaped.
 """
 
 import base64
@@ -15,6 +15,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from emulith._files import FilePath, atomic_write
+from emulith._spelling import spelt
 
 _DOTS_PER_INCH, _CSS_PIXELS_PER_INCH = 170, 100
 
@@ -35,7 +36,9 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=_number, data_uri=_data_uri, css_width=_css_width)
+    environment.filters.update(
+        number=_number, spelt=spelt, data_uri=_data_uri, css_width=_css_width
+    )
     return environment
 
 

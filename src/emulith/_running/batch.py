@@ -131,7 +131,7 @@ class Batch:
             if started.get("inputs") != run.inputs:
                 raise InputError(
                     f"{folder.path} holds a run with other inputs. Choose another folder, or give "
-                    "the new runs new ids: a frame's index, or `emulith design --ids`."
+                    "the new runs new ids: a frame's index."
                 )
             if ending.get("timeout", math.inf) >= (self.timeout or math.inf):
                 found[run.name] = self._outcome(folder, ending)
@@ -144,8 +144,7 @@ class Batch:
             elif changes[name] and not reuse:
                 raise InputError(
                     f"{self.root / name} was run with another {' and '.join(changes[name])}. "
-                    "Choose another folder, or if the finished runs still hold, pass reuse=True "
-                    "(--reuse)."
+                    "Choose another folder, or if the finished runs still hold, pass reuse=True."
                 )
         return found
 

@@ -87,8 +87,7 @@ def warn_of_codes(values: Array, labels: Sequence[str]) -> None:
         warn(
             f"Outputs of {', '.join(shown)} look like codes for failure, in {rows.sum():,} of "
             f"{len(rows):,} runs: {listing(compress(labels, rows))}. They are "
-            f"being taken as results. If they are not, pass --missing={','.join(shown)}, or "
-            "missing= in Python."
+            f"being taken as results. If they are not, pass missing=[{', '.join(shown)}]."
         )
 
 

@@ -85,7 +85,7 @@ def run_dimension(
     sizes = ", ".join(f"{dim!r} ({data.sizes[dim]:,})" for dim in dims)
     raise InputError(
         f"Cannot tell which dimension of {what} counts the runs: {sizes or 'it has none'}. "
-        "Name it with --run, or run= in Python."
+        "Name it with run=."
     )
 
 

@@ -52,7 +52,7 @@ def widen(
         notes.append(f"Left out text that varies within a run: {listing(remarks)}.")
     measured = [name for name in others.columns[varies] if name not in remarks]
     if not measured:
-        raise InputError(f"No column of {what} varies within a {run!r}. Check --run and --along.")
+        raise InputError(f"No column of {what} varies within a {run!r}. Check run= and along=.")
     values = to_numbers(codes.blanked(others[measured]), what, gaps=True)
     places, scales = zip(*(_places(frame[name], what, like) for name in along), strict=True)
     scalars = others.loc[:, ~varies].groupby(ids).first().set_axis(frame.index[first])
@@ -115,7 +115,7 @@ def _without_repeats(
         same = np.flatnonzero((keys == keys.iloc[int(clashes.argmax())]).all(axis=1))
         raise InputError(
             f"{source(frame, 'The long table')} has different values for one run at one place, in "
-            f"{listing(row_labels(frame.iloc[same]))}. Remove one, or add to --along the column "
+            f"{listing(row_labels(frame.iloc[same]))}. Remove one, or add to along= the column "
             "that tells them apart."
         )
     if copies.any():
@@ -205,7 +205,6 @@ def warn_if_long(inputs: Inputs, settings: Array) -> None:
             warn(
                 f"The {rows:,} rows look like {runs:,} runs, each at several values of "
                 f"{column.name!r}, but every row is being counted as a run. If so, name the column "
-                f"of run ids with --run and pass --along {column.name!r}, or run= and along= in "
-                "Python."
+                f"of run ids with run= and pass along={column.name!r}."
             )
             return

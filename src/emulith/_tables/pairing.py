@@ -23,7 +23,7 @@ def matched(design: pd.Series, ids: pd.Series, results: pd.DataFrame, what: str)
             raise InputError(
                 f"{holder} has {design.name!r} {listing(keys[keys.duplicated()].unique())} more "
                 "than once. If it has a row for each run and time, name the column of times with "
-                "--along, or along= in Python."
+                "along=."
             )
     if len(strays := found.difference(wanted, sort=False)):
         raise InputError(

@@ -68,7 +68,7 @@ def _of_sampling(sample: Sample) -> Iterator[str]:
             f"The sampler has NOT CONVERGED after {sample.chains.steps.max()} steps, so do not "
             f"rely on these draws. R-hat reaches {r_hat.max():.3f} for {r_hat.idxmax()!r} (it "
             f"should be under {GOOD_R_HAT}), and the effective size falls to {size.min():.0f} for "
-            f"{size.idxmin()!r}. Raise max_steps, narrow the priors, or hold some inputs."
+            f"{size.idxmin()!r}. Raise max_steps=, narrow the priors, or hold some inputs."
             + f" If that fails: {more_runs.lower()}"
             * (sample.efficiency is not None)
         )

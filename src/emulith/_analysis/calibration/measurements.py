@@ -67,7 +67,7 @@ def read_measurements(
 ) -> tuple[Experiment, Measurements]:
     fit_of(emulator, "Calibration")
     if noise_sd is not None and noise_cov is not None:
-        raise InputError("Give noise_sd or noise_cov, not both.")
+        raise InputError("Give noise_sd= or noise_cov=, not both.")
     experiment, everywhere, frame = (
         _by_name(emulator, observed) if at is None else _by_location(emulator, observed, at)
     )
@@ -87,7 +87,7 @@ def read_measurements(
             row, column = np.argwhere(seen)[zero.argmax()]
             raise InputError(
                 f"{place(frame, 'observed', row, frame.columns[column])} is zero, so a percentage "
-                "would make it exact. Give its noise_sd as a number."
+                "would make it exact. Give its noise_sd= as a number."
             )
         values, noise = _weighted_mean(readings, cell_of, sd)
     else:
@@ -107,7 +107,7 @@ def _on_the_grid(emulator: Emulator, observed: Table) -> Table:
     if unknown.all():
         raise InputError(
             f"The measurements, such as {observed.columns[0]!r}, are not on the emulator's grid, "
-            f"which has {emulator.outputs[0]!r}. Give their locations with at=, or --axes."
+            f"which has {emulator.outputs[0]!r}. Give their locations with at=."
         )
     if len(lost := observed.columns[unknown & observed.notna().any().to_numpy()]):
         warn(f"Measurements where the emulator has no output are left out: {listing(lost)}.")
@@ -234,14 +234,14 @@ def _covariances(given: Table, frame: pd.DataFrame, seen: Array) -> list[Array]:
     if matrix.shape not in ((columns, columns), (seen.size, seen.size)):
         whole = f", or {seen.size} x {seen.size} over all cells, row by row" if rows > 1 else ""
         raise InputError(
-            f"noise_cov has the shape {matrix.shape}. It must be {columns} x {columns}, between "
+            f"noise_cov= has the shape {matrix.shape}. It must be {columns} x {columns}, between "
             f"the measurements of one row{whole}."
         )
     size = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
     symmetric = (np.abs(matrix - matrix.T) <= 1e-6 * size).all()
     if not (size.all() and symmetric and np.linalg.eigvalsh(matrix / size)[0] > 1e-12):
         raise InputError(
-            "noise_cov must be symmetric and positive definite. If it was estimated from few "
+            "noise_cov= must be symmetric and positive definite. If it was estimated from few "
             "samples, add a little to its diagonal."
         )
     return [matrix[np.ix_(kept, kept)] for kept in seen.reshape(-1, len(matrix))]

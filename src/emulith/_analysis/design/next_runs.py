@@ -82,7 +82,7 @@ def propose(
         if threshold is not None or costs is not None:
             raise InputError(
                 "Runs aimed at an optimum take neither a threshold nor costs. Give a limit in "
-                "subject_to, and fix a fidelity at its costly level in inputs."
+                "subject_to=, and fix a fidelity at its costly level in inputs."
             )
         return improving_runs(
             space, Goal.of(fit.outputs, minimise, maximise, subject_to), count, rng

@@ -109,10 +109,7 @@ class _Refusal(Exception):
 
 
 def _foreign(path: FilePath) -> _Refusal:
-    return _Refusal(
-        f"{path} is not a saved history match. Make one with `save`, or with "
-        "`emulith calibrate --history-match --save`."
-    )
+    return _Refusal(f"{path} is not a saved history match. Make one with HistoryMatch.save.")
 
 
 def _read_open(archive: zipfile.ZipFile, path: FilePath, size: int) -> MatchDetails:

@@ -181,8 +181,8 @@ def _doubts(details: MatchDetails) -> list[str]:
             f"All {details.drawn:,} points are ruled out, and a search down to "
             f"{details.population.volume:.0e} of the prior found nothing: the least implausibility "
             f"is {details.scores.min():.3g}, where the worst measurement is {worst!r}. Most likely "
-            "the simulator cannot match the measurements (raise discrepancy_sd, or widen the "
-            "priors), though a search can miss a tiny, isolated region (raise points)."
+            "the simulator cannot match the measurements (raise discrepancy_sd=, or widen the "
+            "priors), though a search can miss a tiny, isolated region (raise points=)."
         ]
     if error > _ROUGH * fraction:
         return [

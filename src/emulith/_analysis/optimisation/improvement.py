@@ -123,7 +123,7 @@ def improving_runs(
 ) -> pd.DataFrame:
     if len(goal.objectives) > 1:
         raise InputError(
-            "Runs can be aimed at one objective. Give the others limits in subject_to, or leave "
+            "Runs can be aimed at one objective. Give the others limits in subject_to=, or leave "
             "the runs unaimed to improve the whole Pareto set."
         )
     first, inputs = first_places(space, max(_FIRST_PLACES, 4 * count), rng), space.fit.inputs

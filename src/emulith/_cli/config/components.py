@@ -9,6 +9,7 @@ from typing import Any
 from emulith import kernels, structures
 from emulith._cli.config.document import Node
 from emulith._errors import suggestion
+from emulith._spelling import kind_name
 from emulith._tables.frames import Table
 from emulith.kernels import Bounds, Kernel
 from emulith.structures import Structure
@@ -19,7 +20,7 @@ _ABSTRACT = (Kernel, kernels.Stationary, Structure)
 def _classes(module: Any, base: type) -> dict[str, type]:
     public = (getattr(module, name) for name in module.__all__)
     return {
-        re.sub(r"(?<=[a-z])(?=[A-Z])", "-", cls.__name__).lower(): cls
+        kind_name(cls.__name__): cls
         for cls in public
         if inspect.isclass(cls) and issubclass(cls, base) and cls not in _ABSTRACT
     }

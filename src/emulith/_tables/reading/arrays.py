@@ -232,7 +232,7 @@ def _run_count(arrays: Arrays, name: str, request: Request) -> int:
     if len(best) != 1:
         raise InputError(
             f"Cannot tell how many runs {name} has, from {_shapes(arrays) or 'no arrays'}. With "
-            "--run, name an array whose first side counts them."
+            "run=, name an array whose first side counts them."
         )
     return best[0]
 

@@ -112,6 +112,6 @@ def _refit(grid: Grid, row: int, width: int, needed: int) -> str:
         advice = f"Put quotes around any cell that contains {grid.delimiter!r}"
     raise InputError(
         f"{grid.place(row)} has {len(cells)} cell{'s' * (len(cells) != 1)} where the table has "
-        f"{width}: {grid.line(row)[:60]!r}. {advice}, or set --delimiter if it is not "
+        f"{width}: {grid.line(row)[:60]!r}. {advice}, or set delimiter= if it is not "
         f"{grid.delimiter!r}."
     )

@@ -106,15 +106,15 @@ def _require_names(
     row, count = int(words.argmax()), int(words.sum())
     cell, other = cells[row].strip(), "," if decimal == "." else "."
     if to_number(cell, other) is not None:
-        advice = f"The decimal mark is taken to be {decimal!r}: correct the cell or set --decimal"
+        advice = f"The decimal mark is taken to be {decimal!r}: correct the cell or set decimal="
     elif row == 0 and count == 1:
         advice = "Correct it, or if two lines look like headers, put # before the wrong one"
     else:
-        advice = "Correct it, or if the run failed, leave it empty or name the word with --missing"
+        advice = "Correct it, or if the run failed, leave it empty or name the word with missing="
     more = f" (nor are {count - 1} more in this column)" if count > 1 else ""
     raise InputError(
         f"{body.place(row, name)}: {cell[:60]!r} is not a number{more}. {advice}. "
-        "If the column holds levels, name it with --categorical."
+        "If the column holds levels, name it with categorical=."
     )
 
 
@@ -136,5 +136,5 @@ def _refuse_summary(body: Body, name: str, cells: Array, values: Array) -> None:
     if agrees:
         raise InputError(
             f"{body.place(-1, name)}: {label!r} marks a row that sums up the others. Remove it, "
-            "or name the column with --categorical if it is a run."
+            "or name the column with categorical= if it is a run."
         )

@@ -87,18 +87,18 @@ def decode_lines(data: bytes, name: str, encoding: str | None, notes: list[str])
     try:
         text = data.decode(chosen)
     except LookupError as error:
-        raise InputError(f"--encoding {chosen!r} is unknown. Try utf-8 or cp1252.") from error
+        raise InputError(f"encoding={chosen!r} is unknown. Try utf-8 or cp1252.") from error
     except UnicodeError as error:
         _require_text(data[:4096].decode("latin-1"), name)
         start = getattr(error, "start", 0)
         line = data.count(b"\n", 0, start) + 1
         raise InputError(
             f"{name}, line {line} is not {chosen.upper()} text. Save the file as UTF-8, or name "
-            "its code page with --encoding (such as cp1252, cp1251, gbk or shift_jis)."
+            "its code page with encoding= (such as cp1252, cp1251, gbk or shift_jis)."
         ) from error
     _require_text(text[:4096], name)
     if encoding is None and chosen != "utf-8":
-        notes.append(f"Read as {chosen} text; --encoding names another.")
+        notes.append(f"Read as {chosen} text; encoding= names another.")
     for padding in ("\0", "\ufeff", "\x1a"):  # Fixed-width filler, joined files, DOS's last byte.
         text = text.replace(padding, "")
     if "\r" in text:

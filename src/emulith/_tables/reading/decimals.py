@@ -36,7 +36,7 @@ def detect_decimal(body: Body, names: Mapping[int, str], delimiter: str) -> str:
         row, label, cell = doubtful[unusual]
         raise InputError(
             f"{body.place(row, label)}: {cell!r} could be {to_number(cell, '.'):g} or "
-            f"{to_number(cell, ','):g}. Pass --decimal . for the first or --decimal , for the "
+            f"{to_number(cell, ','):g}. Pass decimal='.' for the first or decimal=',' for the "
             "second."
         )
     return usual if doubtful else "."

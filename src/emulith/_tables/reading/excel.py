@@ -49,7 +49,7 @@ def _choose_sheet(sheets: list[Any], name: str, wanted: str | int | None) -> Any
         if len(filled) > 1:
             raise InputError(
                 f"{name} has the sheets {listing(sheet.title for sheet in filled)}. "
-                "Choose one with --sheet."
+                "Choose one with sheet=."
             )
         return (filled or sheets)[0]
     position = Lookup(titles).find(wanted)

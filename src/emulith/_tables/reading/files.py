@@ -127,7 +127,7 @@ def read_tables(
     if not sources:
         raise InputError("Name at least one file to read.")
     if decimal is not None:
-        require_choice("--decimal", decimal, ".,")
+        require_choice("decimal=", decimal, ".,")
     if header is not None and not isinstance(header, bool):
         raise InputError(f"header must be True, False or None, not {header!r}.")
     wanted = None if columns is None else _as_names(columns)
@@ -189,7 +189,7 @@ def _read_all(sources: Sequence[FilePath], each: FilePath | None, request: Reque
     elif request.along and not any(sheet.grids and sheet.grids.along for sheet in sheets):
         known = [label for sheet in sheets for label in sheet.names]
         raise InputError(
-            f"--along names {listing(request.along)}, which no table has. "
+            f"along= names {listing(request.along)}, which no table has. "
             + suggestion(request.along[0], known)
         )
     return sheets
@@ -205,7 +205,7 @@ def _widened(sheet: Sheet, request: Request) -> Sheet:
     if not matching([run], names):
         if not request.along:
             return sheet
-        raise InputError(f"{sheet.name} has no column {run!r}. Name its run ids with --run.")
+        raise InputError(f"{sheet.name} has no column {run!r}. Name its run ids with run=.")
     frame = sheet.frame.rename_axis("line")
     frame.attrs = {"source": sheet.name}
     frame = widen(frame, run, along, request.missing, sheet.notes, like)

@@ -70,7 +70,7 @@ def split_lines(lines: list[str], name: str, delimiter: str | None) -> Grid:
         return _split(lines, name, _detect_delimiter(lines))
     delimiter = _NAMED.get(delimiter, delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n\0':
-        raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
+        raise InputError(f"delimiter= must be one character, 'tab' or 'space', not {delimiter!r}.")
     return _split(lines, name, delimiter)
 
 

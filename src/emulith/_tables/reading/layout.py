@@ -14,7 +14,7 @@ from emulith._tables.reading.units import are_units
 
 _FAILED_RUN = re.compile(r"fail|err|crash|abort|diverg|time.?out", re.IGNORECASE)
 _QUOTED = re.compile(r'(?:"[^"]*")+')
-_SETTLE = "Pass --header if it names the columns, or --no-header if it does not."
+_SETTLE = "Pass header=True if it names the columns, or header=False if it does not."
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,7 @@ def _header_above(top: _Top, first: int, notes: list[str]) -> Layout | None:
     if plain and top.is_data(first) and (count := sum(map(bool, top.cells[plain[-1]]))) > 1:
         raise InputError(
             f"{grid.place(plain[-1])} has {count} names, but the rows below have {top.width} "
-            "cells. Correct it, set --delimiter, or pass --no-header if it is only a title."
+            "cells. Correct it, set delimiter=, or pass header=False if it is only a title."
         )
     return None
 

@@ -24,7 +24,7 @@ def id_column(pattern: str) -> str:
     """`run`, for `out/run_{run}.nc`."""
     if len(names := set(_PLACEHOLDER.findall(pattern))) != 1:
         raise InputError(
-            f"--each {pattern!r} must name the design's column of ids in braces, as in "
+            f"each={pattern!r} must name the design's column of ids in braces, as in "
             "'out/run_{run}.nc'."
         )
     return str(names.pop())
@@ -46,7 +46,7 @@ def read_each(pattern: str, design: Sheet, request: Request, read: Reader) -> Sh
     """A row for each run that has a file, with its id."""
     run, paths = id_column(pattern), files_by_id(pattern)
     if run not in design.frame:
-        raise InputError(f"{design.name} has no column {run!r}, which --each names in braces.")
+        raise InputError(f"{design.name} has no column {run!r}, which each= names in braces.")
     ids = list(dict.fromkeys(design.frame[run].astype(object).map(level_key)))
     if not (present := [key for key in ids if key in paths]):
         raise InputError(f"No file fits {pattern!r} for {run!r} {listing(ids)}.")
@@ -112,6 +112,6 @@ def _first_column(sheet: Sheet, columns: pd.Index) -> tuple[str]:
     if columns[0] in sheet.frame and not sheet.frame[columns[0]].is_unique:
         raise InputError(
             f"{sheet.name} has several rows, and its first column does not tell them apart. Name "
-            "the columns that do, such as the time, with --along."
+            "the columns that do, such as the time, with along=."
         )
     return (columns[0],)

@@ -50,7 +50,7 @@ class Request:
         if twice := [name for name, count in Counter(names.values()).items() if count > 1]:
             raise InputError(
                 f"{source} has more than one column named {listing(twice)}. Rename one of them, "
-                "or pass --no-header if the first line is a run."
+                "or pass header=False if the first line is a run."
             )
         return names
 
