@@ -40,6 +40,7 @@ def test_two_thousand_outputs_make_a_small_page_with_the_worst_first(tmp_path):
     page = page_of(em.fit(x, Y, structure="shared", n_jobs=1).validate(folds="loo"), tmp_path)
     assert re.search(r"<h3>(\w+)", page)[1] == "y1234"
     assert "other 1,800" in page
+    assert "folds=5" in page
     assert len(page) < 1_000_000
 
 

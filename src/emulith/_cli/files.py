@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -17,7 +17,7 @@ from emulith._cli.config.document import Node, read_toml
 from emulith._cli.console import remark, stdout_taken
 from emulith._cli.options import Reading, numbers_by_name, split_names
 from emulith._errors import InputError, listing
-from emulith._files import atomic_write, descriptor_named
+from emulith._files import descriptor_named
 from emulith._tables.datasets import NETCDF_SUFFIXES, is_netcdf, require_netcdf
 from emulith._tables.encoding import with_constants
 from emulith._tables.failures import Codes
@@ -28,9 +28,6 @@ from emulith._tables.reading import read_tables
 from emulith._tables.reading.per_run import files_by_id
 from emulith._tables.schema import Inputs
 from emulith._tables.writing import require_format
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SUFFIXES = {
     "model": (".emu",),
@@ -197,11 +194,6 @@ def levels_of(emulator: "em.Emulator") -> list[str]:
     from emulith._emulator.emulator import fit_of
 
     return [column.name for column in fit_of(emulator).inputs.categorical.values()]
-
-
-def save_plot(figure: "Figure", path: str) -> None:
-    with atomic_write(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower())
 
 
 def _by_position(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

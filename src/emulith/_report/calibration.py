@@ -8,8 +8,10 @@ from emulith._files import FilePath
 from emulith._report.page import write_page
 from emulith.plot._calibration import pairs, posterior, traces
 from emulith.plot._calibration_fit import calibration_fit
+from emulith.plot._figures import off_screen
 
 
+@off_screen()
 def write_calibration(calibration: Calibration, path: FilePath) -> None:
     details = details_of(calibration)
     table, draws = details.table(calibration.summary()), calibration.draws

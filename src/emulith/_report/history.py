@@ -7,11 +7,13 @@ from emulith._analysis.history.result import details_of, headline, left_text, wa
 from emulith._analysis.wording import counted
 from emulith._files import FilePath
 from emulith._report.page import write_page
+from emulith.plot._figures import off_screen
 from emulith.plot._history import implausibility
 
 _MOST_MEASUREMENTS = 30
 
 
+@off_screen()
 def write_history(match: HistoryMatch, path: FilePath) -> None:
     details = details_of(match)
     left = {name: left_text(ends) for name, ends in match.region.items()}

@@ -1,5 +1,7 @@
 """The validation report."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -19,11 +21,16 @@ from emulith._files import FilePath
 from emulith._report.page import write_page
 from emulith.plot import _model, _simulators, _validation
 from emulith.plot._field_results import field_scores
+from emulith.plot._figures import new_figure, off_screen
 from emulith.plot._maps import MOST_FIELDS
+from emulith.plot._slices import SliceView, how_to_read
+from emulith.plot._style import PANEL
 
 _PANELS, _OPEN_ROWS, _MOST_ROWS, _MOST_LEVEL_PLOTS, _MOST_NOISE_PLOTS = 6, 12, 200, 8, 3
+_SLICED_OUTPUTS, _SLICED_INPUTS = 2, 3
 
 
+@off_screen()
 def write_report(validation: Validation, path: FilePath) -> None:
     """Write the page. Each output has a picture of its own, so that they wrap at any width."""
     shown, emulator = shown_outputs(validation, _PANELS), validation.emulator
@@ -48,6 +55,7 @@ def write_report(validation: Validation, path: FilePath) -> None:
         more_scores=_scores(validation, rows[_OPEN_ROWS:]),
         predictions={name: _validation.predicted_vs_actual(validation, name) for name in shown},
         errors={name: _validation.standardised_errors(validation, name) for name in shown},
+        **_slices(emulator, shown, validation.level),
         qq=_validation.qq(validation),
         coverage=_validation.coverage(validation),
         pivoted={name: _validation.pivoted_errors(validation, name) for name in checked},
@@ -96,6 +104,22 @@ def _distances(validation: Validation, names: list[str]) -> pd.DataFrame:
     if len(details_of(validation).joint) == 1:
         table = table.drop(columns="fold")
     return table.rename(columns={"p_value": "p-value"})
+
+
+def _slices(emulator: Emulator, names: list[str], level: float) -> dict[str, Any]:
+    """The first outputs along the inputs that matter most to each, and how to read those."""
+    fit = fit_of(emulator)
+    modelled = {fit.outputs.names[i] for i in fit.outputs.modelled}
+    names = [name for name in names if name in modelled][:_SLICED_OUTPUTS]
+    if not names or all(column.constant for column in fit.inputs):
+        return {"slices": {}}
+    view, figures, moving = SliceView.of(emulator, names, None, level), {}, set()
+    for row, name in enumerate(names):
+        for i in view.leading(_SLICED_INPUTS, row):
+            figures[f"{name} along {fit.inputs.names[i]}"], axes = new_figure(*PANEL)
+            view.draw(i, {row: axes})
+            moving.add(i)
+    return {"slices": figures, "slices_text": how_to_read(view, sorted(moving))}
 
 
 def _noise_plots(emulator: Emulator) -> dict[str, Figure]:

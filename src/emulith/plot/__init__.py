@@ -1,4 +1,8 @@
-"""Pictures of emulators and their analyses. Each function returns a Matplotlib figure."""
+"""Pictures of emulators and their analyses.
+
+Each function returns a Matplotlib figure, which `plt.show()` shows and `plt.close()` frees. Those
+that take `ax` draw there instead: on one Axes, or on as many as the plot has panels.
+"""
 
 from emulith.plot._calibration import pairs, posterior, traces
 from emulith.plot._calibration_fit import calibration_fit
@@ -12,6 +16,7 @@ from emulith.plot._model import lengths, level_correlation, warping
 from emulith.plot._optimum import optimum
 from emulith.plot._sensitivity import main_effects, propagation, sensitivity
 from emulith.plot._simulators import failures, noise
+from emulith.plot._slices import slices
 from emulith.plot._validation import (
     coverage,
     output_scores,
@@ -44,6 +49,7 @@ __all__ = [
     "propagation",
     "qq",
     "sensitivity",
+    "slices",
     "standardised_errors",
     "traces",
     "warping",

@@ -13,18 +13,20 @@ from emulith._analysis.calibration.checks import prior_quantiles
 from emulith._analysis.calibration.result import Calibration, details_of
 from emulith._arrays import Array
 from emulith._errors import InputError, require_choice
-from emulith.plot._style import BLUE, MUTED, ORANGE, panel_grid, plain, set_title
+from emulith.plot._figures import Target, panel_grid, pyplot_figure
+from emulith.plot._style import BLUE, MUTED, ORANGE, plain, set_title
 
 _MOST_PAIRED, _MOST_LEVELS, _BINS = 6, 8, 30
 _DENSITY = LinearSegmentedColormap.from_list("density", ["#dbe9f4", BLUE, "#0b2f4a"])
 _SMALL = (2.6, 2.0)
 
 
-def posterior(calibration: Calibration) -> Figure:
+@pyplot_figure
+def posterior(calibration: Calibration, *, ax: Target = None) -> Figure:
     """Each parameter's posterior, over its prior. Levels are shown by their probabilities."""
     problem, draws = details_of(calibration).problem, calibration.draws
     priors = {p.name: p for p in (*problem.unknowns.space.free, problem.scale)}
-    figure, panels = panel_grid(draws.shape[1], columns=4, size=_SMALL)
+    figure, panels = panel_grid(draws.shape[1], columns=4, size=_SMALL, ax=ax)
     for axes, name in zip(panels, draws.columns, strict=True):
         set_title(axes, plain(name, 22))
         if name in calibration.probabilities:
@@ -62,6 +64,7 @@ def _level_bars(axes: Axes, probabilities: pd.Series) -> None:
     axes.grid(False, axis="y")
 
 
+@pyplot_figure
 def pairs(calibration: Calibration, names: Sequence[str] | None = None) -> Figure:
     """The joint posterior of numeric parameters, two at a time, with a cross at the mode.
 
@@ -128,14 +131,15 @@ def _triangle(names: list[str], frame: pd.DataFrame) -> tuple[Figure, dict[tuple
     return figure, cells
 
 
-def traces(calibration: Calibration) -> Figure:
+@pyplot_figure
+def traces(calibration: Calibration, *, ax: Target = None) -> Figure:
     """Every parameter's draws in the order they were made, with a colour for each chain.
 
     Lines are each chain's 10%, 50% and 90% points. They should be level and lie together.
     """
     steps = details_of(calibration).sample.chains.steps
     draws = calibration.draws.join(calibration.nuisance)
-    figure, panels = panel_grid(draws.shape[1], columns=4, size=_SMALL)
+    figure, panels = panel_grid(draws.shape[1], columns=4, size=_SMALL, ax=ax)
     jitter = np.random.default_rng(0).uniform(-0.5, 0.5, steps.shape[1])
     gap = np.ptp(steps) / max(len(np.unique(steps)) - 1, 1)
     for axes, name in zip(panels, draws.columns, strict=True):

@@ -13,6 +13,7 @@ from emulith._arrays import Array
 from emulith._emulator.emulator import fit_of
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.encoding import decode
+from emulith.plot._figures import panel_grid, pyplot_figure
 from emulith.plot._maps import MOST_FIELDS, Cut, cut_of_field, cut_through, draw_layer, largest
 from emulith.plot._style import (
     BLUE,
@@ -22,7 +23,6 @@ from emulith.plot._style import (
     MUTED,
     ORANGE,
     SEQUENTIAL,
-    panel_grid,
     plain,
     set_title,
 )
@@ -31,6 +31,7 @@ _MOST_CURVES, _MOST_NAMED, _CURVE_POINTS = 4, 24, 50
 _WIDE = (4.6, 3.1)
 
 
+@pyplot_figure
 def calibration_fit(calibration: Calibration) -> Figure:
     """The measurements against the calibrated simulator and the real system, with the
     discrepancy apart: as curves along one input or axis, as maps, or one measurement at a time.

@@ -6,12 +6,14 @@ from matplotlib.ticker import PercentFormatter
 
 from emulith._analysis.comparison import Comparison
 from emulith._errors import InputError
-from emulith.plot._style import BLUE, GREEN, MUTED, panel_grid, plain, set_title
+from emulith.plot._figures import panel_grid, pyplot_figure
+from emulith.plot._style import BLUE, GREEN, MUTED, plain, set_title
 
 _SCORES = {"crps": "Each output alone", "joint_score": "Outputs together"}
 _UNITS = {"crps": "CRPS", "joint_score": "joint log score"}
 
 
+@pyplot_figure
 def comparison(result: Comparison) -> Figure:
     """Each structure's scores, coverage and time, with the best in green.
 

@@ -14,12 +14,14 @@ from emulith._tables.encoding import numeric_columns, select_columns
 from emulith._tables.frames import Table, as_frame
 from emulith._tables.inference import infer_inputs
 from emulith._tables.schema import Categorical, Column
-from emulith.plot._style import BLUE, MUTED, ORANGE, panel_grid, plain, set_title
+from emulith.plot._figures import Target, add_legend, panel_grid, pyplot_figure
+from emulith.plot._style import BLUE, MUTED, ORANGE, plain, set_title
 
 _MOST_INPUTS, _MOST_TICKS = 5, 12
 
 
-def design(runs: Table, emulator: Emulator | None = None) -> Figure:
+@pyplot_figure
+def design(runs: Table, emulator: Emulator | None = None, *, ax: Target = None) -> Figure:
     """The runs of `design` or `propose`, for each pair of the first five inputs.
 
     With the `emulator`, its own runs show behind them. Proposed runs also get the share of the
@@ -37,7 +39,7 @@ def design(runs: Table, emulator: Emulator | None = None) -> Figure:
     pairs = list(combinations(range(min(len(inputs), _MOST_INPUTS)), 2)) or [(0, -1)]
     left = runs.attrs.get("variance_left", ()) if isinstance(runs, pd.DataFrame) else ()
     has_curve = len(left) == len(frame)
-    figure, panels = panel_grid(len(pairs) + has_curve, columns=4, size=(2.8, 2.6))
+    figure, panels = panel_grid(len(pairs) + has_curve, columns=4, size=(2.8, 2.6), ax=ax)
     for label, colour, table in layers:
         # The last row is the order of the runs, against which a lone input is shown.
         values = np.vstack([numeric_columns(inputs, table, "runs"), np.arange(1, len(table) + 1)])
@@ -50,7 +52,7 @@ def design(runs: Table, emulator: Emulator | None = None) -> Figure:
     if has_curve:
         _variance_left(panels[-1], [1.0, *left])
     if emulator is not None:
-        figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=2, frameon=False)
+        add_legend(panels[0], "lower center", ncols=2)
     if len(inputs) > _MOST_INPUTS:
         set_title(panels[0], f"First {_MOST_INPUTS} of {len(inputs)} inputs")
     return figure

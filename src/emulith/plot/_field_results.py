@@ -9,13 +9,13 @@ from emulith._analysis.wording import percent
 from emulith._emulator.emulator import fit_of
 from emulith._errors import InputError, require_choice
 from emulith._tables.grids import Grids, Variable
+from emulith.plot._figures import Target, add_legend, panel_grid, pyplot_figure
 from emulith.plot._maps import MAP_SIZE, cut_of_field, draw_curve, draw_layer, largest, with_units
 from emulith.plot._style import (
     DIVERGING,
     MUTED,
     PALETTE,
     SEQUENTIAL,
-    panel_grid,
     plain,
     set_title,
 )
@@ -32,6 +32,7 @@ def field_named(grids: Grids, name: str | None) -> Variable:
     return fields[name]
 
 
+@pyplot_figure
 def field_scores(validation: Validation, variable: str | None = None) -> Figure:
     """A field's error, relative error, bias and coverage, as maps or as curves.
 
@@ -58,23 +59,26 @@ def field_scores(validation: Validation, variable: str | None = None) -> Figure:
     return figure
 
 
-def field_shares(grids: Grids, field: Variable, shares: pd.DataFrame, title: str) -> Figure:
+def field_shares(
+    grids: Grids, field: Variable, shares: pd.DataFrame, title: str, ax: Target
+) -> Figure:
     """The indices, (inputs, outputs), of the inputs that matter most to a field."""
     cut = cut_of_field(grids, field)
     leading = shares.iloc[:, cut.outputs].mean(axis=1).nlargest(_MOST_MAPS).index
     rows = dict(zip(leading, shares.loc[leading].to_numpy(), strict=True))
     if len(cut.names) == 1:
-        figure, (panel,) = panel_grid(1, size=(6.8, 3.6))
+        figure, (panel,) = panel_grid(1, size=(6.8, 3.6), ax=ax)
         for colour, (name, values) in zip(PALETTE, rows.items(), strict=False):
             draw_curve(panel, cut, values, color=colour, label=plain(name))
         panel.set(ylim=(0, 1.02), ylabel="share of the variance")
-        figure.legend(loc="outside right upper", frameon=False, fontsize=8.5)
+        add_legend(panel, "right upper", fontsize=8.5)
         set_title(panel, f"{title} of {plain(field.name)}")
         return figure
-    figure, panels = panel_grid(len(rows), size=MAP_SIZE)
+    figure, panels = panel_grid(len(rows), size=MAP_SIZE, ax=ax)
     top = largest(np.array(list(rows.values()))[:, cut.outputs])
     for panel, (name, values) in zip(panels, rows.items(), strict=True):
         draw_layer(panel, cut, values, plain(name), SEQUENTIAL, [0, top])
     subset = f", for the top {len(rows)} inputs" if len(rows) < len(shares) else ""
-    figure.suptitle(f"{title} of {plain(field.name)}{subset}", color=MUTED, fontsize=10)
+    if ax is None:
+        figure.suptitle(f"{title} of {plain(field.name)}{subset}", color=MUTED, fontsize=10)
     return figure

@@ -11,12 +11,21 @@ from emulith._errors import InputError, require_choice
 from emulith._tables.coordinates import read_coordinates
 from emulith._tables.encoding import select_columns
 from emulith._tables.frames import Table, to_numbers
+from emulith.plot._figures import panel_grid, pyplot_figure
 from emulith.plot._maps import MOST_MARKERS, Cut, cut_of_field, cut_through, draw_map
-from emulith.plot._style import DIVERGING, MUTED, PALETTE, SEQUENTIAL, panel_grid, plain, set_title
+from emulith.plot._style import (
+    DIVERGING,
+    MUTED,
+    PALETTE,
+    SEQUENTIAL,
+    plain,
+    set_title,
+)
 
 _MOST_POINTS = 6
 
 
+@pyplot_figure
 def field(
     emulator: Emulator,
     X: Table,

@@ -15,7 +15,8 @@ from emulith._analysis.history.details import MatchDetails
 from emulith._analysis.history.result import details_of
 from emulith._arrays import Array
 from emulith._errors import InputError, require_choice
-from emulith.plot._style import BLUE, MUTED, ORANGE, RED, panel_grid, plain
+from emulith.plot._figures import panel_grid, pyplot_figure
+from emulith.plot._style import BLUE, MUTED, ORANGE, RED, plain
 
 _MOST_PAIRED, _BINS, _MOST_LEVELS = 6, 20, 8
 _NARROW = 0.2
@@ -29,6 +30,7 @@ _DEPTH = LinearSegmentedColormap.from_list("depth", ["#fde9bd", ORANGE, "#5c2a00
 )
 
 
+@pyplot_figure
 def implausibility(match: HistoryMatch, names: Sequence[str] | None = None) -> Figure:
     """Of a history match, by pairs of inputs. Below the diagonal is the least implausibility
     over the other inputs, and on it the same by one input. Above it is the optical depth: the

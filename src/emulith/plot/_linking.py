@@ -9,20 +9,22 @@ from matplotlib.text import Text
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.linked import LinkedModel
 from emulith._errors import InputError
-from emulith.plot._style import BLUE, INK, MUTED, ORANGE, new_figure, plain, set_title
+from emulith.plot._figures import Target, new_figure, pyplot_figure
+from emulith.plot._style import BLUE, INK, MUTED, ORANGE, plain, set_title
 
 _MOST_NAMES = 6
 _COLUMN, _LINE = 1.9, 0.17
 """Inches."""
 
 
-def link(emulator: Emulator) -> Figure:
+@pyplot_figure
+def link(emulator: Emulator, *, ax: Target = None) -> Figure:
     """The stages of a link from top to bottom, with what enters, joins and leaves them."""
     model = fit_of(emulator, "This plot").model
     if not isinstance(model, LinkedModel):
         raise InputError("This plot needs a linked emulator, from em.link.")
     steps, row = model.steps, (_MOST_NAMES + 2) * _LINE
-    figure, axes = new_figure(3.6 * _COLUMN, row * len(steps) + 0.4)
+    figure, axes = new_figure(3.6 * _COLUMN, row * len(steps) + 0.4, ax=ax)
     axes.set(xlim=(-1.6, 1.6), ylim=(len(steps) - 0.55, -0.45))
     axes.set_axis_off()
     set_title(axes, f"Link of {len(steps)} emulators")

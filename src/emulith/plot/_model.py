@@ -11,14 +11,16 @@ from emulith._arrays import evenly_spread
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing
 from emulith.kernels._covariance import LevelFacts
-from emulith.plot._style import BLUE, DIVERGING, INK, new_figure, plain, set_title
+from emulith.plot._figures import Target, add_legend, new_figure, pyplot_figure
+from emulith.plot._style import BLUE, DIVERGING, INK, plain, set_title
 
 _MOST_SERIES, _MOST_KERNELS, _MOST_INPUTS, _MOST_TICKS = 6, 200, 40, 48
 _LONGEST = 1e3
 """In ranges of the input. A longer length is drawn here, since it means no effect either way."""
 
 
-def lengths(emulator: Emulator) -> Figure:
+@pyplot_figure
+def lengths(emulator: Emulator, *, ax: Target = None) -> Figure:
     """Each kernel's correlation lengths over the inputs' ranges. The shortest matter most."""
     columns, fitted = fit_of(emulator, "This plot").inputs.continuous, emulator.lengths
     if not np.isfinite(fitted.to_numpy()).any():
@@ -27,7 +29,7 @@ def lengths(emulator: Emulator) -> Figure:
     relative = (fitted / spans).clip(upper=_LONGEST)
     shown = relative[relative.median().sort_values(kind="stable").index[:_MOST_INPUTS]]
     kernels, inputs = shown.shape
-    figure, axes = new_figure(5.2, 1.3 + 0.24 * inputs + 0.4 * (kernels > 1))
+    figure, axes = new_figure(5.2, 1.3 + 0.24 * inputs + 0.4 * (kernels > 1), ax=ax)
     rows = np.arange(inputs)
     if kernels <= _MOST_SERIES:
         for i, (label, values) in enumerate(shown.iterrows()):
@@ -40,7 +42,7 @@ def lengths(emulator: Emulator) -> Figure:
         axes.scatter(picked, heights, s=12, c=BLUE, alpha=alpha, linewidths=0, label="one kernel")
         axes.plot(shown.median(), rows, "|", color=INK, markersize=12, mew=2, label="median")
     if kernels > 1:
-        figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8)
+        add_legend(axes, "lower center", ncols=3, fontsize=8)
     axes.set_yticks(rows, [plain(name, 22) for name in shown.columns])
     ends = min(shown.min().min() / 1.5, 0.1), max(shown.max().max() * 1.5, 10)
     axes.set(
@@ -53,7 +55,10 @@ def lengths(emulator: Emulator) -> Figure:
     return figure
 
 
-def level_correlation(emulator: Emulator, column: str | None = None) -> Figure:
+@pyplot_figure
+def level_correlation(
+    emulator: Emulator, column: str | None = None, *, ax: Target = None
+) -> Figure:
     """A heat map of the correlation between an input's levels, averaged over the kernels.
 
     Levels are ordered by group, with a white line between groups. `column` may be left out if
@@ -66,9 +71,9 @@ def level_correlation(emulator: Emulator, column: str | None = None) -> Figure:
     order += [level for level in _in_order(facts) if level not in set(order)]
     matrix = emulator.level_correlation(name).loc[order, order].to_numpy()
     side = float(np.clip(2.4 + 0.13 * len(order), 3.6, 7))
-    figure, axes = new_figure(side + 0.8, side)
+    figure, axes = new_figure(side + 0.8, side, ax=ax)
     image = axes.imshow(matrix, cmap=DIVERGING, vmin=-1, vmax=1, interpolation="nearest")
-    bar = figure.colorbar(image, shrink=0.7, ticks=[-1, -0.5, 0, 0.5, 1])
+    bar = axes.figure.colorbar(image, ax=axes, shrink=0.7, ticks=[-1, -0.5, 0, 0.5, 1])
     bar.ax.tick_params(labelsize=8.5)
     for edge in np.cumsum([len(group) for group in groups[:-1]]) - 0.5:
         axes.axhline(edge, color="white", linewidth=2.5)
@@ -84,14 +89,15 @@ def level_correlation(emulator: Emulator, column: str | None = None) -> Figure:
     return figure
 
 
-def warping(emulator: Emulator, column: str | None = None) -> Figure:
+@pyplot_figure
+def warping(emulator: Emulator, column: str | None = None, *, ax: Target = None) -> Figure:
     """Where an ordinal kernel places each level, from 0 to 1. Close levels behave alike.
 
     `column` may be left out if only one input is ordinal.
     """
     name, found = _chosen(emulator, column, warpings(emulator), "an ordinal kernel")
     order = _in_order([facts for _, facts in found])
-    figure, axes = new_figure(float(np.clip(0.15 * len(order), 4.4, 7.5)), 3.3)
+    figure, axes = new_figure(float(np.clip(0.15 * len(order), 4.4, 7.5)), 3.3, ax=ax)
     few = len(found) <= _MOST_SERIES
     for i in evenly_spread(np.arange(len(found)), _MOST_KERNELS):
         label, facts = found[i]

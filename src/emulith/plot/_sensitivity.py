@@ -11,6 +11,7 @@ from emulith._analysis.sensitivity.propagation import chance_text, draws_of
 from emulith._errors import InputError, suggestion
 from emulith._tables.names import Lookup
 from emulith.plot._field_results import field_shares
+from emulith.plot._figures import Target, add_legend, new_figure, panel_grid, pyplot_figure
 from emulith.plot._style import (
     BLUE,
     GREEN,
@@ -18,8 +19,6 @@ from emulith.plot._style import (
     MUTED,
     ORANGE,
     SEQUENTIAL,
-    new_figure,
-    panel_grid,
     plain,
     set_title,
 )
@@ -27,7 +26,8 @@ from emulith.plot._style import (
 _MOST_INPUTS, _MOST_PANELS, _MOST_TICKS = 24, 12, 12
 
 
-def sensitivity(result: Sensitivity, output: str | None = None) -> Figure:
+@pyplot_figure
+def sensitivity(result: Sensitivity, output: str | None = None, *, ax: Target = None) -> Figure:
     """First-order and total indices with their intervals, the largest at the top. For
     dependent inputs, Shapley effects come first.
 
@@ -43,20 +43,20 @@ def sensitivity(result: Sensitivity, output: str | None = None) -> Figure:
     grids = layout_of(result)
     for field in grids.fields:
         if len(field.cells) > 1 and output in (None, field.name):
-            return field_shares(grids, field, shares, title)
+            return field_shares(grids, field, shares, title, ax)
     alone = output is not None or result.first.shape[1] == 1
     name = _output(result.first.iloc[0], output)
     table = result.table(name) if alone else result.aggregate
     table = table.sort_values(lead, ascending=False, kind="stable").head(_MOST_INPUTS)
-    figure, panels = panel_grid(2 - alone, size=(4.6, 1.7 + 0.05 * table.size))
+    figure, panels = panel_grid(2 - alone, size=(4.6, 1.7 + 0.05 * table.size), ax=ax)
     _bars(panels[0], table)
     subset = f", top {len(table)} inputs" if len(table) < len(result.first) else ""
     set_title(panels[0], (plain(name) if alone else "All outputs") + subset)
     key = f"lines are {100 * result.level:g}% intervals"
     panels[0].set_xlabel(f"share of the variance ({key})")
-    figure.legend(loc="outside lower left", ncols=3, frameon=False, fontsize=8.5)
+    add_legend(panels[0], "lower left", ncols=3, fontsize=8.5)
     if not alone:
-        _map_of_shares(figure, panels[1], shares.loc[table.index], f"{title} of each output")
+        _map_of_shares(panels[1], shares.loc[table.index], f"{title} of each output")
     return figure
 
 
@@ -77,12 +77,12 @@ def _bars(axes: Axes, table: pd.DataFrame) -> None:
     axes.grid(False, axis="y")
 
 
-def _map_of_shares(figure: Figure, axes: Axes, shares: pd.DataFrame, title: str) -> None:
+def _map_of_shares(axes: Axes, shares: pd.DataFrame, title: str) -> None:
     image = axes.imshow(shares, cmap=SEQUENTIAL, vmin=0, aspect="auto", interpolation="nearest")
     _label_some(axes, list(shares.columns))
     axes.set_yticks([])
     axes.grid(False)
-    figure.colorbar(image, ax=axes).ax.tick_params(labelsize=8.5)
+    axes.figure.colorbar(image, ax=axes).ax.tick_params(labelsize=8.5)
     set_title(axes, title)
 
 
@@ -95,7 +95,8 @@ def _label_some(axes: Axes, names: list[str]) -> None:
         axes.set_xticks(at, labels)
 
 
-def main_effects(result: Sensitivity, output: str | None = None) -> Figure:
+@pyplot_figure
+def main_effects(result: Sensitivity, output: str | None = None, *, ax: Target = None) -> Figure:
     """An output's mean along each input, with its band. By default the first output's.
 
     Of many inputs, it shows those with the largest first-order indices.
@@ -106,14 +107,14 @@ def main_effects(result: Sensitivity, output: str | None = None) -> Figure:
         str(key): rows for key, rows in result.main_effects(name).groupby("input", sort=False)
     }
     shares = result.first[name].loc[list(curves)].nlargest(_MOST_PANELS)
-    figure, panels = panel_grid(len(shares), columns=4, size=(2.7, 2.5))
+    figure, panels = panel_grid(len(shares), columns=4, size=(2.7, 2.5), ax=ax)
     for axes, (column, share) in zip(panels, shares.items(), strict=True):
         _curve(axes, curves[str(column)])
         axes.set_xlabel(plain(column))
         set_title(axes, f"{share:.0%} of the variance")
         if axes is not panels[0]:
             axes.sharey(panels[0])
-        if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+        if (place := axes.get_subplotspec()) is None or place.is_first_col() or axes is panels[0]:
             axes.set_ylabel(plain(name, 22))
     panels[0].autoscale(axis="y")
     return figure
@@ -132,7 +133,8 @@ def _curve(axes: Axes, curve: pd.DataFrame) -> None:
         axes.plot(at, curve["mean"], color=BLUE)
 
 
-def propagation(result: Propagation, output: str | None = None) -> Figure:
+@pyplot_figure
+def propagation(result: Propagation, output: str | None = None, *, ax: Target = None) -> Figure:
     """Each output's histogram, with its quantiles and any threshold.
 
     Of many outputs, and with none named, it shows the quantiles along the outputs instead.
@@ -141,8 +143,8 @@ def propagation(result: Propagation, output: str | None = None) -> Figure:
     first = _output(result.mean, output)
     names = list(result.mean.dropna().index) if output is None else [first]
     if len(names) > _MOST_PANELS:
-        return _fan(result)
-    figure, panels = panel_grid(len(names))
+        return _fan(result, ax)
+    figure, panels = panel_grid(len(names), ax=ax)
     for axes, name in zip(panels, names, strict=True):
         _histogram(axes, result, name)
     return figure
@@ -170,14 +172,14 @@ def _histogram(axes: Axes, result: Propagation, name: str) -> None:
     set_title(axes, plain(name))
 
 
-def _fan(result: Propagation) -> Figure:
-    figure, axes = new_figure()
+def _fan(result: Propagation, ax: Target) -> Figure:
+    figure, axes = new_figure(ax=ax)
     at = np.arange(len(result.mean))
     for probability in result.quantiles.columns.to_numpy():
         axes.plot(at, result.quantiles[probability], lw=1, label=f"{100 * probability:g}%")
     axes.plot(at, result.mean, color=INK, lw=1, ls="--", label="mean")
     _label_some(axes, list(result.mean.index))
-    figure.legend(loc="outside right upper", frameon=False, fontsize=8.5)
+    add_legend(axes, "right upper", fontsize=8.5)
     set_title(axes, "Outputs under uncertain inputs")
     return figure
 

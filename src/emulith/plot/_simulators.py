@@ -16,12 +16,14 @@ from emulith._gp.holdout import box_points, varying_inputs
 from emulith._gp.replicates import Replicates
 from emulith._tables.schema import Categorical
 from emulith.plot._design import label_axis
-from emulith.plot._style import BLUE, INK, MUTED, RED, panel_grid, plain, set_title
+from emulith.plot._figures import Target, add_legend, panel_grid, pyplot_figure
+from emulith.plot._style import BLUE, INK, MUTED, RED, plain, set_title
 
 _GRID, _AVERAGED, _MOST_DOTS = 24, 24, 1500
 
 
-def failures(emulator: Emulator) -> Figure:
+@pyplot_figure
+def failures(emulator: Emulator, *, ax: Target = None) -> Figure:
     """The runs that failed and those that did not, over the chance of failure.
 
     It shows the inputs that matter most, in pairs. The chance is averaged over the other inputs.
@@ -32,7 +34,9 @@ def failures(emulator: Emulator) -> Figure:
         raise InputError("No run failed, so there is no chance of failure to plot.")
     shown = _by_effect(fit, model.probability)[:3]
     pairs = list(combinations(shown, 2)) or [(shown[0], -1)]
-    figure, panels = panel_grid(len(pairs), size=(3.7, 3.3) if len(pairs) > 1 else (5.2, 3.8))
+    figure, panels = panel_grid(
+        len(pairs), size=(3.7, 3.3) if len(pairs) > 1 else (5.2, 3.8), ax=ax
+    )
     settings, failed = runs.settings[:, :_MOST_DOTS], runs.failed[:_MOST_DOTS]
     for axes, (i, j) in zip(panels, pairs, strict=True):
         heights = settings[j] if j >= 0 else 1.0 * failed
@@ -42,10 +46,10 @@ def failures(emulator: Emulator) -> Figure:
         )
         axes.plot(settings[i, failed], heights[failed], "x", color=INK, ms=4.5, label="failed")
     if mesh is not None:
-        figure.colorbar(mesh, ax=panels, label="chance of failure", format="{x:.0%}", aspect=30)
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
+        panels[0].figure.colorbar(
+            mesh, ax=panels, label="chance of failure", format="{x:.0%}", aspect=30
+        )
+    add_legend(panels[0], "lower center", ncols=2)
     set_title(panels[0], "Where runs fail" if model.classifier else "Failures show no region")
     return figure
 
@@ -103,7 +107,8 @@ def _chance_map(axes: Axes, fit: Fit, model: Failures, i: int, j: int) -> QuadMe
     return axes.pcolormesh(x, y, chances, cmap="OrRd", vmin=0, vmax=1, alpha=0.75, rasterized=True)
 
 
-def noise(emulator: Emulator, output: str | None = None) -> Figure:
+@pyplot_figure
+def noise(emulator: Emulator, output: str | None = None, *, ax: Target = None) -> Figure:
     """The standard deviation of an output's noise, along the inputs that change it most.
 
     The line is the median over the other inputs, and the band holds 80% of them. Dots are the
@@ -117,7 +122,9 @@ def noise(emulator: Emulator, output: str | None = None) -> Figure:
         return fit.posterior.noise_sd(points)[:, column]
 
     shown = _by_effect(fit, sd)[:3]
-    figure, panels = panel_grid(len(shown), size=(3.4, 3.0) if len(shown) > 1 else (5.2, 3.4))
+    figure, panels = panel_grid(
+        len(shown), size=(3.4, 3.0) if len(shown) > 1 else (5.2, 3.4), ax=ax
+    )
     for axes, i in zip(panels, shown, strict=True):
         x, curves = _in_units(fit, i, _grid(fit, i)), sd(_swept(fit, {i: _grid(fit, i)}))
         low, middle, high = np.quantile(curves.reshape(-1, _AVERAGED), [0.1, 0.5, 0.9], axis=1)

@@ -22,6 +22,7 @@ from emulith._analysis.wording import percent
 from emulith._arrays import CHUNK_CELLS, Array, Indices, evenly_spread
 from emulith._emulator.emulator import fit_of
 from emulith._errors import InputError
+from emulith.plot._figures import Target, new_figure, panel_grid, pyplot_figure
 from emulith.plot._style import (
     BLUE,
     FAINT,
@@ -29,13 +30,11 @@ from emulith.plot._style import (
     MUTED,
     ORANGE,
     RED,
-    new_figure,
-    panel_grid,
+    Names,
+    named,
     plain,
     set_title,
 )
-
-Names = str | Sequence[str] | None
 
 _PANELS, _MOST_PANELS, _MOST_SERIES, _MOST_POINTS = 6, 48, 6, 2000
 _SQUARE = (3.4, 3.3)
@@ -44,9 +43,12 @@ _ERROR_LIMIT = 8.0
 _GRADE_COLOURS = {"good": GREEN, "unknown": MUTED, "fair": ORANGE, "poor": RED}
 
 
-def predicted_vs_actual(validation: Validation, outputs: Names = None) -> Figure:
+@pyplot_figure
+def predicted_vs_actual(
+    validation: Validation, outputs: Names = None, *, ax: Target = None
+) -> Figure:
     """Predictions and their intervals against the true values. Misses are red."""
-    figure, panels = _panels(validation, outputs)
+    figure, panels = _panels(validation, outputs, ax=ax)
     for axes, column, rows in panels:
         values = details_of(validation).folds.take(np.array([column]))
         actual, mean = values.actual[rows, 0], values.mean[rows, 0]
@@ -65,9 +67,12 @@ def predicted_vs_actual(validation: Validation, outputs: Names = None) -> Figure
     return figure
 
 
-def standardised_errors(validation: Validation, outputs: Names = None) -> Figure:
+@pyplot_figure
+def standardised_errors(
+    validation: Validation, outputs: Names = None, *, ax: Target = None
+) -> Figure:
     """Errors in standard deviations against the predictions. They should show no pattern."""
-    figure, panels = _panels(validation, outputs)
+    figure, panels = _panels(validation, outputs, ax=ax)
     for axes, column, rows in panels:
         values = details_of(validation).folds.take(np.array([column]))
         colours = np.where(values.covered[rows, 0], BLUE, RED)
@@ -76,13 +81,14 @@ def standardised_errors(validation: Validation, outputs: Names = None) -> Figure
     return figure
 
 
-def pivoted_errors(validation: Validation, outputs: Names = None) -> Figure:
+@pyplot_figure
+def pivoted_errors(validation: Validation, outputs: Names = None, *, ax: Target = None) -> Figure:
     """Pivoted Cholesky errors. Large ones on the left point to the variance, and on the right to
     the correlation lengths or the kernel."""
     joint, available = details_of(validation).joint, jointly_checked(validation)
     if not available:
         raise InputError("This validation has no pivoted errors. Use held-out runs or folds=5.")
-    figure, panels = _panels(validation, available[:_PANELS] if outputs is None else outputs)
+    figure, panels = _panels(validation, available[:_PANELS] if outputs is None else outputs, ax=ax)
     for axes, column, _ in panels:
         found = [one.errors for fold in joint for one in fold if one.output == column]
         if not found:
@@ -97,12 +103,13 @@ def pivoted_errors(validation: Validation, outputs: Names = None) -> Figure:
     return figure
 
 
-def qq(validation: Validation, outputs: Names = None) -> Figure:
+@pyplot_figure
+def qq(validation: Validation, outputs: Names = None, *, ax: Target = None) -> Figure:
     """Quantiles of the errors against those predicted, with Student t errors mapped to normal.
 
     The band holds 95% of one output's quantiles by chance. More than six outputs are pooled.
     """
-    figure, axes = new_figure(*_SQUARE)
+    figure, axes = new_figure(*_SQUARE, ax=ax)
     reach, (series, runs) = 2.5, _series(validation, outputs)
     for label, scores in series:
         count = len(scores)
@@ -123,14 +130,15 @@ def qq(validation: Validation, outputs: Names = None) -> Figure:
     return figure
 
 
-def coverage(validation: Validation, outputs: Names = None) -> Figure:
+@pyplot_figure
+def coverage(validation: Validation, outputs: Names = None, *, ax: Target = None) -> Figure:
     """The share of values within the interval, at every level. Below the band is overconfident.
 
     The band holds 95% of one output's coverages by chance. More than six outputs are pooled.
     """
     from scipy.stats import binom
 
-    figure, axes = new_figure(*_SQUARE)
+    figure, axes = new_figure(*_SQUARE, ax=ax)
     levels, (series, runs) = np.linspace(0.005, 0.995, 199), _series(validation, outputs)
     for label, scores in series:
         held = np.searchsorted(np.sort(np.abs(scores)), special.ndtri((1 + levels) / 2), "right")
@@ -146,9 +154,10 @@ def coverage(validation: Validation, outputs: Names = None) -> Figure:
     return figure
 
 
-def output_scores(validation: Validation) -> Figure:
+@pyplot_figure
+def output_scores(validation: Validation, *, ax: Target = None) -> Figure:
     """Every output as one dot, by its error and its coverage, coloured by its grade."""
-    figure, axes = new_figure(5.2, 3.4)
+    figure, axes = new_figure(5.2, 3.4, ax=ax)
     details_of(validation)
     scores, grades = validation.scores, validation.verdicts["grade"]
     for grade, colour in _GRADE_COLOURS.items():
@@ -178,14 +187,13 @@ def output_scores(validation: Validation) -> Figure:
 
 
 def _columns(validation: Validation, outputs: str | Sequence[str]) -> list[int]:
-    names = [outputs] if isinstance(outputs, str) or not np.iterable(outputs) else list(outputs)
-    if not names:
-        raise InputError("outputs is empty. Name some, or leave it out.")
-    return [fit_of(validation.emulator).outputs.position(name) for name in names]
+    return [
+        fit_of(validation.emulator).outputs.position(name) for name in named(outputs, "outputs")
+    ]
 
 
 def _panels(
-    validation: Validation, outputs: Names
+    validation: Validation, outputs: Names, ax: Target
 ) -> tuple[Figure, list[tuple[Axes, int, Indices]]]:
     """A titled panel per output, and for those with anything to show, their column and runs."""
     folds = details_of(validation).folds
@@ -196,7 +204,7 @@ def _panels(
         raise InputError(
             f"{len(columns):,} outputs are too many panels. Name {_MOST_PANELS} at most."
         )
-    figure, grid = panel_grid(len(columns))
+    figure, grid = panel_grid(len(columns), ax=ax)
     panels = []
     for axes, column in zip(grid, columns, strict=True):
         rows = np.flatnonzero(folds.take(np.array([column])).tested)

@@ -20,6 +20,7 @@ from emulith._cli.options import (
     split_names,
     switch,
 )
+from emulith._cli.pictures import Pictures
 from emulith._errors import InputError
 
 if TYPE_CHECKING:
@@ -121,7 +122,7 @@ def calibrate(
       emulith calibrate model.emu observed.csv --noise-sd 0.1 --history-match --save wave1.match
     """
     from emulith._cli.config import inputs
-    from emulith._cli.files import Files, save_plot
+    from emulith._cli.files import Files
     from emulith._cli.measurements import Observed
     from emulith._tables.writing import write_table
 
@@ -162,19 +163,16 @@ def calibrate(
             result = em.calibrate(measured.emulator, measured.values, n_jobs=n_jobs, **arguments)
     if matching.save:
         result.save(matching.save)
-    if output:
-        rows = result.not_ruled_out if matching.history_match else _draws(result)
-        write_table(rows, output)
-    if plot:
-        draw = em.plot.implausibility if matching.history_match else em.plot.posterior
-        save_plot(draw(result), plot)
-    if report:
-        result.report(report)
-    if sampling.predictions:
-        system = result.predict(**where).to_frame() if where else result.fitted()
-        write_table(system, sampling.predictions)
-    if "-" not in (output, sampling.predictions):
-        say_result(result, as_json)
+    with Pictures() as pictures:
+        pictures.plot(plot, "implausibility" if matching.history_match else "posterior", result)
+        pictures.report(report, result)
+        if output:
+            write_table(result.not_ruled_out if matching.history_match else _draws(result), output)
+        if sampling.predictions:
+            system = result.predict(**where).to_frame() if where else result.fitted()
+            write_table(system, sampling.predictions)
+        if "-" not in (output, sampling.predictions):
+            say_result(result, as_json)
 
 
 def _draws(posterior: "em.Calibration") -> Any:

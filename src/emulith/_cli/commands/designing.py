@@ -19,6 +19,7 @@ from emulith._cli.options import (
     switch,
     texts_by_name,
 )
+from emulith._cli.pictures import Pictures
 from emulith._errors import InputError
 
 
@@ -64,7 +65,7 @@ def design(
       emulith design model.emu --runs 8 --minimise drag --subject-to 'lift>=0.4'
     """
     from emulith._cli.config import inputs
-    from emulith._cli.files import Files, save_plot
+    from emulith._cli.files import Files
     from emulith._cli.variation import region
     from emulith._running.folders import ID
     from emulith._tables.names import name_key
@@ -106,12 +107,12 @@ def design(
             remark(note)
     if ids and any(name_key(name) == ID for name in chosen.columns):
         raise InputError(f"--ids adds a column {ID!r}, and an input has that name. Rename it.")
-    if plot:
-        save_plot(em.plot.design(chosen, emulator), plot)
-    if ids:
-        first = 1 if emulator is None else len(emulator.runs[0]) + 1
-        chosen.insert(0, ID, range(first, first + len(chosen)))
-    write_table(chosen, output)
+    with Pictures() as pictures:
+        pictures.plot(plot, "design", chosen.copy(), emulator)
+        if ids:
+            first = 1 if emulator is None else len(emulator.runs[0]) + 1
+            chosen.insert(0, ID, range(first, first + len(chosen)))
+        write_table(chosen, output)
 
 
 def _costs(text: str) -> dict[str, dict[object, float]]:

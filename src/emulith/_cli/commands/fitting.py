@@ -17,6 +17,7 @@ from emulith._cli.options import (
     output,
     split_names,
 )
+from emulith._cli.pictures import Pictures
 
 Runs = Annotated[
     list[str],
@@ -87,7 +88,7 @@ def compare(
     """
     from emulith._cli.config.components import Structures
     from emulith._cli.config.document import Node
-    from emulith._cli.files import Files, save_plot
+    from emulith._cli.files import Files
     from emulith._cli.runs import Job
     from emulith._tables.writing import write_table
 
@@ -102,12 +103,12 @@ def compare(
         result = em.compare(
             job.X, job.Y, structures=candidates, folds=folds, n_jobs=n_jobs, **job.spec.options
         )
-    if plot:
-        save_plot(em.plot.comparison(result), plot)
-    if output:
-        write_table(result.table.reset_index(), output)
-    if output != "-":
-        say_result(result, as_json)
+    with Pictures() as pictures:
+        pictures.plot(plot, "comparison", result)
+        if output:
+            write_table(result.table.reset_index(), output)
+        if output != "-":
+            say_result(result, as_json)
 
 
 def update(

@@ -4,7 +4,20 @@ from typing import Annotated, Any
 
 import emulith as em
 from emulith._cli.console import remark, say, say_json
-from emulith._cli.options import Json, Model, Names, Seed, argument, option, output, split_names
+from emulith._cli.options import (
+    Json,
+    Model,
+    Names,
+    Seed,
+    argument,
+    number,
+    option,
+    output,
+    refuse_unused,
+    split_names,
+    texts_by_name,
+)
+from emulith._cli.pictures import Pictures
 
 
 def show(
@@ -15,6 +28,9 @@ def show(
     plot: Annotated[
         str | None, option("FILE", "Plot the correlation lengths, or the stages of a link.")
     ] = None,
+    plot_slices: Annotated[
+        str | None, option("FILE", "Plot outputs along inputs, with intervals and the runs.")
+    ] = None,
     plot_levels: Annotated[
         str | None, option("FILE", "Plot the correlations between an input's levels.")
     ] = None,
@@ -24,42 +40,60 @@ def show(
     plot_failures: Annotated[str | None, option("FILE", "Plot where runs fail.")] = None,
     plot_noise: Annotated[str | None, option("FILE", "Plot how an output's noise varies.")] = None,
     of: Annotated[
-        str | None, option("NAME", "Which input, if several have levels, or which output's noise.")
+        str | None,
+        option("NAME", "The input whose levels to plot, or the outputs for slices or noise."),
+    ] = None,
+    inputs: Annotated[
+        Names, option("NAMES", "The inputs to slice along. By default, those that matter most.")
+    ] = None,
+    at: Annotated[
+        Names, option("VALUES", "Where slices hold the other inputs, as speed=3,shape=box.")
     ] = None,
 ) -> None:
     """Describe a saved emulator.
 
     \b
       emulith show model.emu --plot lengths.png
+      emulith show model.emu --plot-slices slices.png --of height --at speed=3
     """
-    from emulith._cli.files import Files, save_plot
+    from emulith._cli.files import Files
     from emulith._emulator.emulator import fit_of
     from emulith._tables.writing import write_table
 
     files = Files()
     emulator = files.model(model)
     files.claim("table", output)
-    files.claim("plot", plot, plot_levels, plot_warping, plot_failures, plot_noise)
-    if plot_failures:
-        save_plot(em.plot.failures(emulator), plot_failures)
-    if plot_noise:
-        save_plot(em.plot.noise(emulator, of), plot_noise)
-    if plot:
-        draw = em.plot.link if fit_of(emulator).model.chained else em.plot.lengths
-        save_plot(draw(emulator), plot)
-    if plot_levels:
-        save_plot(em.plot.level_correlation(emulator, of), plot_levels)
-    if plot_warping:
-        save_plot(em.plot.warping(emulator, of), plot_warping)
-    if output:
-        inputs, outputs = emulator.runs
-        write_table(inputs.join(outputs), output)
-    if output == "-":
-        return
-    if as_json:
-        say_json(_facts(emulator))
-    else:
-        say(emulator)
+    files.claim("plot", plot, plot_slices, plot_levels, plot_warping, plot_failures, plot_noise)
+    if not plot_slices:
+        refuse_unused("needs --plot-slices", inputs=inputs, at=at)
+    sliced = [of] if of in emulator.outputs else split_names([of or ""])
+    held = _held(emulator, texts_by_name(at, "--at", "speed=3,shape=box"))
+    with Pictures() as pictures:
+        pictures.plot(plot, "link" if fit_of(emulator).model.chained else "lengths", emulator)
+        pictures.plot(
+            plot_slices, "slices", emulator, sliced or None, split_names(inputs) or None, at=held
+        )
+        pictures.plot(plot_levels, "level_correlation", emulator, of)
+        pictures.plot(plot_warping, "warping", emulator, of)
+        pictures.plot(plot_failures, "failures", emulator)
+        pictures.plot(plot_noise, "noise", emulator, of)
+        if output:
+            X, Y = emulator.runs
+            write_table(X.join(Y), output)
+        if output != "-" and as_json:
+            say_json(_facts(emulator))
+        elif output != "-":
+            say(emulator)
+
+
+def _held(emulator: "em.Emulator", texts: dict[str, str]) -> dict[str, object]:
+    from emulith._emulator.emulator import fit_of
+
+    inputs = fit_of(emulator).inputs
+    return {
+        name: text if inputs.position(name) in inputs.categorical else number(text, "--at")
+        for name, text in texts.items()
+    }
 
 
 def _facts(emulator: "em.Emulator") -> dict[str, Any]:
@@ -99,7 +133,7 @@ def link(
     \b
       emulith link plume.emu ash.emu -o chain.emu
     """
-    from emulith._cli.files import Files, save_plot
+    from emulith._cli.files import Files
 
     files = Files()
     stages = [files.model(model) for model in models]
@@ -107,7 +141,7 @@ def link(
     files.claim("plot", plot)
     linked = em.link(*stages, keep=split_names(keep), seed=seed)
     linked.save(output)
-    if plot:
-        save_plot(em.plot.link(linked), plot)
-    say(linked)
-    remark(f"Saved {output}.")
+    with Pictures() as pictures:
+        pictures.plot(plot, "link", linked)
+        say(linked)
+        remark(f"Saved {output}.")

@@ -15,6 +15,7 @@ from emulith._cli.options import (
     option,
     output,
 )
+from emulith._cli.pictures import Pictures
 
 
 def optimise(
@@ -41,7 +42,7 @@ def optimise(
       emulith optimise model.emu --minimise drag --subject-to 'lift>=0.4'
       emulith optimise model.emu --minimise drag --maximise lift --plot front.png
     """
-    from emulith._cli.files import Files, save_plot
+    from emulith._cli.files import Files
     from emulith._cli.variation import variation
     from emulith._tables.writing import write_table
 
@@ -60,9 +61,9 @@ def optimise(
             seed=seed,
             **aim.arguments(),
         )
-    if output:
-        write_table(result.to_frame(), output)
-    if plot:
-        save_plot(em.plot.optimum(result), plot)
-    if output != "-":
-        say_result(result, as_json)
+    with Pictures() as pictures:
+        pictures.plot(plot, "optimum", result)
+        if output:
+            write_table(result.to_frame(), output)
+        if output != "-":
+            say_result(result, as_json)

@@ -21,6 +21,7 @@ from emulith._cli.options import (
     switch,
     texts_by_name,
 )
+from emulith._cli.pictures import Pictures
 from emulith._errors import InputError, listing, warn
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ def predict(
     \b
       emulith predict model.emu points.csv -o predictions.csv
     """
-    from emulith._cli.files import Files, save_plot
+    from emulith._cli.files import Files
     from emulith._cli.runs import select
     from emulith._tables.datasets import is_netcdf, write_netcdf
     from emulith._tables.encoding import select_columns
@@ -74,9 +75,8 @@ def predict(
     files.claim("table", output, netcdf=True)
     files.claim("plot", plot)
     given = _side_by_side(X, kept.drop(columns=X.columns, errors="ignore"))
-    with workers.started():
-        if plot:
-            save_plot(em.plot.field(emulator, X, level=level), plot)
+    with workers.started(), Pictures() as pictures:
+        pictures.plot(plot, "field", emulator, X, level=level)
         if output and is_netcdf(output):
             beside = given.iloc[:, X.shape[1] :]
             write_netcdf(_dataset(emulator, X, beside, draws, seed, noise, level), output)
@@ -85,7 +85,7 @@ def predict(
             result = emulator.predict(X, noise=noise).to_frame(level)
         else:
             result = _draws(emulator, X, draws, seed, noise)
-    write_table(_side_by_side(given.loc[result.index], result), output)
+        write_table(_side_by_side(given.loc[result.index], result), output)
 
 
 def _dataset(
@@ -166,7 +166,7 @@ def validate(
       emulith validate model.emu test.csv --report report.html
       emulith validate model.emu --folds 10 --json
     """
-    from emulith._cli.files import Files, save_plot
+    from emulith._cli.files import Files
     from emulith._emulator.emulator import fit_of
     from emulith._tables.datasets import is_netcdf, write_netcdf
     from emulith._tables.encoding import select_columns
@@ -188,17 +188,16 @@ def validate(
         result = emulator.validate(
             X, Y, folds=_folds(folds), level=level, seed=seed, n_jobs=n_jobs, where=levels
         )
-    if report:
-        result.report(report)
-    if plot:
-        save_plot(em.plot.predicted_vs_actual(result), plot)
-    if output and is_netcdf(output):
-        write_netcdf(result.to_xarray(), output)
-    elif output:
-        inputs, predictions = emulator.runs[0] if X is None else X, result.predictions
-        write_table(_side_by_side(inputs.loc[predictions.index], predictions), output)
-    if output != "-":
-        say_result(result, as_json)
+    with Pictures() as pictures:
+        pictures.report(report, result)
+        pictures.plot(plot, "predicted_vs_actual", result)
+        if output and is_netcdf(output):
+            write_netcdf(result.to_xarray(), output)
+        elif output:
+            inputs, predictions = emulator.runs[0] if X is None else X, result.predictions
+            write_table(_side_by_side(inputs.loc[predictions.index], predictions), output)
+        if output != "-":
+            say_result(result, as_json)
 
 
 def _folds(text: str | None) -> int | str:

@@ -18,6 +18,7 @@ from emulith._cli.options import (
     split_names,
     switch,
 )
+from emulith._cli.pictures import Pictures
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +55,7 @@ def sensitivity(
     \b
       emulith sensitivity model.emu --distributions inputs.toml --plot indices.png
     """
-    from emulith._cli.files import Files, save_plot
+    from emulith._cli.files import Files
     from emulith._cli.variation import variation
     from emulith._emulator.emulator import fit_of
     from emulith._tables.datasets import is_netcdf, write_netcdf
@@ -71,16 +72,15 @@ def sensitivity(
         result = em.sensitivity(
             emulator, varying, samples=samples, level=level, weights=weights, seed=seed
         )
-    if plot:
-        save_plot(em.plot.sensitivity(result, of), plot)
-    if plot_effects:
-        save_plot(em.plot.main_effects(result, of), plot_effects)
-    if output and is_netcdf(output):
-        write_netcdf(result.to_xarray(), output)
-    elif output:
-        write_table(_indices(result), output)
-    if output != "-":
-        say_result(result, as_json)
+    with Pictures() as pictures:
+        pictures.plot(plot, "sensitivity", result, of)
+        pictures.plot(plot_effects, "main_effects", result, of)
+        if output and is_netcdf(output):
+            write_netcdf(result.to_xarray(), output)
+        elif output:
+            write_table(_indices(result), output)
+        if output != "-":
+            say_result(result, as_json)
 
 
 def _indices(result: "em.Sensitivity") -> "pd.DataFrame":
@@ -121,7 +121,7 @@ def propagate(
     \b
       emulith propagate model.emu --distributions inputs.toml --threshold height=12
     """
-    from emulith._cli.files import Files, save_plot
+    from emulith._cli.files import Files
     from emulith._cli.variation import variation
     from emulith._tables.writing import write_table
 
@@ -142,9 +142,9 @@ def propagate(
             level=level,
             seed=seed,
         )
-    if plot:
-        save_plot(em.plot.propagation(result, of), plot)
-    if output:
-        write_table(result.to_frame().rename_axis("output").reset_index(), output)
-    if output != "-":
-        say_result(result, as_json)
+    with Pictures() as pictures:
+        pictures.plot(plot, "propagation", result, of)
+        if output:
+            write_table(result.to_frame().rename_axis("output").reset_index(), output)
+        if output != "-":
+            say_result(result, as_json)
