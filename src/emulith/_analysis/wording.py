@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -34,7 +35,19 @@ def distribution_text(frozen: Any) -> str:
 def one_line(name: object, most: int = 40) -> str:
     """A user's name, safe for a terminal and short enough for a table."""
     text = "".join(c if c.isprintable() else " " for c in str(name))
-    return text if len(text) <= most else f"{text[: most - 13]}...{text[-10:]}"
+    tail = min(10, (most - 3) // 2)
+    return text if len(text) <= most else f"{text[: most - 3 - tail]}...{text[-tail:]}"
+
+
+def as_many_as_fit(
+    items: Sequence[str], width: int, between: str = ", ", more: str = " and {:,} more"
+) -> str:
+    """The first items and a count of the rest, in so many characters if even one item fits."""
+    for count in range(min(len(items), width), 0, -1):
+        rest = more.format(len(items) - count) * (count < len(items))
+        if len(text := between.join(items[:count]) + rest) <= width or count == 1:
+            return text
+    return ""
 
 
 def paragraph(text: str, lead: str = "", width: int = WIDTH) -> str:
@@ -62,7 +75,8 @@ def aligned(cells: pd.DataFrame) -> str:
 def figure(value: float, form: str = ".3g") -> str:
     if math.isnan(value):
         return "-"
-    return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else format(value, form)
+    text = format(value, form)
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e6 and ("e" in text or "f" in form) else text
 
 
 def strict_json(value: Any) -> Any:

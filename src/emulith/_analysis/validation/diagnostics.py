@@ -11,11 +11,9 @@ from emulith._analysis.validation.joint import JointErrors
 from emulith._analysis.validation.scoring import (
     HeldOutFolds,
     HeldOutValues,
-    column_means,
-    column_spreads,
     ratio,
 )
-from emulith._arrays import Array, chunks
+from emulith._arrays import Array
 from emulith._emulator.emulator import Fit
 
 NEARLY_EXACT = 0.03
@@ -51,8 +49,10 @@ class OutputDiagnostics:
     outlier: bool
     joint_excess: float
     """The Mahalanobis distance over its expected value where that is clearly too large, else 0."""
-    noisy: bool
-    skewed: bool
+    replicates: float = 1.0
+    """How many runs each tested value is the mean of, on average."""
+    uneven: bool = False
+    """Whether the intervals are too narrow in one part of the inputs."""
 
 
 def diagnose(
@@ -66,8 +66,6 @@ def diagnose(
     overall = {
         "constant": fit.outputs.scale == 0,
         "joint_excess": _joint_excess(joint, len(scores), alpha),
-        "noisy": _noise_share(fit) > 0.7,
-        "skewed": _skewed(fit, folds.actual),
     }
     for piece, values in folds.blocks():
         columns = {name: column[piece] for name, column in overall.items()}
@@ -156,29 +154,3 @@ def _joint_excess(joint: Iterable[JointErrors], outputs: int, alpha: float) -> A
             least_p[one.output] = min(least_p[one.output], one.p_value)
     excess = ratio(distance, expected)
     return np.where((least_p * folds < alpha) & (excess > 2), excess, 0.0)
-
-
-def _noise_share(fit: Fit) -> Array:
-    """The part of the predictive variance that is noise, between pairs of training runs."""
-    if (training := fit.training) is None:
-        return np.zeros(len(fit.outputs))
-    points = training.runs.points[:, training.rows[:30]]
-    continuous = list(fit.inputs.continuous)
-    points[continuous] = (points[continuous] + np.roll(points[continuous], 1, axis=1)) / 2
-    widths = (fit.posterior.width(points, noise) for noise in (False, True))
-    signal, total = (np.hypot.reduce(width, axis=0) for width in widths)
-    return 1 - ratio(signal, total) ** 2
-
-
-def _skewed(fit: Fit, actual: Array) -> Array:
-    """Positive outputs with a long upper tail and no transform yet."""
-    values = actual if fit.training is None else fit.trained.runs.values
-    skewed = np.fmin.reduce(values) > 0
-    for piece in chunks(values.shape[1], len(values)):
-        some = values[:, piece]
-        seen = ~np.isnan(some)
-        standard = ratio(some - column_means(some, seen), column_spreads(some))
-        skewed[piece] &= column_means(standard**3, seen) > 1
-    for _, columns in fit.outputs.transforms:
-        skewed[columns] = False
-    return skewed

@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from emulith._analysis.validation.judgement import Judgement
 from emulith._analysis.wording import counted, percent
 from emulith._arrays import Array, Indices
 from emulith._errors import listing
@@ -19,21 +20,29 @@ _MOST_REGIONS = 3
 
 
 def summed_up(
-    grids: Grids, scores: pd.DataFrame, verdicts: pd.DataFrame, level: float
-) -> list[tuple[str, str, str, str]]:
+    grids: Grids, judgement: Judgement, level: float
+) -> Iterator[tuple[str, str, str, str]]:
     """A title, grade, finding and advice for each place that is poor, and then for the fair."""
-    found, said = [], set()
+    scores, said = judgement.scores, set()
     for grade in ("poor", "fair"):
-        short = (verdicts["grade"] == grade).to_numpy()
+        short = np.array(judgement.grades) == grade
         for variable in (v for v in grids.variables if short[v.outputs].any()):
             for title, outputs in _places(grids, variable, short[variable.outputs]):
                 own = scores.iloc[outputs]
-                worst = verdicts.iloc[outputs[own["nrmse"].fillna(0).to_numpy().argmax()]]
-                finding = worst["finding"] if len(own) == 1 else _finding(own, worst.name, level)
-                advice = verdicts["advice"].iloc[outputs].mode().iloc[0]
-                found.append((title, grade, finding, "" if advice in said else advice))
-                said.add(advice)
-    return found
+                worst = int(outputs[own["nrmse"].fillna(0).to_numpy().argmax()])
+                several = len(outputs) > 1
+                finding = (
+                    _finding(own, scores.index[worst], level)
+                    if several
+                    else judgement.finding(worst)
+                )
+                advice = ""
+                for trouble in (
+                    t for t in judgement.troubles(outputs)[:1] if t.advice.cause not in said
+                ):
+                    advice = f"For {trouble.subject}: " * several + trouble.advice.text
+                    said.add(trouble.advice.cause)
+                yield title, grade, finding, advice
 
 
 def _finding(scores: pd.DataFrame, worst: object, level: float) -> str:

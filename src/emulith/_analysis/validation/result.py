@@ -1,22 +1,20 @@
 """What validation found."""
 
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.validation import diagnostics, verdicts
-from emulith._analysis.validation.folds import some_outputs
-from emulith._analysis.validation.joint import JointErrors
+from emulith._analysis.validation import verdicts
+from emulith._analysis.validation.details import Details
+from emulith._analysis.validation.judgement import Judgement
 from emulith._analysis.validation.regions import summed_up
 from emulith._analysis.validation.scoring import (
-    HeldOutFolds,
-    HeldOutValues,
     column_spreads,
     score_table,
 )
-from emulith._analysis.validation.spread import MOST_OUTPUTS, Spread, check_spread
 from emulith._analysis.wording import (
     aligned,
     counted,
@@ -26,48 +24,18 @@ from emulith._analysis.wording import (
     percent,
     strict_json,
 )
-from emulith._arrays import Array
 from emulith._caching import cached_property
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing
 from emulith._files import FilePath
+from emulith._notebook import Displayed
 from emulith._tables.datasets import to_dataset
 
 _MOST_ROWS, _MOST_VERDICTS = 15, 6
 
 
-@dataclass(frozen=True, eq=False)
-class Details:
-    """What a validation is computed from. Plots and reports get it from `details_of`."""
-
-    folds: HeldOutFolds
-    totals: Array
-    """The sum of each scoring rule, (rules, outputs)."""
-    joint: tuple[tuple[JointErrors, ...], ...]
-    """The pivoted errors of each fold."""
-    index: pd.Index
-    labels: tuple[str, ...]
-    """How a sentence refers to each test run."""
-    points: Array
-    """Of the test runs, encoded."""
-    remarks: tuple[str, ...]
-    caveat: str = ""
-    """Why these scores do not tell the whole story, as a sentence for the verdict."""
-    best_grades: tuple[str, ...] = ()
-    """The best grade that each output can then have."""
-
-    @property
-    def values(self) -> HeldOutValues:
-        return self.folds.whole
-
-    def joint_by_output(self) -> list[tuple[int, JointErrors]]:
-        """All the pivoted errors in the order of the outputs, each with its fold's number."""
-        found = [(fold, one) for fold, ones in enumerate(self.joint, start=1) for one in ones]
-        return sorted(found, key=lambda pair: pair[1].output)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Validation:
+class Validation(Displayed):
     """How an emulator did on runs that it had not seen. Get one from `Emulator.validate`.
 
     Test runs keep the index of the held-out table, or else their positions in `Emulator.runs`.
@@ -116,24 +84,12 @@ class Validation:
     def verdicts(self) -> pd.DataFrame:
         """A row per output: its grade ("good", "fair", "poor" or "unknown"), the finding in plain
         words, and advice on what to try next."""
-        details, fit = self._details, fit_of(self.emulator)
-        joint = (one for fold in details.joint for one in fold)
-        found = diagnostics.diagnose(fit, details.folds, self.scores, joint, details.labels)
-        spreads = {spread.output: spread for spread in self._spreads}
-        judged = [verdicts.judge(one, self.level, spreads.get(i)) for i, one in enumerate(found)]
-        for i, best in enumerate(details.best_grades):
-            judged[i] = verdicts.limited(judged[i], best, details.caveat)
-        return pd.DataFrame(judged, self.scores.index)
+        return self._judgement.table()
 
     @cached_property
-    def _spreads(self) -> list[Spread]:
-        fit, details = fit_of(self.emulator), self._details
-        outputs = some_outputs(fit.posterior, MOST_OUTPUTS)
-        if not len(outputs):
-            return []
-        return list(
-            check_spread(fit, details.points, details.folds.take(outputs), outputs, self.level)
-        )
+    def _judgement(self) -> Judgement:
+        new_runs = self.method == "held-out runs"
+        return Judgement(fit_of(self.emulator), self._details, self.scores, new_runs)
 
     @property
     def spread(self) -> pd.DataFrame:
@@ -141,24 +97,19 @@ class Validation:
         is, and from any replicates the noise_ratio of their sd to the predicted one, their skewness
         and their excess_kurtosis."""
         columns = ["least_coverage", "where", "noise_ratio", "skewness", "excess_kurtosis"]
-        names = pd.Index(
-            [self.emulator.outputs[one.output] for one in self._spreads], name="output"
-        )
-        return pd.DataFrame([vars(one) for one in self._spreads], names, columns)
-
-    @cached_property
-    def _narrow(self) -> bool:
-        return diagnostics.narrow_overall(self._details.folds, self.scores)
+        spreads = self._judgement.spreads
+        names = pd.Index([self.emulator.outputs[i] for i in spreads], name="output")
+        return pd.DataFrame([vars(one) for one in spreads.values()], names, columns)
 
     @property
     def grade(self) -> str:
         """The worst grade, once the worst twentieth of the outputs is set aside."""
-        return verdicts.overall_grade(self.verdicts["grade"].tolist(), self._narrow)
+        return verdicts.overall_grade(self._judgement.grades, self._judgement.narrow)
 
     @property
     def verdict(self) -> str:
         """The whole result in a sentence or two."""
-        headline = verdicts.headline(self.verdicts["grade"].tolist(), self._narrow)
+        headline = verdicts.headline(self._judgement.grades, self._judgement.narrow)
         return f"{headline} {self._details.caveat}".rstrip()
 
     @property
@@ -225,9 +176,6 @@ class Validation:
         notes += [f"{why}: {listing(tested.index[at])}." for why, at in reasons.items() if at.any()]
         return tuple(notes)
 
-    def __repr__(self) -> str:
-        return f"<Validation of {subject(self)}: {self.grade}>"
-
     def __str__(self) -> str:
         sections = [
             f"Validation of {subject(self)}\n{paragraph(self.verdict)}",
@@ -239,16 +187,7 @@ class Validation:
 
     def _score_text(self) -> str:
         names = shown_outputs(self, _MOST_VERDICTS if regions(self) else _MOST_ROWS)
-        scores, pooled = self.scores.loc[names], self.pooled
-        table = {
-            "Q2": scores["q2"].map(lambda q2: figure(q2, ".4f")),
-            "RMSE": scores["rmse"].map(figure),
-            "coverage": scores["coverage"].map(lambda share: figure(share, ".1%")),
-            "interval length": scores["interval_length"].map(figure),
-            "CRPS": scores["crps"].map(figure),
-            "grade": self.verdicts.loc[names, "grade"],
-        }
-        lines = [aligned(pd.DataFrame(table))]
+        lines, pooled = [aligned(score_cells(self, names))], self.pooled
         if rest := len(self.scores) - len(names):
             lines.append(f"... and {rest:,} more, none with a worse grade")
         if len(self.scores) > 1 and np.isfinite(pooled["median_q2"]):
@@ -305,7 +244,7 @@ class Validation:
         grids = fit_of(self.emulator).grids
         if len(self.scores) <= _MOST_VERDICTS or not grids.fields:
             return []
-        return summed_up(grids, self.scores, self.verdicts, self.level)[:_MOST_VERDICTS]
+        return list(islice(summed_up(grids, self._judgement, self.level), _MOST_VERDICTS))
 
     def report(self, path: FilePath) -> None:
         """Write the verdict, the plots and the model's summary as one self-contained HTML page."""
@@ -323,12 +262,31 @@ def details_of(validation: object) -> Details:
     return validation._details
 
 
+def judgement_of(validation: Validation) -> Judgement:
+    return validation._judgement
+
+
 def subject(validation: Validation) -> str:
     """What was validated and how, such as "3 outputs on 40 held-out runs"."""
     outputs, runs = counted(len(validation.scores), "output"), len(details_of(validation).index)
     if validation.method == "held-out runs":
         return f"{outputs} on {counted(runs, 'held-out run')}"
     return f"{outputs} by {validation.method} of {counted(runs, 'run')}"
+
+
+def score_cells(validation: Validation, names: list[str]) -> pd.DataFrame:
+    """The main scores of some outputs, as text."""
+    scores = validation.scores.loc[names]
+    return pd.DataFrame(
+        {
+            "Q2": scores["q2"].map(lambda q2: figure(q2, ".4f")),
+            "RMSE": scores["rmse"].map(figure),
+            "coverage": scores["coverage"].map(lambda share: figure(share, ".1%")),
+            "interval length": scores["interval_length"].map(figure),
+            "CRPS": scores["crps"].map(figure),
+            "grade": pd.Series(validation._judgement.grades, validation.scores.index).loc[names],
+        }
+    )
 
 
 def regions(validation: Validation) -> list[tuple[str, str, str, str]]:
@@ -338,8 +296,7 @@ def regions(validation: Validation) -> list[tuple[str, str, str, str]]:
 
 def worst_first(validation: Validation) -> list[str]:
     """The outputs' names, by grade and then by error."""
-    scores, ranks = validation.scores, validation.verdicts["grade"].map(verdicts.GRADES.index)
-    return scores.index[np.lexsort([-scores["nrmse"].fillna(0), ranks])].tolist()
+    return validation.scores.index[validation._judgement.worst_first].tolist()
 
 
 def shown_outputs(validation: Validation, most: int) -> list[str]:

@@ -1,4 +1,4 @@
-"""An output's diagnostics as a grade, a finding in plain words, and what to try next."""
+"""An output's diagnostics as a grade and a finding in plain words."""
 
 import math
 from collections import Counter
@@ -13,7 +13,7 @@ from emulith._analysis.wording import counted, figure, percent
 GRADES = ("poor", "fair", "unknown", "good")
 """In the order in which they need attention."""
 
-_ACCURATE, _USEFUL = math.sqrt(0.1), math.sqrt(0.5)
+ACCURATE, _USEFUL = math.sqrt(0.1), math.sqrt(0.5)
 """Limits of the error over the output's spread: a Q2 of 0.9 and 0.5."""
 _FEWEST_RUNS, _FEW_RUNS = 5, 20
 
@@ -22,6 +22,9 @@ class Verdict(NamedTuple):
     grade: str
     finding: str
     advice: str
+    """What needs no search for a cause."""
+    shortfall: OutputDiagnostics | None = None
+    """The diagnostics, if its errors or its intervals have a cause to be sought."""
 
 
 def judge(d: OutputDiagnostics, level: float, spread: Spread | None = None) -> Verdict:
@@ -38,8 +41,12 @@ def judge(d: OutputDiagnostics, level: float, spread: Spread | None = None) -> V
         return Verdict("poor", finding, "Add runs in which it varies to the training runs.")
     if spread is not None:
         return _judge_noisy(d, level, spread)
-    findings = _accuracy(d), _intervals(d, level), *_remarks(d)
-    return Verdict(_grade(d), " ".join(findings), " ".join(_advice(d)))
+    return _graded(d, _accuracy(d), _intervals(d, level), *_remarks(d))
+
+
+def _graded(d: OutputDiagnostics, *findings: str) -> Verdict:
+    grade, advice = _grade(d), f"Test on {_FEW_RUNS} runs or more." * (d.runs < _FEWEST_RUNS)
+    return Verdict(grade, " ".join(findings), advice, d if grade in ("poor", "fair") else None)
 
 
 def _judge_noisy(d: OutputDiagnostics, level: float, spread: Spread) -> Verdict:
@@ -52,15 +59,13 @@ def _judge_noisy(d: OutputDiagnostics, level: float, spread: Spread) -> Verdict:
         accuracy = (
             f"{_accuracy(exact)[:-1]}, in the means of replicates at {spread.settings:,} settings."
         )
-        d = replace(exact, nrmse=nrmse, least_nrmse=0.0, noisy=False)
-    findings = accuracy, _intervals(d, level), *spread.findings(), *_remarks(d)
-    grade, advice = _grade(d), list(_advice(d))
-    if spread.uneven:
-        advice.append("Fit with noise='varying' if it was not, and add runs there.")
-    if spread.shape:
-        advice.append("For the tails, try a transform, or emulate the quantile that you need.")
-    doubtful = grade == "good" and (spread.uneven or spread.shape)
-    return Verdict("fair" if doubtful else grade, " ".join(findings), " ".join(advice))
+        d = replace(exact, nrmse=nrmse, least_nrmse=0.0, replicates=d.runs / spread.settings)
+    d = replace(d, uneven=spread.uneven)
+    verdict = _graded(d, accuracy, _intervals(d, level), *spread.findings(), *_remarks(d))
+    if verdict.grade == "good" and (spread.uneven or spread.shape):
+        verdict = verdict._replace(grade="fair", shortfall=d if spread.uneven else None)
+    tails = " For tails that are not Gaussian, try a transform, or emulate the quantile you need."
+    return verdict._replace(advice=(verdict.advice + tails * bool(spread.shape)).strip())
 
 
 def limited(verdict: Verdict, best: str, caveat: str) -> Verdict:
@@ -68,7 +73,7 @@ def limited(verdict: Verdict, best: str, caveat: str) -> Verdict:
     if GRADES.index(verdict.grade) <= GRADES.index(best) or verdict.grade == "unknown":
         return verdict
     advice = verdict.advice or "Test on runs spread over the inputs: em.propose picks them."
-    return Verdict(best, f"{verdict.finding} {caveat}", advice)
+    return Verdict(best, f"{verdict.finding} {caveat}", advice, verdict.shortfall)
 
 
 def _grade(d: OutputDiagnostics) -> str:
@@ -80,7 +85,7 @@ def _grade(d: OutputDiagnostics) -> str:
         return "fair" if d.far_too_narrow else "good"
     if d.nrmse > _USEFUL or d.far_too_narrow:
         return "poor"
-    return "good" if d.nrmse <= _ACCURATE and not d.narrow else "fair"
+    return "good" if d.nrmse <= ACCURATE and not d.narrow else "fair"
 
 
 def _accuracy(d: OutputDiagnostics) -> str:
@@ -91,7 +96,7 @@ def _accuracy(d: OutputDiagnostics) -> str:
         return f"On just {counted(d.runs, 'test run')}, {size}."
     words = {
         NEARLY_EXACT: "Nearly exact",
-        _ACCURATE: "Accurate",
+        ACCURATE: "Accurate",
         _USEFUL: "Only roughly right",
         1.0: "Inaccurate",
     }
@@ -129,31 +134,6 @@ def _remarks(d: OutputDiagnostics) -> Iterator[str]:
             f"Joint samples are overconfident: the Mahalanobis distance is {d.joint_excess:,.1f} "
             "times its expected value."
         )
-
-
-def _advice(d: OutputDiagnostics) -> Iterator[str]:
-    if d.runs < _FEWEST_RUNS:
-        yield f"Test on {_FEW_RUNS} runs or more."
-    grade = _grade(d)
-    if grade in ("good", "unknown"):
-        return
-    if d.skewed:
-        yield "It is positive and skewed, so try transform='log'."
-    if d.biased:
-        yield "Check that the test runs come from the same simulator, units and input ranges."
-    elif d.outlier and not d.far_too_narrow:
-        yield f"Check {d.worst_run} for a failed run or a sudden change in behaviour."
-    if d.nrmse > _ACCURATE and d.noisy and not d.narrow:
-        yield (
-            "The emulator puts most of the error down to noise. If the simulator is random, "
-            "validate on replicates. If not, look for a missing input, or add runs."
-        )
-    elif d.nrmse > _ACCURATE:
-        yield "Add runs (em.propose picks them), or try mean='linear' or em.compare."
-    if d.narrow:
-        yield "Try a rougher kernel such as k.Matern32(), with noise='auto'."
-        if math.isfinite(d.stretch) and d.stretch > 1.1:
-            yield f"Until then, take the intervals as {d.stretch:,.1f} times as wide."
 
 
 def overall_grade(grades: Sequence[str], narrow: bool) -> str:
