@@ -17,7 +17,8 @@ def test_the_default_fit_is_the_librarys(run, runs):
     shown = run("fit two.csv --outputs y2 --inputs a,b --seed 3 -j 1 -o new.emu").out
     expected = em.fit(runs[["a", "b"]], runs[["y2"]], seed=3)
     np.testing.assert_array_equal(em.load("new.emu").predict(runs).sd, expected.predict(runs).sd)
-    assert str(expected) in shown
+    assert expected.structure in shown
+    assert str(expected) in run("show new.emu").out
 
 
 def test_fit_says_what_it_understood(run, runs):
@@ -25,16 +26,15 @@ def test_fit_says_what_it_understood(run, runs):
     runs["note"] = ["1", "2", "3", "oops"] * 6
     Path("sheet.csv").write_text("Trials\n" + runs.to_csv(sep=";", decimal=","))
     shown = run("fit sheet.csv --outputs 'Y*' --ignore note --structure shared -o new.emu").out
-    assert shown.split("\n\n")[0].splitlines() == [
+    assert shown.partition("Saved")[0].splitlines() == [
         "Read 24 rows of sheet.csv: 3 inputs and 2 outputs",
         "  inputs     'a', 'b', 'shape'",
         "  levels     shape has 3 levels: 'ball', 'box', 'cone'",
         "  outputs    'y1', 'y2'",
         "  gaps       2 of 48 values, in 2 rows, of 'y2'",
         "  not used   'note'",
-        "  note       Skipped the title or comments on line 1.",
-        "  note       Left out the row names in column 1.",
-        "  note       Read commas as decimal marks.",
+        "  note       Skipped the title or comments on line 1. Left out the row names in",
+        "             column 1. Read commas as decimal marks.",
     ]
 
 

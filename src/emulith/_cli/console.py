@@ -1,14 +1,16 @@
 """Results to standard output, remarks to standard error, and failures as one message."""
 
 import json
+import math
 import os
 import re
+import shutil
 import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn, Protocol
+from typing import Any, NoReturn, Protocol, TextIO
 
 import typer
 
@@ -19,7 +21,9 @@ OUT_OF_MEMORY, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _PROSE = ("advice", "notes", "skipped", "verdict", "warnings")
 """The keys under which JSON has sentences."""
+_NARROWEST, _WIDEST = 72, 100
 
+_line_lengths: list[int] = []
 stdout_taken = threading.Event()
 """Set when a command writes a file to /dev/stdout, which its summary would then spoil."""
 
@@ -29,12 +33,27 @@ class Result(Protocol):
 
 
 def say(text: object) -> None:
-    print(_printable(text), file=sys.stderr if stdout_taken.is_set() else sys.stdout, flush=True)
+    _print(text, sys.stderr if stdout_taken.is_set() else sys.stdout)
 
 
 def remark(text: object) -> None:
     with suppress(OSError):  # Nobody is listening, which is no reason to lose a fit.
-        print(_printable(spelt(str(text))), file=sys.stderr, flush=True)
+        _print(spelt(str(text)), sys.stderr)
+
+
+def _print(text: object, stream: TextIO) -> None:
+    shown = _printable(text)
+    _line_lengths.extend(map(len, shown.split("\n")))
+    print(shown, file=stream, flush=True)
+
+
+def screen_width() -> int:
+    return min(max(shutil.get_terminal_size((80, 24)).columns, _NARROWEST), _WIDEST)
+
+
+def lines_printed() -> int:
+    """By this command so far, on both streams, as a terminal wraps them."""
+    return sum(max(math.ceil(length / screen_width()), 1) for length in _line_lengths)
 
 
 def say_json(facts: dict[str, Any]) -> None:
@@ -68,6 +87,7 @@ def _printable(text: object) -> str:
 def reporting() -> Iterator[None]:
     """Show a command's warnings as they come, and end it without a traceback if it must end."""
     stdout_taken.clear()
+    _line_lengths.clear()
     with command_line(), _plain_endings(), _plain_warnings():
         yield
 

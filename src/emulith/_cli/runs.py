@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.wording import counted, paragraph
+from emulith._analysis.wording import as_many_as_fit, counted, one_line, paragraph
 from emulith._cli.config.model import Specification, specification
+from emulith._cli.console import screen_width
 from emulith._cli.files import Files
 from emulith._cli.options import Modelling
-from emulith._errors import InputError, listing, suggestion, warn
+from emulith._errors import InputError, suggestion, warn
 from emulith._tables.encoding import level_codes
 from emulith._tables.frames import to_numbers
 from emulith._tables.gradients import derivative_columns
@@ -24,6 +25,8 @@ from emulith._tables.schema import Categorical
 from emulith._tables.spellings import as_times
 
 _MOST_NAMES, _MOST_CELLS, _LEAST_ROWS_TO_COUNT = 16, 4, 10
+_INDENT, _LONGEST = 13, 24
+"""Of the summary's lines, and of a name in them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,42 +63,72 @@ class Job:
         return cls(X, Y, [name for name in known if name not in used], spec)
 
     def __str__(self) -> str:
-        lines = [("inputs", _names(self.X.columns)), *self._levels()]
-        lines += [("outputs", _names(self.Y.columns)), *self._fields(), ("gaps", self._gaps())]
-        lines += [("not used", _names(self.unused))] * bool(self.unused)
-        lines += [("note", note) for note in self.X.attrs["notes"]]
+        """A line on each topic, however large the table. Notes on the reading are never cut."""
+        width, notes = screen_width(), " ".join(self.X.attrs["notes"])
+        room = width - _INDENT
+        topics = {
+            "inputs": as_many_as_fit(_quoted(self.X.columns), room),
+            "levels": self._levels(room),
+            "times": self._times(room),
+            "outputs": as_many_as_fit([*self._fields(room)], room, "; "),
+            "gaps": self._gaps(room),
+            "not used": as_many_as_fit(_quoted(self.unused), room),
+            "note": notes,
+        }
         heading = (
             f"Read {counted(len(self.X), 'row')} of {self.X.attrs['source']}: "
             f"{counted(self.X.shape[1], 'input')} and {counted(self.Y.shape[1], 'output')}"
         )
-        return "\n".join([heading, *(paragraph(text, f"  {title:<11}") for title, text in lines)])
+        lines = [
+            paragraph(t, f"  {title}".ljust(_INDENT), width) for title, t in topics.items() if t
+        ]
+        return "\n".join([heading, *lines])
 
-    def _levels(self) -> Iterator[tuple[str, str]]:
+    def _levels(self, room: int) -> str:
+        """With their names, if those fit."""
+        counts, named = [], []
         for column in infer_inputs(self.X, {}).categorical.values():
             count = counted(len(column.levels), "ordered level" if column.ordered else "level")
-            yield "levels", f"{column.name} has {count}: {_names(column.levels)}"
+            counts.append(f"{one_line(column.name, _LONGEST)} has {count}")
+            levels = as_many_as_fit(_quoted(column.levels), room - len(counts[-1]) - 2)
+            named.append(f"{counts[-1]}: {levels}")
+        return (
+            whole if len(whole := "; ".join(named)) <= room else as_many_as_fit(counts, room, "; ")
+        )
 
-        for name, cells in self.X.items():
-            if not isinstance(cells.dtype, pd.CategoricalDtype) and as_times(cells) is not None:
-                yield "times", f"{name} is taken as a number: dates in days, and times in seconds"
+    def _times(self, room: int) -> str:
+        names = [
+            str(name)
+            for name, cells in self.X.items()
+            if not isinstance(cells.dtype, pd.CategoricalDtype) and as_times(cells) is not None
+        ]
+        units = ": dates in days, and times in seconds"
+        return as_many_as_fit(_quoted(names), room - len(units)) + units if names else ""
 
-    def _fields(self) -> Iterator[tuple[str, str]]:
-        grids = grids_of(self.Y)
-        for field in grids.of_outputs(list(self.Y.columns)).fields if grids else ():
+    def _fields(self, room: int) -> Iterator[str]:
+        """Each field with its dimensions, and then the other outputs together."""
+        grids, names = grids_of(self.Y), list(self.Y.columns)
+        fields = grids.of_outputs(names).fields if grids else ()
+        for field in fields:
             sides = " x ".join(f"{n:,} {d}" for d, n in zip(field.dims, field.shape, strict=True))
             units = f" in {field.attrs['units']}" if "units" in field.attrs else ""
             masked = math.prod(field.shape) - len(field.cells)
-            yield "field", f"{field.name}{units} on {sides}" + f", {masked:,} masked" * bool(masked)
+            yield f"{field.name}{units} on {sides}" + f", {masked:,} masked" * bool(masked)
+        gridded = {field.name for field in fields}
+        if others := [name for name in names if variable_of(name) not in gridded]:
+            yield as_many_as_fit(_quoted(others), room // 2 if fields else room)
 
-    def _gaps(self) -> str:
+    def _gaps(self, room: int) -> str:
         gaps = np.isnan(to_numbers(self.Y, "Y", gaps=True))
         if not gaps.any():
-            return "none"
-        return (
+            return ""
+        size = (
             f"{gaps.sum():,} of {counted(gaps.size, 'value')}, in "
             f"{counted(int(gaps.any(axis=1).sum()), 'row')}, of "
-            f"{_names(self.Y.columns[np.flatnonzero(gaps.any(axis=0))])}"
         )
+        names = self.Y.columns[np.flatnonzero(gaps.any(axis=0))]
+        named = size + as_many_as_fit(_quoted(names), room - len(size))
+        return named if len(named) <= room else size + counted(len(names), "output")
 
 
 def select(patterns: Sequence[str], names: Sequence[str], source: str, role: str) -> list[str]:
@@ -206,12 +239,18 @@ def _warn_of_counters(X: pd.DataFrame) -> None:
             warn(f"Input {name!r} counts the rows. If it only numbers the runs, --ignore it.")
 
 
-def _names(names: Sequence[str] | pd.Index) -> str:
+def _variables(names: Sequence[str] | pd.Index) -> list[str]:
     """With the many cells of a field under its one name."""
-    if len(names) > _MOST_CELLS:
-        counts = Counter(map(variable_of, names))
-        whole = (variable_of(n) if counts[variable_of(n)] > _MOST_CELLS else n for n in names)
-        names = list(dict.fromkeys(whole))
-    if len(names) <= _MOST_NAMES:
-        return listing(names, _MOST_NAMES)
-    return f"{listing(names[:4])}, ..., {listing(names[-2:])}"
+    counts = Counter(map(variable_of, names))
+    whole = (variable_of(n) if counts[variable_of(n)] > _MOST_CELLS else n for n in names)
+    return list(dict.fromkeys(whole))
+
+
+def _quoted(names: Sequence[str] | pd.Index) -> list[str]:
+    return [repr(n if len(n) <= _LONGEST else one_line(n, _LONGEST)) for n in _variables(names)]
+
+
+def _names(names: Sequence[str]) -> str:
+    """With the last ones too, which are the likeliest outputs."""
+    quoted = [repr(name) for name in _variables(names)]
+    return ", ".join(quoted if len(quoted) <= _MOST_NAMES else [*quoted[:4], "...", *quoted[-2:]])

@@ -41,7 +41,7 @@ def fit(
     reading: Reading,
     workers: Workers,
 ) -> None:
-    """Fit an emulator to a table of runs, and save it.
+    """Fit an emulator to a table of runs, save it, and take a first look at it.
 
     \b
       emulith fit runs.csv --outputs 'day*' -o model.emu
@@ -51,6 +51,7 @@ def fit(
     from emulith._cli.config.document import Node
     from emulith._cli.files import Files
     from emulith._cli.runs import Job
+    from emulith._cli.screen import say_fit
 
     files = Files(reading)
     job, chosen = Job.read(files, runs, modelling), None
@@ -62,9 +63,8 @@ def fit(
         emulator = em.fit(
             job.X, job.Y, structure=chosen or job.spec.structure, n_jobs=n_jobs, **job.spec.options
         )
-    emulator.save(output)
-    say(f"\n{emulator}")
-    remark(f"Saved {output}. Check it with `emulith validate`.")
+        emulator.save(output)
+        say_fit(emulator, output)
 
 
 def compare(
@@ -131,6 +131,7 @@ def update(
     """
     from emulith._analysis.wording import counted
     from emulith._cli.files import Files
+    from emulith._cli.screen import say_fit
 
     files = Files(reading)
     earlier = files.model(model)
@@ -142,6 +143,6 @@ def update(
         emulator = earlier.update(
             table, table, noise=known_noise, n_jobs=n_jobs, gradients=derivatives
         )
-    emulator.save(output)
-    say(emulator)
-    remark(f"Added {counted(len(table), 'run')} and saved {output}.")
+        emulator.save(output)
+        remark(f"Added {counted(len(table), 'run')}.")
+        say_fit(emulator, output)
