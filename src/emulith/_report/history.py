@@ -18,8 +18,8 @@ def write_history(match: HistoryMatch, path: FilePath) -> None:
     details = details_of(match)
     left = {name: left_text(ends) for name, ends in match.region.items()}
     priors = details.prior.descriptions()
-    rows = {name: (text, left.get(name, "\N{EN DASH}")) for name, text in priors.items()}
-    inputs = pd.DataFrame(rows, ["prior", "not ruled out"]).T
+    rows = {name: (left.get(name, "\N{EN DASH}"), text) for name, text in priors.items()}
+    inputs = pd.DataFrame(rows, ["not ruled out", "prior"]).T
     measurements = details.measurements.sort_values("implausibility", ascending=False)
     write_page(
         path,

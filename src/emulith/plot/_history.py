@@ -9,6 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator
 
 from emulith._analysis.history import HistoryMatch
 from emulith._analysis.history.details import MatchDetails
@@ -41,7 +42,7 @@ def implausibility(match: HistoryMatch, names: Sequence[str] | None = None) -> F
     details = details_of(match, "This plot")
     chosen = _chosen(details, names)
     count, edges = len(chosen), {i: _edges(details, i) for i in chosen}
-    side = max(1.6, 5.0 / count)
+    side = max(1.6, min(5.0, 6.6 / count))
     figure, panels = panel_grid(count**2, columns=count, size=(side, 0.8 * side + 0.6 / count))
     depths = {(i, j): _depth(details, edges, i, j) for i in chosen for j in chosen if i != j}
     shown = np.concatenate([[], *(depth[depth > 0] for depth in depths.values())])
@@ -164,4 +165,8 @@ def _legend(
             shades = ScalarMappable(scale, colours)
             bar = figure.colorbar(shades, ax=panels, location=side, shrink=0.6, aspect=35, pad=0.02)
             bar.set_label(label, fontsize=9)
-            bar.ax.tick_params(labelsize=8.5)
+            bar.ax.tick_params(which="both", labelsize=8.5)
+            if side == "right":
+                bar.set_ticks(LogLocator(subs=(1, 3)))
+                bar.ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+                bar.minorticks_off()

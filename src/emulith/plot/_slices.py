@@ -15,9 +15,10 @@ from emulith._analysis.influence import rough_total_indices
 from emulith._analysis.slices import Slices
 from emulith._analysis.wording import one_line, percent
 from emulith._arrays import Array, Indices, evenly_spread
-from emulith._emulator.emulator import Emulator, fit_of
+from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.prediction import Prediction, require_probability
 from emulith._errors import InputError
+from emulith._tables.transforms import Power
 from emulith.plot._design import label_axis
 from emulith.plot._figures import Target, panel_grid, pyplot_figure
 from emulith.plot._style import BLUE, INK, MUTED, RED, Names, named, plain, set_title
@@ -26,9 +27,11 @@ _ROWS, _COLUMNS, _MOST_PANELS, _MOST_DOTS, _MOST_STATED = 4, 5, 64, 600, 12
 _SIZE, _LONE_SIZE = (2.5, 2.1), (5.2, 3.4)
 _LETTERS_PER_INCH, _LINE = 15, 0.15
 """Of the caption, whose lines are so many inches apart."""
+_UPRIGHT_NAMES = 0.7
+"""Inches, for the names of levels when they are too many to lie flat."""
 _FAINTEST = 0.13
 _DECADES = 100
-"""A transformed output whose runs span this ratio gets a logarithmic axis."""
+"""An output fitted on a log scale whose runs span this ratio is drawn on one."""
 
 
 @pyplot_figure
@@ -71,6 +74,8 @@ def slices(
     if ax is None:
         if stacked:
             _share(grid)
+        if any(label.get_rotation() for axes in panels for label in axes.get_xticklabels()):
+            figure.set_figheight(figure.get_figheight() + _UPRIGHT_NAMES)
         _add_caption(figure, _caption(view, columns, outputs is None, inputs is None))
     else:
         for row in grid:
@@ -134,7 +139,8 @@ class SliceView:
             _curve(axes, x, curves[..., output], i in fit.inputs.categorical or len(x) <= 2)
             self._mark_failures(axes, x, points)
             self._dots(axes, i, row)
-            axes.axvline(self.lines.held[i], color=MUTED, linewidth=0.7, linestyle=":", zorder=1)
+            if len(fit.inputs) > 1:  # Where the other panels hold this input.
+                axes.axvline(self.lines.held[i], color=MUTED, lw=0.7, linestyle=":", zorder=1)
             self._label(axes, i, output)
 
     def _mark_failures(self, axes: Axes, x: Array, points: Array) -> None:
@@ -166,12 +172,17 @@ class SliceView:
         elif i in fit.inputs.continuous:
             axes.locator_params(axis="x", nbins=4, integer=fit.inputs.continuous[i].whole)
             axes.ticklabel_format(axis="x", scilimits=(-3, 5))
-        if fit.training is not None and any(output in at for _, at in fit.outputs.transforms):
+        if fit.training is not None and _is_logged(fit, output):
             values = fit.training.runs.values[:, output]
             if np.nanmax(values) > _DECADES * np.nanmin(values) > 0:
                 axes.set_yscale("log")
         label_axis(axes.xaxis, column)
         axes.set_ylabel(plain(name, 22))
+
+
+def _is_logged(fit: Fit, output: int) -> bool:
+    transform = dict(fit.outputs.transformed()).get(fit.outputs.names[output])
+    return isinstance(transform, Power) and transform.power == 0
 
 
 def _plain_log_ticks(axis: Axis) -> None:
