@@ -16,6 +16,7 @@ from emulith._emulator.fit import fit
 from emulith._emulator.recipe import require_count
 from emulith._emulator.training import Training
 from emulith._errors import InputError
+from emulith._notebook import Displayed
 from emulith._progress import track
 from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
@@ -41,7 +42,7 @@ _MOST_STACKED = 1200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Displayed):
     """How well each structure predicted the same held-out folds. Get one from `compare`."""
 
     table: pd.DataFrame
@@ -61,27 +62,7 @@ class Comparison:
     folds: int
     notes: tuple[str, ...]
 
-    def __repr__(self) -> str:
-        return f"<Comparison of {counted(len(self.table), 'structure')}: best is {self.best}>"
-
     def __str__(self) -> str:
-        table = self.table
-
-        def with_error(score: str) -> list[str]:
-            pairs = zip(table.index, table[score], table[f"{score}_se"], strict=True)
-            return [
-                figure(value, "#.4g") + ("" if name == self.best else f" ({error:.2g})").ljust(11)
-                for name, value, error in pairs
-            ]
-
-        cells = {
-            "NRMSE": table["nrmse"].map(lambda value: figure(value, "#.4g")),
-            "CRPS (se)": with_error("crps"),
-            "log score (se)": with_error("log_score"),
-            "joint score (se)": with_error("joint_score"),
-            "coverage": table["coverage"].map(lambda share: figure(share, ".1%")),
-            "seconds": table["seconds"].map("{:.2f}".format),
-        }
         notes = [
             "Lower scores are better. Standard errors are of the difference from the best.",
             *(f"Skipped {name}: {reason}" for name, reason in self.skipped.items()),
@@ -91,7 +72,7 @@ class Comparison:
             [
                 f"Best by {self.folds}-fold cross-validation: {one_line(self.best, 60)}\n"
                 + paragraph(self.verdict),
-                aligned(pd.DataFrame(cells, table.index)),
+                aligned(score_cells(self, pad=11)),
                 "\n".join(paragraph(note, "- ") for note in notes),
             ]
         )
@@ -108,6 +89,28 @@ class Comparison:
                 "notes": self.notes,
             }
         )
+
+
+def score_cells(result: Comparison, pad: int = 0) -> pd.DataFrame:
+    """The table as text, with standard errors padded to so many characters."""
+    table = result.table
+
+    def with_error(score: str) -> list[str]:
+        pairs = zip(table.index, table[score], table[f"{score}_se"], strict=True)
+        return [
+            figure(value, "#.4g") + ("" if name == result.best else f" ({error:.2g})").ljust(pad)
+            for name, value, error in pairs
+        ]
+
+    cells = {
+        "NRMSE": table["nrmse"].map(lambda value: figure(value, "#.4g")),
+        "CRPS (se)": with_error("crps"),
+        "log score (se)": with_error("log_score"),
+        "joint score (se)": with_error("joint_score"),
+        "coverage": table["coverage"].map(lambda share: figure(share, ".1%")),
+        "seconds": table["seconds"].map("{:.2f}".format),
+    }
+    return pd.DataFrame(cells, table.index)
 
 
 def compare(

@@ -1,7 +1,5 @@
-"""Results as HTML for notebooks."""
+"""Results at a glance: as HTML for a notebook, and as text for a console."""
 
-from html import escape
+from emulith._display.results import card_of
 
-
-def html(result: object) -> str:
-    return f"<pre>{escape(str(result))}</pre>"
+__all__ = ["card_of"]

@@ -43,7 +43,7 @@ def describe(
     parts = model.parts()
     notes = [*model.notes(), *(training.notes + training.warnings if training else ())]
     sections = [
-        _heading(inputs, outputs, training),
+        f"Emulator {size(inputs, outputs, training)}",
         _settings(inputs, outputs, model, parts, training) + _simulator(inputs, training, failures),
         _input_table(inputs, parts),
         _output_table(outputs, parts),
@@ -63,13 +63,14 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _heading(inputs: Inputs, outputs: Outputs, training: Training | None) -> str:
-    heading = f"Emulator of {_count(len(outputs), 'output')} on {_count(len(inputs), 'input')}"
+def size(inputs: Inputs, outputs: Outputs, training: Training | None) -> str:
+    """Such as "of 2 outputs on 3 inputs, from 40 runs"."""
+    text = f"of {_count(len(outputs), 'output')} on {_count(len(inputs), 'input')}"
     if training is None:
-        return heading
+        return text
     gaps = int(np.isnan(training.runs.values).sum())
     missing = f" with {_count(gaps, 'missing value')}" if gaps else ""
-    return f"{heading}, from {_count(len(training.runs), 'run')}{missing}"
+    return f"{text}, from {_count(len(training.runs), 'run')}{missing}"
 
 
 def _settings(
@@ -179,7 +180,7 @@ def _table(frame: pd.DataFrame, number: Callable[[float], str] = _number) -> str
     )
 
 
-def _extent(column: Column) -> str:
+def extent(column: Column) -> str:
     if isinstance(column, Categorical):
         return _count(len(column.levels), "ordered level" if column.ordered else "level")
     if column.constant:
@@ -189,7 +190,7 @@ def _extent(column: Column) -> str:
 
 
 def _input_table(inputs: Inputs, parts: Sequence[Part]) -> str:
-    table = pd.DataFrame({"input": inputs.names, "range": [_extent(column) for column in inputs]})
+    table = pd.DataFrame({"input": inputs.names, "range": [extent(column) for column in inputs]})
     fitted = lengths(inputs, parts).reindex(columns=list(inputs.names))
     if not parts or not inputs.continuous:
         return _table(table)

@@ -18,6 +18,7 @@ from emulith._caching import cached_property
 from emulith._emulator.prediction import require_probability
 from emulith._errors import InputError, listing
 from emulith._files import FilePath
+from emulith._notebook import Displayed
 from emulith._parallel import one_blas_thread
 from emulith._tables.frames import Table
 
@@ -25,7 +26,7 @@ _LEVELS_SHOWN = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Displayed):
     """The posterior of a simulator's unknown inputs. Make one with `calibrate`."""
 
     _sample: Sample
@@ -189,9 +190,6 @@ class Calibration:
         from emulith._report.calibration import write_calibration
 
         write_calibration(self, path)
-
-    def __repr__(self) -> str:
-        return f"<Calibration of {listing(self._draws.columns)}: {len(self._draws)} draws>"
 
     def __str__(self) -> str:
         table, lines = self._details.table(self.summary()), []

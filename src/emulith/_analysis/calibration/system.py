@@ -15,6 +15,7 @@ from emulith._analysis.calibration.simulators import simulator_for
 from emulith._arrays import Array, Indices, chunks
 from emulith._emulator.prediction import require_probability
 from emulith._limits import require_memory
+from emulith._notebook import Displayed
 
 _STATES = 256
 _DEVIATES = 4
@@ -24,17 +25,13 @@ _MOST_APART, _SHARED = 128, 24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Displayed):
     """The posterior of some quantities. Arrays are (points, outputs)."""
 
     mean: Array
     sd: Array
     _draws: Array
     """Of each quantity by itself, (draws, points, outputs)."""
-
-    def __repr__(self) -> str:
-        points, outputs = self.mean.shape
-        return f"<{type(self).__name__} of {outputs} outputs at {points} points>"
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of the central interval."""

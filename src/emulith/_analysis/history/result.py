@@ -14,13 +14,14 @@ from emulith._arrays import Array
 from emulith._caching import cached_property
 from emulith._errors import InputError, listing
 from emulith._files import FilePath
+from emulith._notebook import Displayed
 from emulith._tables.encoding import numeric_columns, select_columns
 from emulith._tables.frames import Table
 from emulith._tables.schema import Inputs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HistoryMatch:
+class HistoryMatch(Displayed):
     """Which inputs the measurements rule out, in all waves so far. See `history_match`."""
 
     _details: MatchDetails
@@ -123,9 +124,6 @@ class HistoryMatch:
             "waves": self.waves.to_dict("records"),
             "notes": list(self.notes),
         }
-
-    def __repr__(self) -> str:
-        return f"<HistoryMatch: {share_text(self.fraction)} not ruled out>"
 
     def __str__(self) -> str:
         lines = [paragraph(headline(self))]

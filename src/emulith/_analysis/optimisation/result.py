@@ -14,13 +14,14 @@ from emulith._emulator.emulator import Fit
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.prediction import FAILURE_COLUMN, Prediction
 from emulith._errors import listing
+from emulith._notebook import Displayed
 
 LIMITS_COLUMN = "limits_probability"
 _MOST_PRINTED = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Optimum:
+class Optimum(Displayed):
     """The best inputs by an emulator. Get one from `optimise`."""
 
     goal: str
@@ -54,43 +55,49 @@ class Optimum:
         }
         return strict_json(vars(self) | tables)
 
-    def __repr__(self) -> str:
-        return f"<Optimum: {one_line(self.goal)}>"
-
     def __str__(self) -> str:
-        pareto = self.feasible and len(self.objectives) > 1
-        heading = f"{'Pareto set' if pareto else 'Optimum'}: {one_line(self.goal)}"
-        sections = [heading, *(self._pareto_text() if pareto else self._best_text())]
-        return "\n\n".join([*sections, *map(paragraph, self.notes)])
-
-    def _best_text(self) -> Iterable[str]:
-        inputs = {"best" if self.feasible else "nearest": self.points.iloc[0].map(_cell)}
-        if self.tolerance is not None:
-            inputs[f"within {self.tolerance:.3g} of it"] = pd.Series(self.ranges).map(_extent)
-        yield aligned(pd.DataFrame(inputs).rename_axis("input"))
-        row = self.predictions.iloc[0]
-        names = [name.removesuffix("_mean") for name in row.index if name.endswith("_mean")]
-        intervals = [_extent((row[f"{name}_lower"], row[f"{name}_upper"])) for name in names]
-        means = [_cell(row[f"{name}_mean"]) for name in names]
-        table = {"mean": means, f"{percent(self.level)} interval": intervals}
-        yield aligned(pd.DataFrame(table, pd.Index(names, name="output")))
-        chances = {
-            LIMITS_COLUMN: "A run there keeps the limits with a chance of at least {:.1%}.",
-            FAILURE_COLUMN: "Its chance of failing is {:.1%}.",
-        }
-        if said := [text.format(row[name]) for name, text in chances.items() if name in row]:
-            yield paragraph(" ".join(said))
-
-    def _pareto_text(self) -> Iterable[str]:
-        table = pd.concat(
-            [self.points, self.predictions[[f"{n}_mean" for n in self.objectives]]], axis=1
-        )
-        rows = evenly_spread(np.arange(len(table)), _MOST_PRINTED)
-        yield aligned(table.iloc[rows].astype(object).map(_cell).rename_axis("point"))
-        yield f"That shows {len(rows)} of {counted(len(table), 'point')}."
+        title, tables, chances = overview(self, _MOST_PRINTED)
+        sections = [f"{title}: {one_line(self.goal)}"]
+        for cells, rows in tables:
+            sections.append(aligned(cells))
+            if cells.index.name == "point":
+                sections.append(f"That shows {len(cells)} of {counted(rows, 'point')}.")
+        return "\n\n".join([*sections, *map(paragraph, filter(None, [chances, *self.notes]))])
 
 
-def _cell(value: object) -> str:
+def overview(result: Optimum, most: int) -> tuple[str, list[tuple[pd.DataFrame, int]], str]:
+    """A title, tables of text with the number of rows that each stands for, and a remark."""
+    if result.feasible and len(result.objectives) > 1:
+        means = result.predictions[[f"{name}_mean" for name in result.objectives]]
+        table = pd.concat([means, result.points], axis=1)
+        some = table.iloc[evenly_spread(np.arange(len(table)), most)]
+        return "Pareto set", [(some.astype(object).map(cell).rename_axis("point"), len(table))], ""
+    row = result.predictions.iloc[0]
+    chances = {
+        LIMITS_COLUMN: "A run there keeps the limits with a chance of at least {:.1%}.",
+        FAILURE_COLUMN: "Its chance of failing is {:.1%}.",
+    }
+    said = " ".join(text.format(row[name]) for name, text in chances.items() if name in row)
+    return "Optimum", [(t, len(t)) for t in (_best_inputs(result), _best_outputs(result))], said
+
+
+def _best_inputs(result: Optimum) -> pd.DataFrame:
+    inputs = {"best" if result.feasible else "nearest": result.points.iloc[0].map(cell)}
+    if result.tolerance is not None:
+        inputs[f"within {result.tolerance:.3g} of it"] = pd.Series(result.ranges).map(_extent)
+    return pd.DataFrame(inputs).rename_axis("input")
+
+
+def _best_outputs(result: Optimum) -> pd.DataFrame:
+    row = result.predictions.iloc[0]
+    names = [name.removesuffix("_mean") for name in row.index if name.endswith("_mean")]
+    intervals = [_extent((row[f"{name}_lower"], row[f"{name}_upper"])) for name in names]
+    means = [cell(row[f"{name}_mean"]) for name in names]
+    table = {"mean": means, f"{percent(result.level)} interval": intervals}
+    return pd.DataFrame(table, pd.Index(names, name="output"))
+
+
+def cell(value: object) -> str:
     if pd.isna(value):
         return "inactive"
     return f"{value:.5g}" if isinstance(value, float) else one_line(str(value))
@@ -99,7 +106,7 @@ def _cell(value: object) -> str:
 def _extent(values: tuple[float, float] | list[str]) -> str:
     if isinstance(values, list):
         return listing(values) or "inactive"
-    return " to ".join(dict.fromkeys(_cell(value) for value in values))
+    return " to ".join(dict.fromkeys(cell(value) for value in values))
 
 
 def near_ranges(points: pd.DataFrame) -> dict[str, Any]:
