@@ -1,5 +1,6 @@
 """What is on disk survives mistakes and interruptions, and a process ends cleanly."""
 
+import ast
 import errno
 import os
 import re
@@ -15,6 +16,7 @@ import typer
 
 import emulith as em
 from emulith._cli.app import app
+from emulith._spelling import command_line, spelt
 from emulith._tables.writing import write_table
 
 FIT = "fit runs.csv --outputs 'y*' --structure shared --kernel matern52"
@@ -93,7 +95,10 @@ def flags_of(command):
 
 def test_the_flags_that_the_reader_names_exist_wherever_a_table_is_read():
     sources = (Path(em.__file__).parent / "_tables").rglob("*.py")
-    named = {f for path in sources for f in re.findall(r"--[a-z][a-z-]+", path.read_text("utf-8"))}
+    nodes = (node for path in sources for node in ast.walk(ast.parse(path.read_text("utf-8"))))
+    texts = [n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)]
+    with command_line():
+        named = {flag for text in texts for flag in re.findall(r"--[a-z][a-z-]+", spelt(text))}
     assert "--decimal" in named
     for name in ("fit", "compare", "update", "predict", "validate", "calibrate"):
         assert named <= flags_of(COMMANDS[name]), name
@@ -124,6 +129,7 @@ def test_help_loads_no_numerical_library():
     script = f"""
 import sys
 from emulith._cli.app import app
+from emulith._spelling import command_line, spelt
 for command in [[], *([name] for name in {list(COMMANDS)})]:
     app([*command, "--help"], standalone_mode=False)
 sys.exit(", ".join({{"numpy", "pandas", "scipy", "numba", "matplotlib"}} & set(sys.modules)) or 0)

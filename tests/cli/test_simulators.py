@@ -24,7 +24,8 @@ def test_gradients_may_stand_in_the_table_of_runs(run):
     table[6:].to_csv("more.csv", index=False)
     assert "--gradients" in run(f"fit adjoint.csv --outputs y {QUICK}").err
     run(f"fit adjoint.csv --outputs y --gradients adjoint.csv {QUICK}")
-    assert "8 derivatives" in run("update new.emu more.csv --gradients more.csv -o new.emu").out
+    run("update new.emu more.csv --gradients more.csv -o new.emu")
+    assert "8 derivatives" in run("show new.emu").out
     assert em.load("new.emu").inputs == ("a", "n")
 
 
@@ -34,7 +35,7 @@ def test_varying_noise_and_failures_reach_the_table_the_plots_and_the_report(run
         table.a > 0.8
     )
     table.to_csv("noisy.csv", index=False)
-    assert "varying over" in run(f"fit noisy.csv --outputs y --noise varying {QUICK}").out
+    assert "noise that varies" in run(f"fit noisy.csv --outputs y --noise varying {QUICK}").out
     found = run("predict new.emu noisy.csv").table
     assert ((found["failure_probability"] > 0.5) == (found["a"] > 0.8)).all()
     run("show new.emu --plot-failures failures.png --plot-noise noise.png")
@@ -52,7 +53,8 @@ def test_bounds_blanks_and_whole_numbers(run):
         "fins.csv", index=False
     )
     summary = run(f"fit fins.csv --outputs y --bounds '0<=y<=1.2' {QUICK}").out
-    assert "fin where kind is 'plain'" in summary
+    assert "1 input inactive" in summary
+    assert "fin where kind is 'plain'" in run("show new.emu").out
     assert run("predict new.emu fins.csv").table["y_upper"].max() == 1.2
     new = run("design new.emu -n 6").table
     assert new["n"].dtype.kind == "i"

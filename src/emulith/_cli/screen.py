@@ -7,7 +7,15 @@ import pandas as pd
 
 import emulith as em
 from emulith._analysis.glance import LEVEL, Glance, glance
-from emulith._analysis.wording import aligned, as_many_as_fit, figure, one_line, paragraph, percent
+from emulith._analysis.wording import (
+    aligned,
+    as_many_as_fit,
+    counted,
+    figure,
+    one_line,
+    paragraph,
+    percent,
+)
 from emulith._cli.console import lines_printed, say, screen_width
 from emulith._emulator.emulator import fit_of
 
@@ -46,8 +54,12 @@ def _lines(text: str, width: int, lead: str = "") -> list[str]:
 def _model(emulator: "em.Emulator") -> str:
     fit = fit_of(emulator)
     facts = [emulator.structure]
-    if any(part.solver != "exact" for part in fit.model.parts()):
-        facts.append("by an approximate solver")
+    if any("vecchia" in part.solver.lower() for part in fit.model.parts()):
+        facts.append("by Vecchia's approximation")
+    if len(fit.model.varying_noise):
+        facts.append("with noise that varies")
+    if conditions := fit.inputs.conditions:
+        facts.append(f"with {counted(len(conditions), 'input')} inactive in some runs")
     if fit.failing_region:
         facts.append("with a region where runs fail")
     return ", ".join(facts)

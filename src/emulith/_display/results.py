@@ -70,7 +70,7 @@ def _digits(value: float, doubt: float) -> str:
     return f".{int(np.clip(more + 2.5, 3, 10))}g"
 
 
-def _with_interval(mean: float, lower: float, upper: float, form: str = "") -> str:
+def _with_interval(mean: float, lower: float, upper: float, *, form: str = "") -> str:
     if np.isnan(mean):
         return "-"
     form = form or f"#{_digits(mean, upper - lower)}"
@@ -122,7 +122,7 @@ def _estimate(estimate: Estimate) -> Card:
     labels = [", ".join(map(optimisation.cell, row)) for row in places.itertuples(index=False)]
     cells = pd.DataFrame(index=pd.Index(labels, name=", ".join(places.columns)))
     for name, part in parts.items():
-        some = Estimate(part.mean[first], part.sd[first], part._draws[:, *first])
+        some = Estimate(part.mean[first], part.sd[first], part._draws[:, first[0], first[1]])
         cells[name] = list(map(_with_interval, some.mean, *some.interval(_LEVEL)))
     return Card("Calibrated prediction", subject, [Table(cells, caption, estimate.mean.size)])
 
@@ -158,7 +158,8 @@ def _sensitivity(result: Sensitivity) -> Card:
     top = result.aggregate.sort_values(lead, ascending=False, kind="stable").head(MOST_ROWS)
     cells = {
         title: [
-            _with_interval(*row, ".2f") for row in top[[k, f"{k}_lower", f"{k}_upper"]].to_numpy()
+            _with_interval(*row, form=".2f")
+            for row in top[[k, f"{k}_lower", f"{k}_upper"]].to_numpy()
         ]
         for k, title in kinds.items()
         if k in top

@@ -88,7 +88,7 @@ class Case:
             seen = np.flatnonzero(~np.isnan(runs.values[:, output]))
             known = Sample(runs.points[:, seen], runs.values[seen, output] / unit)
         errors = Errors(fit.inputs, test, predicted, values.errors[rows, 0])
-        names = [labels[row] for row in rows]
+        names = [labels[row] for row in rows.tolist()]
         noisy = bool((noise_sd / unit) ** 2 > _MOSTLY_NOISE * errors.mean_square)
         return cls(
             fit, output, found, inaccurate, noisy, errors, known, unit, names, design, new_runs
@@ -153,7 +153,7 @@ def _skew(case: Case) -> str:
     if training is None or any(case.output in at for _, at in case.fit.outputs.transforms):
         return ""
     recipe = training.recipe
-    by_default = recipe.transform == "default" and recipe.structure._chooses_scales
+    by_default = recipe.transform == "default" and _is_default(case)
     if recipe.transform in ("auto", "boxcox") or (by_default and recipe.kernel is None):
         return ""  # A log was tried, and lost.
     text = "The output is positive and skewed, and its errors grow with it. Try transform='log'."

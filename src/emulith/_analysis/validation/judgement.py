@@ -91,7 +91,7 @@ class Judgement:
     def worst_first(self) -> Indices:
         """The outputs by grade, and then by error."""
         ranks = [verdicts.GRADES.index(grade) for grade in self.grades]
-        return np.lexsort([-self.scores["nrmse"].fillna(0), ranks])
+        return np.lexsort(np.array([-self.scores["nrmse"].fillna(0), ranks]))
 
     @cached_property
     def _design(self) -> HoldOut | None:

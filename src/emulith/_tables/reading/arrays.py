@@ -76,7 +76,7 @@ def from_dataset(dataset: Any, name: str, request: Request) -> Sheet:
 
 
 def _runs_of(dataset: Any, name: str, request: Request) -> str | None:
-    """Beside another file, --run may name a column of that one alone."""
+    """Beside another file, `run` may name a column of that one alone."""
     known = request.run in dataset.variables or request.run in dataset.dims
     run = request.run if known or not request.beside else None
     return run_dimension(dataset, name, run, request.rows, request.like)
@@ -216,7 +216,7 @@ def _is_scale(vector: Any) -> bool:
 
 
 def _run_count(arrays: Arrays, name: str, request: Request) -> int:
-    """That of --run's array or of the file beside this one, or else the one length that fits."""
+    """That of the array named by `run` or of the file beside, or else the one length that fits."""
     if request.run is not None and request.run in arrays and arrays[request.run][0].ndim:
         return len(arrays[request.run][0])
     if request.run is not None and not request.beside:
