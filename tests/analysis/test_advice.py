@@ -23,7 +23,7 @@ SIGNS = {
     "extrapolation": "beyond the training range of 'x0'",
     "bias": "the same simulator",
     "twins": "near twins",
-    "trend": "Linear regression predicts",
+    "trend": "mean='linear'",
     "noise set": "The noise was set",
     "nothing": "No one cause",
 }
@@ -111,6 +111,15 @@ def test_wild_runs_are_named_in_any_unit(unit):
     assert {int(word.strip(".,")) for word in advice.split() if word.strip(".,").isdigit()} == {
         *WILD
     }
+
+
+def test_a_noisy_output_under_the_kernel_of_smooth_ones_is_told_to_leave_it():
+    rng = np.random.default_rng(0)
+    X = rng.random((30, 2))
+    Y = np.c_[np.sin(3 * X[:, :1] + np.arange(12)) + X[:, 1:], rng.normal(size=30)]
+    advice = em.fit(X, Y, structure="shared", n_jobs=1).validate(n_jobs=1).verdicts["advice"]
+    assert "shares with the others" in advice.iloc[-1]
+    assert "mean=" not in advice.iloc[-1]
 
 
 def test_a_step_is_placed():

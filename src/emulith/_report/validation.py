@@ -64,7 +64,7 @@ def write_report(validation: Validation, path: FilePath) -> None:
         if np.isfinite(emulator.lengths.to_numpy()).any()
         else None,
         levels=_level_plots(emulator),
-        spread=validation.spread.rename(columns=lambda name: name.replace("_", " ")),
+        spread=_spread(validation),
         noise=_noise_plots(emulator),
         failures=_simulators.failures(emulator) if _has_failures(emulator) else None,
     )
@@ -97,6 +97,13 @@ def _scores(validation: Validation, names: list[str]) -> pd.DataFrame:
             "runs": scores["runs"],
         }
     )
+
+
+def _spread(validation: Validation) -> pd.DataFrame:
+    """The outputs of least coverage, without the columns that need replicates if there are none."""
+    table = validation.spread.sort_values("least_coverage", kind="stable").head(_PANELS)
+    table = table.assign(least_coverage=table["least_coverage"].map("{:.0%}".format))
+    return table.dropna(axis=1, how="all").rename(columns=lambda name: name.replace("_", " "))
 
 
 def _distances(validation: Validation, names: list[str]) -> pd.DataFrame:

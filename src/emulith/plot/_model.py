@@ -12,7 +12,7 @@ from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing
 from emulith.kernels._covariance import LevelFacts
 from emulith.plot._figures import Target, add_legend, new_figure, pyplot_figure
-from emulith.plot._style import BLUE, DIVERGING, INK, plain, set_title
+from emulith.plot._style import BLUE, DIVERGING, INK, ink, plain, set_title
 
 _MOST_SERIES, _MOST_KERNELS, _MOST_INPUTS, _MOST_TICKS = 6, 200, 40, 48
 _LONGEST = 1e3
@@ -40,7 +40,7 @@ def lengths(emulator: Emulator, *, ax: Target = None) -> Figure:
         heights = rows + np.linspace(-0.25, 0.25, len(picked))[:, None]
         alpha = np.clip(12 / len(picked), 0.2, 0.6)
         axes.scatter(picked, heights, s=12, c=BLUE, alpha=alpha, linewidths=0, label="one kernel")
-        axes.plot(shown.median(), rows, "|", color=INK, markersize=12, mew=2, label="median")
+        axes.plot(shown.median(), rows, "|", color=ink(axes), markersize=12, mew=2, label="median")
     if kernels > 1:
         add_legend(axes, "lower center", ncols=3, fontsize=8)
     axes.set_yticks(rows, [plain(name, 22) for name in shown.columns])

@@ -15,10 +15,10 @@ from emulith.plot._figures import Target, add_legend, new_figure, panel_grid, py
 from emulith.plot._style import (
     BLUE,
     GREEN,
-    INK,
     MUTED,
     ORANGE,
     SEQUENTIAL,
+    ink,
     plain,
     set_title,
 )
@@ -52,8 +52,7 @@ def sensitivity(result: Sensitivity, output: str | None = None, *, ax: Target = 
     _bars(panels[0], table)
     subset = f", top {len(table)} inputs" if len(table) < len(result.first) else ""
     set_title(panels[0], (plain(name) if alone else "All outputs") + subset)
-    key = f"lines are {100 * result.level:g}% intervals"
-    panels[0].set_xlabel(f"share of the variance ({key})")
+    panels[0].set_xlabel(f"share of the variance, {100 * result.level:g}% intervals")
     add_legend(panels[0], "lower left", ncols=3, fontsize=8.5)
     if not alone:
         _map_of_shares(panels[1], shares.loc[table.index], f"{title} of each output")
@@ -71,7 +70,7 @@ def _bars(axes: Axes, table: pd.DataFrame) -> None:
     for place, (kind, label, colour) in enumerate(kinds):
         shift = 0.76 * ((place + 0.5) / len(kinds) - 0.5)
         axes.barh(rows + shift, table[kind], 0.72 / len(kinds), color=colour, label=label)
-        axes.hlines(rows + shift, table[f"{kind}_lower"], table[f"{kind}_upper"], INK, lw=1)
+        axes.hlines(rows + shift, table[f"{kind}_lower"], table[f"{kind}_upper"], ink(axes), lw=1)
     axes.set_yticks(rows, [plain(name, 22) for name in table.index])
     axes.set(ylim=(len(table) - 0.5, -0.5), xlim=(0, None))
     axes.grid(False, axis="y")
@@ -177,7 +176,7 @@ def _fan(result: Propagation, ax: Target) -> Figure:
     at = np.arange(len(result.mean))
     for probability in result.quantiles.columns.to_numpy():
         axes.plot(at, result.quantiles[probability], lw=1, label=f"{100 * probability:g}%")
-    axes.plot(at, result.mean, color=INK, lw=1, ls="--", label="mean")
+    axes.plot(at, result.mean, color=ink(axes), lw=1, ls="--", label="mean")
     _label_some(axes, list(result.mean.index))
     add_legend(axes, "right upper", fontsize=8.5)
     set_title(axes, "Outputs under uncertain inputs")

@@ -17,7 +17,7 @@ from emulith._gp.replicates import Replicates
 from emulith._tables.schema import Categorical
 from emulith.plot._design import label_axis
 from emulith.plot._figures import Target, add_legend, panel_grid, pyplot_figure
-from emulith.plot._style import BLUE, INK, MUTED, RED, plain, set_title
+from emulith.plot._style import BLUE, MUTED, RED, ink, plain, set_title
 
 _GRID, _AVERAGED, _MOST_DOTS = 24, 24, 1500
 
@@ -44,7 +44,9 @@ def failures(emulator: Emulator, *, ax: Target = None) -> Figure:
         axes.plot(
             settings[i, ~failed], heights[~failed], ".", color=BLUE, ms=4, label="gave output"
         )
-        axes.plot(settings[i, failed], heights[failed], "x", color=INK, ms=4.5, label="failed")
+        axes.plot(
+            settings[i, failed], heights[failed], "x", color=ink(axes), ms=4.5, label="failed"
+        )
     if mesh is not None:
         panels[0].figure.colorbar(
             mesh, ax=panels, label="chance of failure", format="{x:.0%}", aspect=30

@@ -21,7 +21,7 @@ from emulith._errors import InputError
 from emulith._tables.transforms import Power
 from emulith.plot._design import label_axis
 from emulith.plot._figures import Target, panel_grid, pyplot_figure
-from emulith.plot._style import BLUE, INK, MUTED, RED, Names, named, plain, set_title
+from emulith.plot._style import BLUE, MUTED, RED, Names, ink, named, plain, set_title
 
 _ROWS, _COLUMNS, _MOST_PANELS, _MOST_DOTS, _MOST_STATED = 4, 5, 64, 600, 12
 _SIZE, _LONE_SIZE = (2.5, 2.1), (5.2, 3.4)
@@ -156,7 +156,7 @@ class SliceView:
         active = ~self.lines.fit.inputs.inactive(runs.points)[i]
         some = evenly_spread(np.flatnonzero(~np.isnan(values) & active), _MOST_DOTS)
         near = self.lines.nearness(i, runs.points[:, some], self.indices[:, row])
-        colours = to_rgba_array([INK] * len(some), _FAINTEST + (0.9 - _FAINTEST) * near)
+        colours = to_rgba_array([ink(axes)] * len(some), _FAINTEST + (0.9 - _FAINTEST) * near)
         x = runs.settings[i, some]
         if i in self.lines.fit.inputs.categorical:  # Beside the bar, so that neither hides.
             x = x + np.linspace(0.12, 0.32, len(some))
@@ -202,6 +202,7 @@ def _curve(axes: Axes, x: Array, curves: Array, apart: bool) -> None:
     if apart:
         axes.vlines(x, lower, upper, BLUE, alpha=0.4, linewidth=min(5, 60 / len(x)), zorder=3)
         axes.plot(x, mean, "o", color=BLUE, markersize=4 if len(x) < 20 else 2, zorder=4)
+        axes.margins(x=0.4 / len(x))
     else:
         axes.fill_between(x, lower, upper, color=BLUE, alpha=0.22, linewidth=0)
         axes.plot(x, mean, color=BLUE, linewidth=1.6, zorder=4)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from emulith._errors import InputError
 
@@ -31,11 +32,14 @@ def styled(axes: Axes) -> Axes:
     return axes
 
 
+def ink(axes: Axes) -> ColorType:
+    """The colour of its text, which shows on a user's axes whatever their style."""
+    return axes.xaxis.label.get_color()
+
+
 def set_title(axes: Axes, text: str) -> None:
     """A panel's heading. Pass any of the user's words through `plain` first."""
-    axes.set_title(
-        text, loc="left", color=axes.xaxis.label.get_color(), fontsize=10, fontweight="bold"
-    )
+    axes.set_title(text, loc="left", color=ink(axes), fontsize=10, fontweight="bold")
 
 
 def plain(text: object, most: int = 28) -> str:

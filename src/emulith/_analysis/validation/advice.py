@@ -112,7 +112,14 @@ def advise(case: Case) -> Advice:
     for cause in (_extrapolation, _bias, _jump, _skew, _outliers):
         if text := cause(case):  # These spoil the intervals too, which need no other remedy.
             return Advice(cause.__name__, text)
-    causes_of_error = _noise_floor, _twins, _concentration, _few_runs, _trend, _apparent_noise
+    causes_of_error = (
+        _noise_floor,
+        _twins,
+        _concentration,
+        _few_runs,
+        _beaten_by_a_plane,
+        _apparent_noise,
+    )
     for cause in (*causes_of_error, _unknown) if case.inaccurate else (_twins, _concentration):
         if text := cause(case):
             uneven = "" if cause is _concentration else _uneven_spread(case)
@@ -184,11 +191,16 @@ def _outliers(case: Case) -> str:
     )
 
 
-def _trend(case: Case) -> str:
-    if case.fit.training is None or case.fit.training.recipe.mean not in ("constant", "zero"):
+def _beaten_by_a_plane(case: Case) -> str:
+    fit, finding = case.fit, "Linear regression predicts this output much better"
+    if fit.training is None or not causes.plane_is_better(case.errors, case.some_known):
         return ""
-    text = "Linear regression predicts this output much better, so try mean='linear'."
-    return text * causes.plane_is_better(case.errors, case.some_known)
+    recipe = fit.training.recipe
+    if len(fit.outputs.modelled) > 1 and recipe.structure.name not in ("auto", "independent"):
+        return (
+            f"{finding}, so what it shares with the others may not suit it. Try structure='auto'."
+        )
+    return f"{finding}, so try mean='linear'." * (recipe.mean in ("constant", "zero"))
 
 
 def _noise_variance(case: Case) -> float | None:
