@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Without cached bytecode, each new process spends seconds compiling NumPy, pandas and SciPy.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test install-check
+.PHONY: demo test docs install-check
 
 demo: .venv/base
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,13 @@ test: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -rs -n auto --dist worksteal
+
+# Every page is read again, so that its warnings recur. Its examples' outputs are cached.
+docs: .venv/dev
+	rm -rf build/docs
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/sphinx-build --quiet --fail-on-warning \
+		--fresh-env --doctree-dir build/doctrees docs build/docs
+	@echo "Open build/docs/index.html"
 
 install-check: .venv/dev
 	.ci/install-check $(BIN)

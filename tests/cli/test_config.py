@@ -292,7 +292,7 @@ def test_any_file_of_inputs_gives_a_result_or_an_input_error(seed, model):
 
 
 def test_the_manuals_files_work(run):
-    page = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/configuration.md").read_text("utf-8")
     space, _, model = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     Path("inputs.toml").write_text(space)
     Path("model.toml").write_text(model)

@@ -105,7 +105,7 @@ def test_the_flags_that_the_reader_names_exist_wherever_a_table_is_read():
 
 
 def test_the_commands_in_the_manual_exist():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     text = "\n".join(page.read_text("utf-8") for page in pages).replace("\\\n", " ")
     quoted = re.findall(r"(?:^|`|\| )emulith ([a-z]+)([^`|\n]* -[^`|\n]*)", text, re.MULTILINE)
     assert {name for name, _ in quoted} == set(COMMANDS)
@@ -115,7 +115,7 @@ def test_the_commands_in_the_manual_exist():
 
 
 def test_the_manual_has_every_flag():
-    text = (ROOT / "docs" / "command-line.md").read_text("utf-8")
+    text = (ROOT / "docs/reference/command-line.md").read_text("utf-8")
     flags = {flag for command in COMMANDS.values() for flag in flags_of(command)}
     assert {flag for flag in flags if flag[0] == "-"} <= set(re.findall(r"--?[a-z][a-z-]*", text))
 

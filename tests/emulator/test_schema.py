@@ -1,4 +1,4 @@
-"""The schema of the model file. Run this file to rewrite its tables in docs/file-format.md."""
+"""The schema of the model file. Run this file to rewrite its tables in the manual."""
 
 import ast
 import dataclasses
@@ -10,7 +10,7 @@ import pytest
 from emulith._format import version1
 from emulith._format.records import RECORD_TYPES, REQUIRED
 
-PAGE = Path(__file__).parents[2] / "docs" / "file-format.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/file-format.md"
 HEADING = "## Record types\n"
 
 

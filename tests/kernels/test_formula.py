@@ -12,7 +12,7 @@ from reference import DenseGP
 import emulith as em
 from emulith import kernels as k
 
-PAGE = Path(__file__).parents[2] / "docs" / "architecture.md"
+PAGE = Path(__file__).parents[2] / "docs/explanation/architecture.md"
 SOURCE = re.search(r"```python\n([^`]*class Periodic[^`]*)\n\nx = ", PAGE.read_text())[1]
 exec(SOURCE, namespace := {"__name__": __name__})
 KERNEL = namespace["Periodic"](0.7)
