@@ -13,9 +13,9 @@ release = tomllib.loads((DOCS.parent / "pyproject.toml").read_text("utf-8"))["pr
 extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",
-    "sphinx.ext.napoleon",
     "sphinx_copybutton",
     "manual.charts",
+    "manual.docstrings",
     "manual.listings",
     "manual.mathml",
     "manual.navigation",
@@ -25,7 +25,7 @@ extensions = [
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
-smartquotes = False  # It would turn --flags into dashes.
+smartquotes_action = "D"  # Dashes alone, so that "auto" in a docstring can be copied.
 highlight_language = "text"
 html_math_renderer = "mathml"
 
@@ -41,6 +41,7 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_show_copyright = False
 html_copy_source = False
+html_show_search_summary = False  # A page that is opened from disk may not read the others.
 html_theme_options = {
     "light_css_variables": {"color-brand-primary": "#1b6ca8", "color-brand-content": "#1b6ca8"},
     "top_of_page_buttons": [],

@@ -14,6 +14,7 @@ import emulith as em
 
 ROOT = Path(__file__).parent.parent
 README = (ROOT / "README.md").read_text("utf-8")
+pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:myst_parser")
 
 
 def test_the_readmes_python_runs():

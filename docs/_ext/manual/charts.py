@@ -1,10 +1,11 @@
 """`<!-- chart: NAME -->` draws one of the benchmarks' charts from benchmarks/results."""
 
+import numpy as np
 import pandas as pd
 from docutils import nodes
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 from sphinx.application import Sphinx
 
 from emulith.plot._style import BLUE, INK, MUTED, PALETTE, RED
@@ -71,6 +72,10 @@ def draw_lines(axes: Axes, rows: pd.DataFrame, column: str, libraries: list[str]
         axes.loglog(own["Runs"], numbers(own[column]), label=library, lw=width, ms=4.5, **style)
     sizes = rows["Runs"].unique()
     axes.set_xticks(sizes, map("{:,}".format, sizes))
+    decades = np.ptp(np.log10(axes.get_ylim()))
+    axes.yaxis.set_major_locator(LogLocator(subs=[1] if decades > 2 else [1, 2, 5]))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_locator(NullLocator())
     tidy(axes)
 
 

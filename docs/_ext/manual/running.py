@@ -5,6 +5,7 @@ import base64
 import io
 import shlex
 import subprocess
+import textwrap
 import warnings
 from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -134,15 +135,21 @@ def run_block(block: Block, page: str, names: dict) -> list[Shown]:
     return screen.shown
 
 
+def show_warning(message: Warning, kind: type, *origin: object) -> None:
+    """Without its origin, which is a path of this machine."""
+    for line in f"{kind.__name__}: {message}".splitlines():
+        print(textwrap.fill(line, 100))
+
+
 @contextmanager
 def readable_output():
-    """Short numbers, and emulith's warnings without the path of the file that raised them."""
+    """Short numbers, and only emulith's own warnings. A numerical warning is a failure."""
     digits = pd.option_context("display.float_format", "{:.4g}".format, "display.width", 90)
     with digits, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("always", EmulithWarning)
-        warnings.showwarning = lambda message, kind, *_: print(f"{kind.__name__}: {message}")
+        warnings.showwarning = show_warning
         yield
 
 
