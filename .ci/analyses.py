@@ -19,7 +19,8 @@ with joblib.parallel_config(backend="threading"):
     assert emulator.validate(folds=2).pooled["median_q2"] > 0.9
 
 prior = stats.truncate(stats.Normal(mu=0.3, sigma=0.2), 0, 0.7)
-posterior = em.calibrate(emulator, {"y0": np.sin(0.8)}, noise_sd=0.01, priors={"x0": prior})
+measured = {"y0": np.sin(0.8)}
+posterior = em.calibrate(emulator, measured, noise_sd=0.01, priors={"x0": prior}, chains=2, ess=200)
 assert abs(posterior.draws["x0"].mean() - 0.4) < 0.02
 if check == "newest":
     assert abs(float(posterior.to_arviz().posterior["x0"].mean()) - 0.4) < 0.02
