@@ -130,4 +130,7 @@ def test_a_step_is_placed():
 def test_what_the_fit_already_does_is_not_advised():
     X, y, *_ = made("skew", 0)
     logged = em.fit(X, y, structure="shared", transform="log", noise="constant", n_jobs=1)
-    assert "transform" not in logged.validate(n_jobs=1).verdicts["advice"].iloc[0]
+    advice = logged.validate(n_jobs=1).verdicts["advice"].iloc[0]
+    assert advice
+    assert "transform" not in advice
+    assert "as large where" not in advice

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from emulith._analysis.design.distributions import encoded, marginal_of
+from emulith._analysis.wording import within_range
 from emulith._arrays import Array
 from emulith._emulator.emulator import Fit
 from emulith._errors import InputError
@@ -89,4 +90,4 @@ def _steps(column: Column) -> Array:
 def _value_text(column: Column, setting: float) -> str:
     if isinstance(column, Categorical):
         return column.levels[int(setting)]
-    return f"{setting:.{3 + int(np.log10(1 + abs(setting) / column.span) + 0.5)}g}"
+    return within_range(setting, column.span)

@@ -79,6 +79,11 @@ def figure(value: float, form: str = ".3g") -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e6 and ("e" in text or "f" in form) else text
 
 
+def within_range(value: float, span: float) -> str:
+    """With digits enough to place it in a range of this length."""
+    return f"{value:.{3 + int(math.log10(1 + abs(value) / span) + 0.5)}g}"
+
+
 def strict_json(value: Any) -> Any:
     """With None for each number that JSON cannot hold."""
     if isinstance(value, dict):

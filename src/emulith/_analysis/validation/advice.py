@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from emulith._analysis.validation import causes
 from emulith._analysis.validation.causes import Errors, Place, Sample
 from emulith._analysis.validation.diagnostics import OutputDiagnostics
 from emulith._analysis.validation.scoring import HeldOutValues
-from emulith._analysis.wording import counted, figure
+from emulith._analysis.wording import counted, figure, within_range
 from emulith._arrays import Array, evenly_spread
 from emulith._emulator.emulator import Fit
 from emulith._errors import listing
@@ -103,8 +103,7 @@ class Case:
         column = self.fit.inputs.columns[place.position]
         if isinstance(column, Categorical):
             return repr(column.levels[int(place.value)])
-        value = column.low + place.value * column.span
-        return f"{value:.{2 + int(np.log10(1 + abs(value) / column.span) + 0.9)}g}"
+        return within_range(column.low + place.value * column.span, column.span)
 
 
 def advise(case: Case) -> Advice:
@@ -230,7 +229,7 @@ def _noise_floor(case: Case) -> str:
 
 
 def _concentration(case: Case) -> str:
-    if not (found := causes.concentration(case.errors)):
+    if not (found := causes.concentration(case.errors)) or not _concentrated_as_fitted(case):
         return ""
     place, contrast = found
     side = {-1: "below ", 0: "", 1: "above "}[place.side]
@@ -244,6 +243,18 @@ def _concentration(case: Case) -> str:
             f"{text} The fit takes that for noise. If the simulator is not random, add runs there."
         )
     return f"{text} Add runs there, or if the simulator is random, try noise='varying'."
+
+
+def _concentrated_as_fitted(case: Case) -> bool:
+    """Under a transform, errors are meant to grow with the output, which needs no more runs."""
+    outputs, errors = case.fit.outputs.take(np.array([case.output])), case.errors
+    if not outputs.transforms:
+        return True
+    with np.errstate(all="ignore"):
+        pair = outputs.forward(np.r_[errors.test.values, errors.predicted][:, None] * case.unit)
+    actual, predicted = np.nan_to_num(pair / outputs.scale, posinf=0, neginf=0).reshape(2, -1)
+    fitted = replace(errors, test=Sample(errors.test.points, actual), predicted=predicted)
+    return causes.concentration(fitted) is not None
 
 
 def _twins(case: Case) -> str:
