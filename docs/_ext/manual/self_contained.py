@@ -1,5 +1,6 @@
 """Warns of a built page that needs the network, lacks a file, or shows a path of this machine."""
 
+import re
 from html.parser import HTMLParser
 from pathlib import Path
 from tempfile import gettempdir
@@ -25,7 +26,8 @@ class Resources(HTMLParser):
 
 
 def faults(page: Path) -> list[str]:
-    html = page.read_text("utf-8")
+    # An embedded picture's base 64 could spell a short path by chance.
+    html = re.sub(r"base64,[\w+/=]+", "", page.read_text("utf-8"))
     found = [f"shows the path {path}" for path in (ROOT, gettempdir()) if f"{path}/" in html]
     for address in map(urlsplit, Resources(html).addresses):
         if address.netloc:
