@@ -118,28 +118,38 @@ def pca_outputs():
 
 
 def two_cores():
-    _two_cores(500, 48)
-    _two_cores(1000, 24)
+    _two_cores(200, 48)
+    _two_cores(500, 24)
+    _two_cores(1000, 8)
+    _two_cores(200, 8, "auto")
+    _two_cores(1000, 1, "auto")
+    _two_cores(200, 1, "auto", validate=True)
 
 
-def _two_cores(runs, outputs):
+def _two_cores(runs, outputs, structure="independent", validate=False):
     X, Y = waves(runs, 8, outputs)
     matrix, emulators = np.eye(500) + 0.5, {}
 
-    def fit(n_jobs):
-        emulators[n_jobs] = em.fit(X, Y, structure="independent", n_jobs=n_jobs)
+    def work(n_jobs):
+        if validate and n_jobs in emulators:
+            emulators[n_jobs].validate(n_jobs=n_jobs)
+        else:
+            emulators[n_jobs] = em.fit(X, Y, structure=structure, n_jobs=n_jobs)
 
     def floor(n_jobs):
         with threadpool_limits(1), ThreadPoolExecutor(n_jobs) as pool:
-            list(pool.map(lambda _: cholesky(matrix.copy()), range(1000)))
+            list(pool.map(lambda _: cholesky(matrix.copy()), range(200)))
 
-    fit(2)
-    jobs = [partial(job, n_jobs) for job in (fit, floor) for n_jobs in (1, 2)]
-    times = np.array([[seconds(job) for job in jobs] for _ in range(5)])
-    ours, bare = np.median(times[:, ::2] / times[:, 1::2], axis=0)
+    jobs = [partial(job, n_jobs) for job in (work, floor) for n_jobs in (1, 2)]
+    # The first round also starts the spare process, and is left out.
+    times = np.array([[seconds(job) for job in jobs] for _ in range(3)])
+    ours, bare = np.median(times[1:, ::2] / times[1:, 1::2], axis=0)
     same = np.array_equal(*(emulator.predict(X[:20]).mean for emulator in emulators.values()))
-    print(f"{outputs} outputs of {runs} runs: two cores {ours:.2f}x, bare dpotrf {bare:.2f}x")
-    print(f"  the same result: {same}")
+    print(
+        f"{'Validating' if validate else 'Fitting'} {structure}, {outputs} outputs of {runs} runs:"
+    )
+    print(f"  two cores {ours:.2f}x ({times[0, 0] / times[0, 1]:.2f}x in the first round)")
+    print(f"  bare dpotrf {bare:.2f}x, the same result: {same}", flush=True)
 
 
 def one_point():

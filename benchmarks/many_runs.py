@@ -9,10 +9,12 @@ from peer_trials import FUNCTIONS, Series, arguments, report, run
 
 
 def main():
-    options = arguments(__doc__, sizes=[3000, 10_000, 30_000, 100_000]).parse_args()
+    options = arguments(__doc__, sizes=[3000, 10_000, 100_000]).parse_args()
     sizes = tuple(sorted(options.sizes))
     models = {"emulith-vecchia": sizes, "emulith": sizes[:1], "dgpsi": sizes}
+
     plan = [Series(model, case, own) for model, own in models.items() for case in FUNCTIONS]
+    plan.append(Series("emulith-default", "borehole", sizes))
     report(run(plan, options), "emulith-vecchia", options.results / "many_runs")
 
 

@@ -2,8 +2,9 @@
 
 A model takes inputs (runs, inputs) in the unit cube, standardised outputs (runs, outputs) and
 whether to estimate noise. It returns a function from points to the means and variances of new
-runs. All have a Matern 5/2 kernel with a length for each input, except surmise, which offers
-only its own. Other options are the library's defaults unless a comment says why not.
+runs. All have a Matern 5/2 kernel with a length for each input, except emulith's default and
+surmise, which has only its own.
+Other options are the library's defaults unless a comment says why not.
 
 This file runs in the peers' environment too, so it needs only NumPy until a model is called.
 """
@@ -22,21 +23,24 @@ import numpy as np
 BATCH = 2000
 """Points in one call. Several peers would run out of memory on 100,000 at once."""
 
+REPEAT_SECONDS = 4
+"""A quick fit is repeated for so long, and its median time is taken."""
+
 SMALL_BATCH = {"libkriging": 200, "botorch": 400}
 """Their cost grows with the square of the points in one call, so they do best on few."""
 
 
-def emulith(X, Y, noisy, solver="exact"):
+def emulith(X, Y, noisy, **options):
     import emulith as em
 
     # Noise is always estimated, as that is the default.
-    kernel = em.kernels.Matern52()
-    model = em.fit(X, Y, structure="independent", kernel=kernel, solver=solver, n_jobs=1)
+    model = em.fit(X, Y, n_jobs=1, **options)
 
     def predict(points):
+        """The variance is that of a normal distribution with the same 95% interval's width."""
         prediction = model.predict(points)
-        variance = prediction.sd**2  # First, as it yields the mean in the same pass.
-        return prediction.mean, variance
+        mean, (lower, upper) = prediction.mean, prediction.interval(0.95)
+        return mean, ((upper - lower) / (2 * 1.96)) ** 2
 
     return predict
 
@@ -177,8 +181,9 @@ def dgpsi(X, y, noisy):
 
 
 MODELS = {
-    "emulith": emulith,
-    "emulith-vecchia": partial(emulith, solver="vecchia"),
+    "emulith-default": emulith,
+    "emulith": partial(emulith, structure="independent"),
+    "emulith-vecchia": partial(emulith, structure="independent", solver="vecchia"),
     "gpflash": gpflash,
     "libkriging": libkriging,
     "egobox": egobox,
@@ -188,7 +193,7 @@ MODELS = {
     "surmise": surmise,
     "dgpsi": dgpsi,
 }
-WARM_UP_RUNS = {"emulith": 300, "emulith-vecchia": 600, "dgpsi": 100}
+WARM_UP_RUNS = {"emulith-default": 300, "emulith": 300, "emulith-vecchia": 600, "dgpsi": 100}
 """Enough to reach every compiled loop. The other models have only imports to get through."""
 
 
@@ -223,14 +228,18 @@ def measure(name, data, limit, points, budget):
     signal.setitimer(signal.ITIMER_REAL, limit)
     started = time.perf_counter()
     predict = fit(X, Y, noisy)
-    fit_seconds = time.perf_counter() - started
+    times = [time.perf_counter() - started]
+    while sum(times) < REPEAT_SECONDS:
+        started = time.perf_counter()
+        fit(X, Y, noisy)
+        times.append(time.perf_counter() - started)
     signal.setitimer(signal.ITIMER_REAL, limit + budget)
     tests, batch = data["X_test"], SMALL_BATCH.get(name, BATCH)
     mean, variance, seconds, done = time_predictions(predict, tests, points, batch, budget)
     signal.setitimer(signal.ITIMER_REAL, 0)
     errors = mean - data["Y_test"]
     return {
-        "fit": fit_seconds,
+        "fit": float(np.median(times)),
         "predict": seconds,
         "scaled": done < points,
         "memory": peak_megabytes(),

@@ -10,12 +10,12 @@ from pathlib import Path
 
 from peer_trials import FUNCTIONS, TABLE_INPUTS, Series, arguments, report, run
 
-CLOSEST = ("emulith", "gpflash")
+CLOSEST = ("emulith-default", "emulith", "gpflash")
 OTHERS = ("libkriging", "scikit-learn", "surmise", "egobox", "botorch", "smt")
 
 
 def main():
-    parser = arguments(__doc__, sizes=[200, 1000, 3000])
+    parser = arguments(__doc__, sizes=[50, 200, 1000, 3000])
     parser.add_argument("--data", type=Path, help="a folder with flyer_plate/ and heavy_ion/")
     options = parser.parse_args()
     sizes = tuple(sorted(options.sizes))

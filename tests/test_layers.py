@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parent.parent / "src" / "emulith"
-FOUNDATION = ["_errors", "_files", "_arrays", "_limits", "_progress", "_parallel", "_notebook"]
+FOUNDATION = ["_errors", "_files", "_arrays", "_limits", "_progress", "_notebook"]
+FOUNDATION += ["_blas", "_cluster", "_workers", "_local_jobs", "_parallel"]
 LAYERS = [
     *["_caching", "_spelling"],
     *FOUNDATION,

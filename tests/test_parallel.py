@@ -12,17 +12,11 @@ import pytest
 import threadpoolctl
 
 import emulith as em
-from emulith import _parallel
+from emulith import _blas, _cluster
+from emulith._blas import one_blas_thread
 from emulith._caching import cached_property
-from emulith._parallel import (
-    cores,
-    on_cluster,
-    one_blas_thread,
-    parallel_map,
-    stack_pieces,
-    thread_map,
-    using_cores,
-)
+from emulith._cluster import on_cluster
+from emulith._parallel import cores, parallel_map, stack_pieces, thread_map, using_cores
 
 pytestmark = pytest.mark.filterwarnings("ignore::emulith.EmulithWarning")
 
@@ -31,8 +25,21 @@ def spread(function, shared, items, n_jobs=-1, runs=10):
     return parallel_map(function, shared, items, n_jobs=n_jobs, runs=runs, label="Jobs")
 
 
-def test_workers_start_no_threads_of_their_own():
-    assert spread(lambda *_: cores(), None, [0, 1, 2], n_jobs=2, runs=1000) == [1, 1, 1]
+def test_jobs_within_jobs_use_no_more_cores_than_were_given():
+    active, counts = set(), []
+
+    def inner(_, item):
+        active.add(threading.get_ident())
+        time.sleep(0.02)
+        counts.append(len(active))
+        active.discard(threading.get_ident())
+        return item
+
+    def outer(_, item):
+        return sum(spread(inner, None, [item, 1, 2], n_jobs=3, runs=1000))
+
+    assert spread(outer, None, range(4), n_jobs=3, runs=1000) == [3, 4, 5, 6]
+    assert max(counts) == 3
 
 
 def test_a_lone_job_has_all_the_cores_that_were_given():
@@ -118,7 +125,7 @@ def test_a_limit_for_each_thread_is_restored_in_each(monkeypatch):
 
     library, controller = Library(), threadpoolctl.ThreadpoolController().select(user_api=[])
     blas = SimpleNamespace(lib_controllers=[library], limit=controller.limit)
-    monkeypatch.setattr(_parallel, "_blas", lambda: blas)
+    monkeypatch.setattr(_blas, "_blas", lambda: blas)
 
     def during_and_after():
         with one_blas_thread():
@@ -234,7 +241,7 @@ def test_prediction_pieces_reach_a_cluster_given_by_address(cluster, client):
 
 def test_a_scheduler_that_does_not_answer_is_reported(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(_parallel, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(_cluster, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
@@ -273,7 +280,7 @@ def test_a_fit_survives_a_killed_worker(client, tmp_path, monkeypatch):
         try:
             marker.symlink_to(str(os.getpid()))
         except FileExistsError:
-            return _parallel._run_batch(job, items)  # The worker's own, which is not patched.
+            return _cluster._run_batch(job, items)  # The worker's own, which is not patched.
         time.sleep(60)
         raise AssertionError("the worker was not killed")
 
@@ -284,7 +291,7 @@ def test_a_fit_survives_a_killed_worker(client, tmp_path, monkeypatch):
         if (victim := int(str(marker.readlink()))) in workers:
             os.kill(victim, 9)
 
-    monkeypatch.setattr(_parallel, "_run_batch", stalling)
+    monkeypatch.setattr(_cluster, "_run_batch", stalling)
     killer = threading.Thread(target=kill)
     killer.start()
     with joblib.parallel_config(backend="dask"):
@@ -292,3 +299,26 @@ def test_a_fit_survives_a_killed_worker(client, tmp_path, monkeypatch):
     killer.join()
     assert int(str(marker.readlink())) in workers - worker_ids(client)
     np.testing.assert_array_equal(remote, fitted(40, 6, structure="independent", n_jobs=1))
+
+
+def test_a_worker_gets_only_its_share_of_one_vecchia_fit(client, monkeypatch):
+    rng, sizes = np.random.default_rng(0), []
+    X = rng.random((4500, 2))
+    options = {"solver": "vecchia", "structure": "independent", "neighbours": 5, "restarts": 0}
+
+    def run():
+        emulator = em.fit(X, np.sin(9 * X[:, 0]) * X[:, 1], **options)
+        return emulator.predict(X[:600] * 0.9 + 0.05).to_frame()
+
+    def recorded(backend, shares):
+        shares = list(shares)
+        sizes.extend(
+            (share.task if hasattr(share, "task") else share.block).runs for share in shares
+        )
+        return _cluster.send_shares(backend, shares)
+
+    expected = run()
+    monkeypatch.setattr("emulith._parallel.send_shares", recorded)
+    with joblib.parallel_config(backend="dask"):
+        assert run().equals(expected)
+    assert len(sizes) > 6 and max(sizes) < 0.8 * len(X)

@@ -57,5 +57,23 @@ def evenly_spread(items: Indices, most: int) -> Indices:
 
 def renumbered(rows: Array) -> Indices:
     """Equal rows get one number, in order of first appearance, so equal partitions look equal."""
+    if rows.ndim > 1 and rows.size and rows.dtype.kind == "f":
+        # One number for each row is much quicker to sort, and usually shows that all differ.
+        digests = sum(np.cos(i) * column for i, column in enumerate(rows.T))
+        if len(np.unique(digests)) == len(rows):
+            return np.arange(len(rows))
     _, first, labels = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[labels.ravel()]
+
+
+def mean_ranks(values: Array) -> Array:
+    """Ranks along the last axis, with ties averaged and NaN kept. scipy.stats, which has this too,
+    takes longer to import than most fits take."""
+    import pandas as pd
+
+    return (
+        pd.DataFrame(values.reshape(-1, values.shape[-1]).T)
+        .rank()
+        .to_numpy()
+        .T.reshape(values.shape)
+    )

@@ -15,6 +15,7 @@ PHRASES = {
     "em.design": "`emulith design`",
     "em.propose": "`emulith design MODEL`",
     "See failure_probability": "See the column failure_probability",
+    "sd=False": "--no-sd",
     "em.link": "`emulith link`",
     "em.plot.slices": "`emulith show MODEL --plot-slices`",
     "emulator.validate()": "`emulith validate`",

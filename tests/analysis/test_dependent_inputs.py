@@ -104,7 +104,7 @@ def test_fractions_keep_to_their_sum(soil):
         spread = em.propagate(soil, given, threshold=0.95, samples=4096)
         assert [spread.mean.item(), spread.sd.item()] == pytest.approx([1 / 3, 18**-0.5], abs=0.01)
         assert spread.exceedance.item() == pytest.approx(0.05**2, rel=0.3)
-        effects = em.sensitivity(soil, given, samples=1024).shapley["y"]
+        effects = em.sensitivity(soil, given, samples=4096).shapley["y"]
         assert effects.tolist() == pytest.approx([7 / 12, 5 / 24, 5 / 24], abs=0.04)
     assert "sand + silt + clay = 1" in em.propagate(soil, samples=256).notes[0]
     assert em.propagate(soil, {"silt": 0.2, "clay": 0.3}).mean.item() == pytest.approx(

@@ -62,7 +62,7 @@ def test_the_library_itself_names_no_flag():
     source = Path(em.__file__).parent
     for path in set(source.rglob("*.py")) - {*source.glob("_cli/**/*.py"), source / "_spelling.py"}:
         text = path.read_text(encoding="utf-8")
-        if FLAG.search(text.replace("sd=False or --no-sd", "")):
+        if FLAG.search(text):
             nodes = list(ast.walk(ast.parse(text)))
             docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
             strings = [

@@ -66,6 +66,7 @@ def test_a_fit_is_refused_on_a_machine_that_it_would_overfill(options, monkeypat
         return em.fit(x[:runs], y["p"][:runs], n_jobs=1, restarts=0, **options)
 
     fit(20)  # Loads the compiled loops.
+    monkeypatch.setattr("emulith._gp.exact._CACHED_CELLS", 0)  # Only spare memory keeps factors.
     with_memory(monkeypatch, peak_bytes(fit))
     with pytest.raises(em.InputError, match="GB of memory"):
         fit()

@@ -38,7 +38,7 @@ def test_the_manual_agrees_with_the_schema():
 @pytest.mark.parametrize("kind", RECORD_TYPES.values(), ids=RECORD_TYPES)
 def test_no_attribute_is_left_out_of_the_file(kind):
     stored = {(entry.attribute or name).split(".")[0] for name, entry in kind.fields.items()}
-    assert stored == {field.name for field in dataclasses.fields(kind.cls)}
+    assert stored == {field.name for field in dataclasses.fields(kind.cls)} - {"few_points"}
 
 
 def test_the_reader_of_format_1_uses_no_model_class():

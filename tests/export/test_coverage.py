@@ -97,11 +97,11 @@ def test_a_subclass_of_a_covariance_is_not_taken_for_its_parent(wing):
 
 
 def test_a_kernel_of_the_users_own_says_why_not(tmp_path):
-    class Cauchy(k.Matern52):
+    class HeavyTailed(k.Matern52):
         def profile(self, squared_distance):
             return 1 / (1 + squared_distance), -1 / (1 + squared_distance) ** 2
 
-    emu = em.fit(*smooth_table(12), kernel=Cauchy(), structure="shared", n_jobs=1)
+    emu = em.fit(*smooth_table(12), kernel=HeavyTailed(), structure="shared", n_jobs=1)
     refused(emu, tmp_path, "written in Python")
 
 

@@ -207,3 +207,16 @@ def test_intervals_allow_for_parameters_estimated_from_few_runs():
             lower, upper = emulator.predict(x[24:]).interval()
             shares.append(np.mean((lower <= y[24:]) & (y[24:] <= upper)))
     assert np.mean(covered["posterior"]) > max(0.85, np.mean(covered["reml"]) + 0.1)
+
+
+@pytest.mark.parametrize("gap", [0.1, 1e-6])
+def test_many_points_get_the_variances_that_few_do(gap):
+    """Many go through the factor's inverse, which must not be used if runs nearly coincide."""
+    rng = np.random.default_rng(0)
+    x, points = rng.random((200, 3)), 0.1 + 0.8 * rng.random((3, 1000))
+    x[1:60:2] = x[:60:2] + gap * rng.standard_normal((30, 3))
+    kernel = k.Matern32(lengths=0.5)
+    block = em.fit(x, np.sin(4 * x).sum(axis=1), structure="shared", kernel=kernel, noise=0)
+    block = block._fit.model.members[0]
+    np.testing.assert_allclose(block.spread(points)[:50], block.spread(points[:, :50]), atol=1e-12)
+    assert (block.solver()._inverse is None) == (gap < 0.1)

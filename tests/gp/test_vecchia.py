@@ -13,7 +13,8 @@ from emulith._gp.noise import Noise
 from emulith._gp.solvers import condition, likelihood_of
 from emulith._gp.task import Task, Theta
 from emulith._gp.trend import Trend
-from emulith._gp.vecchia.likelihood import VecchiaLikelihood, conditioning_of
+from emulith._gp.vecchia.likelihood import VecchiaLikelihood
+from emulith._gp.vecchia.shares import shares_of
 from emulith._parallel import using_cores
 from emulith._tables.schema import Categorical, Continuous, Inputs
 from emulith.kernels._base import Formula
@@ -27,7 +28,7 @@ LEVELS = Categorical("u", ("p", "q", "r"), False, (1, 1, 1), (2, 0, 1))
 INPUTS = Inputs((*(Continuous(name, 0.0, 1.0) for name in "abc"), LEVELS), (0, 1, 2, 3))
 
 
-class Cauchy(k.Stationary):
+class InverseQuadratic(k.Stationary):
     def profile(self, squared_distance):
         return 1 / (1 + squared_distance), -1 / (1 + squared_distance) ** 2
 
@@ -54,7 +55,7 @@ CASES = {
     "exponents": {"kernel": k.PowerExponential()},
     "radial exponent": {"kernel": k.PowerExponential(form="radial")},
     "additive": {"kernel": Additive()},
-    "own profile": {"kernel": Cauchy()},
+    "own profile": {"kernel": InverseQuadratic()},
     "ridge": {"kernel": Ridge((0, 1, 2), (0.5, 0.0, -1.0), ((1.0, 1.0, 0.0), (0.0, -1.0, 2.0)))},
     "levels": {"kernel": k.Gaussian() * k.CompoundSymmetry("u")},
     "levels alone": {"kernel": k.CompoundSymmetry("u")},
@@ -92,7 +93,7 @@ def posed(neighbours, runs=40, kernel=None, mean="constant", columns=1, **option
 
 
 def approximate(task, theta):
-    return VecchiaLikelihood(task, conditioning_of(task, theta))
+    return VecchiaLikelihood(task, shares_of(task, theta))
 
 
 def assert_same(found, expected):
@@ -140,10 +141,17 @@ def dense(task, theta):
     return np.exp(theta[-1]) * (matrix + np.diag(task.nugget(theta)))
 
 
-def test_the_likelihood_is_a_product_of_conditional_densities():
+def sets_of(task, theta):
+    return np.vstack([np.where(sets < 0, -1, runs[sets]) for runs, sets in shares_of(task, theta)])
+
+
+@pytest.mark.parametrize("scored", [0, 12])
+def test_the_likelihood_is_a_product_of_conditional_densities(scored):
     task, theta = posed(5, mean="zero", **CASES["known noise"])
+    task = replace(task, scored=scored)
+    assert len(sets_of(task, theta)) == (scored or task.runs)
     covariance, y, total = dense(task, theta), task.values[0], 0.0
-    for *near, run in conditioning_of(task, theta).sets:
+    for *near, run in sets_of(task, theta):
         near = [i for i in near if i >= 0]
         weights = np.linalg.solve(covariance[np.ix_(near, near)], covariance[near, run])
         variance = covariance[run, run] - weights @ covariance[near, run]
@@ -175,8 +183,7 @@ def test_threads_do_not_change_a_bit():
 def test_neighbours_follow_the_lengths_and_the_levels():
     task, theta = posed(10, runs=1500, kernel=k.Matern52() * k.CompoundSymmetry("u"))
     Theta.of(theta).kernel[:] = [-1, 5, 5, -0.5]
-    conditioning = conditioning_of(task, theta)
-    near = task.points[:, conditioning.sets[conditioning.order[500:]]]
+    near = task.points[:, sets_of(replace(task, scored=1000), theta)]
     a, b, _, u = np.abs(near - near[..., -1:]).mean(axis=(1, 2))
     assert a < 0.02 and b > 0.2 and u == 0
 
@@ -232,7 +239,7 @@ def fit(X, Y, structure="independent", **options):
 
 
 def test_a_smooth_simulator_is_accurate_and_calibrated(tmp_path):
-    emulator = fit(*borehole_runs(5001, 0))
+    emulator = fit(*borehole_runs(3000, 0), solver="vecchia")
     X, Y = borehole_runs(1500, 1)
     prediction, truth = emulator.predict(X), Y.to_numpy()
     lower, upper = prediction.interval(0.95)

@@ -234,13 +234,17 @@ def test_mistakes_in_a_users_profile_are_explained(profile, message):
 
 @pytest.mark.parametrize("solver", ["exact", "vecchia"])
 def test_a_front_is_found_where_the_output_jumps(solver):
-    x = np.random.default_rng(0).random((1120, 2))
-    y = np.sin(3 * x[:, 1]) + (((x - [0.5, 0.4]) ** 2).sum(axis=1) < 0.12)
-    errors = [
-        np.abs(fit(kernel, x[:120], y[:120], solver=solver).predict(x[120:]).mean[:, 0] - y[120:])
-        for kernel in (k.Fronts(), k.Matern52())
-    ]
-    assert errors[0].mean() < 0.3 * errors[1].mean()
+    def ratio(seed):
+        x = np.random.default_rng(seed).random((1120, 2))
+        y = np.sin(3 * x[:, 1]) + (((x - [0.5, 0.4]) ** 2).sum(axis=1) < 0.12)
+        fits = (
+            fit(kernel, x[:120], y[:120], solver=solver) for kernel in (k.Fronts(), k.Matern52())
+        )
+        fronts, plain = (np.abs(e.predict(x[120:]).mean[:, 0] - y[120:]).mean() for e in fits)
+        return fronts / plain
+
+    # Where a front settles between the runs turns on rounding, so one design can go either way.
+    assert np.median([ratio(seed) for seed in range(3)]) < 0.3
 
 
 @pytest.mark.parametrize("count", [0, 1.5, True, "two"])

@@ -1,6 +1,6 @@
 """Files of every format version keep opening, and predict what they did when they were saved.
 
-Run this file to write those of the current version, as long as it has not been released.
+Run this file to write any that the current version lacks, as long as it has not been released.
 """
 
 import json
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from sizes import switch_at
 
 import emulith as em
 from emulith import kernels as k
@@ -81,7 +82,18 @@ def emulators():
         "grid": gridded(),
         "link": em.link(first, second),
         "constant": em.fit(numeric, np.ones(16)),
-    }
+    } | as_if_large(numeric, Y)
+
+
+def as_if_large(X, Y):
+    """Small models of the kinds that only many runs get."""
+    with pytest.MonkeyPatch.context() as patch:
+        switch_at(patch, 12)
+        patch.setattr("emulith._gp.spread_basis.LEAST_RUNS", 0)
+        patch.setattr("emulith._gp.spread_basis.TYPICAL_ERROR", 1.0)
+        patch.setattr("emulith._gp.spread_basis.WORST_ERROR", 9.0)
+        stages = em.fit(X, Y, structure="shared", neighbours=4)
+        return {"two-stages": stages, "basis": em.fit(X, Y, solver="exact")}
 
 
 def behaviour(emulator):
@@ -150,10 +162,12 @@ def test_every_version_and_every_record_type_has_a_file():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", em.EmulithWarning)
-    folder, fitted = SAVED / str(FORMAT_VERSION), emulators()
+    folder = SAVED / str(FORMAT_VERSION)
     folder.mkdir(exist_ok=True)
+    fitted = {n: emu for n, emu in emulators().items() if not (folder / f"{n}.emu").exists()}
     for name, emulator in fitted.items():
         emulator.save(folder / f"{name}.emu")
     for file, function in (("predictions.json", behaviour), ("analyses.json", analysis)):
-        results = {name: np.array(function(emulator)).tolist() for name, emulator in fitted.items()}
+        results = json.loads((folder / file).read_text()) if (folder / file).exists() else {}
+        results |= {name: np.array(function(emu)).tolist() for name, emu in fitted.items()}
         (folder / file).write_text(json.dumps(results))

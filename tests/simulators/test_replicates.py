@@ -12,7 +12,8 @@ from emulith import kernels as k
 from emulith._emulator.emulator import fit_of
 from emulith._emulator.posing import pose
 from emulith._gp.likelihood import Likelihood
-from emulith._gp.vecchia.likelihood import VecchiaLikelihood, conditioning_of
+from emulith._gp.vecchia.likelihood import VecchiaLikelihood
+from emulith._gp.vecchia.shares import shares_of
 from emulith._tables.inference import infer_inputs
 from emulith.structures._stochastic.detection import p_value, size_scores
 
@@ -90,9 +91,7 @@ def test_the_gradient_of_the_likelihood(options, neighbours):
     training = fit_of(em.fit(X, y, **options, **solver, **QUICK, restarts=0)).trained
     task = pose(training.runs, training.recipe, 1, {})[0].task([0])
     theta = np.array([-0.5, 0.2, -2.5, 0.0 if task.profiled else 0.3])
-    likelihood = (
-        VecchiaLikelihood(task, conditioning_of(task, theta)) if neighbours else Likelihood(task)
-    )
+    likelihood = VecchiaLikelihood(task, shares_of(task, theta)) if neighbours else Likelihood(task)
     free, expected = task.parameters.free, finite_difference(lambda t: likelihood(t).value, theta)
     np.testing.assert_allclose(likelihood(theta).gradient[free], expected[free], rtol=1e-5)
 

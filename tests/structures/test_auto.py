@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 import emulith as em
 from emulith._gp.holdout import Fold
-from emulith.structures._auto import constants, members, structure
+from emulith.structures._auto import constants, fits, members, structure
 from emulith.structures._auto.weights import error_correlation, simplex_minimum
 from emulith.structures._auto.widths import calibrated_widths
 
@@ -104,7 +104,7 @@ def test_a_member_that_fails_is_dropped_with_a_note(monkeypatch):
         raise np.linalg.LinAlgError("no factor")
 
     broken = members.KERNELS[0]._replace(fit=failing)
-    monkeypatch.setattr(members, "KERNELS", (broken, *members.KERNELS[1:3]))
+    monkeypatch.setattr(fits, "KERNELS", (broken, *members.KERNELS[1:3]))
     x = np.linspace(0, 1, 12)[:, None]
     emulator = em.fit(x, np.sin(5 * x))
     assert f"{broken.name!r} failed and was dropped: no factor" in " ".join(str(emulator).split())

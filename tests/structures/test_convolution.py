@@ -12,7 +12,7 @@ from scipy import integrate
 import emulith as em
 from emulith import kernels as k
 from emulith.kernels._parameters import Parameters
-from emulith.structures._joint.cokriging_model import _between
+from emulith.structures._joint.cokriging_model import _between, _matrices
 from emulith.structures._joint.convolution import Convolved
 from emulith.structures._joint.terms import ByOutput
 
@@ -37,7 +37,7 @@ def fully_correlated(kernel, lengths, points):
     loadings, starts = ByOutput("free", np.ones((1, 2)), variances), np.log(lengths)[:, None]
     family = Convolved(inputs, "ab", kernel, np.array([True]), starts, loadings)
     terms = [moving.term for moving in family.terms(family.parameters.start)]
-    return _between(terms, 2, points[None], points[None])
+    return _between(_matrices(terms, points[None], points[None]), 2)
 
 
 def test_the_covariance_is_the_integral_of_two_smoothing_kernels():

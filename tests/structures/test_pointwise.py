@@ -40,7 +40,8 @@ def test_the_short_cut_agrees_with_the_general_route(case):
     emulator = em.fit(X, Y, **CASES[case])
     model, points = emulator._fit.model, emulator._fit.encode(table(5, 1)[0])
     points[0, 0] = 1.2  # Beyond the range, where a warp runs straight.
-    short = Pointwise(model)
+    short = model.for_few_points()
+    assert isinstance(getattr(short, "_mixture", None) or short._pointwise, Pointwise)
     np.testing.assert_allclose(short.mean(points), model.mean(points), atol=1e-9)
     for noise in (True, False):
         np.testing.assert_allclose(
@@ -50,4 +51,4 @@ def test_the_short_cut_agrees_with_the_general_route(case):
 
 def test_a_model_with_no_short_cut_keeps_its_own_route():
     model = em.fit(*table(40, 0), structure="shared", solver="vecchia")._fit.model
-    assert Pointwise.of(model) is model
+    assert model.for_few_points()._pointwise is None

@@ -20,12 +20,12 @@ from emulith._analysis.validation.scoring import RULES, HeldOutFolds
 from emulith._analysis.validation.simulators import rare_level_caveat
 from emulith._analysis.wording import counted
 from emulith._arrays import Array, Indices, evenly_spread
+from emulith._blas import one_blas_thread
 from emulith._caching import cached_property
 from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.replicates import known_variances
 from emulith._gp.holdout import Fold, HoldOut, distinct_points
-from emulith._parallel import one_blas_thread
 
 LEVEL = 0.95
 _MOST_CELLS, _MOST_OUTPUTS = 1_000_000, 5000
@@ -116,11 +116,12 @@ def glance(emulator: Emulator) -> Glance:
         return Glance(fit, "Accuracy is not known: there are too few runs to hold any out.")
     with one_blas_thread():
         method, folds = _method(fit, plan)
-        if folds is not None and fit.model.mixture() is None:
+        moments = fit.model.leave_one_out() if folds is None else fit.model.cross_validate(folds)
+        if moments is None or not len(tested := _tested(folds, moments[0])):
             kind = "runs with near twins" if plan.reason else "so many runs"
             reason = f"this model has no quick test that is fair to {kind}"
             return Glance(fit, f"Accuracy is not known yet: {reason}.")
-        details = _details(fit, plan, *_held_out(fit, folds))
+        details = _details(fit, plan, *_held_out(fit, tested, *moments))
     evidence = f"By {method} with the parameters held, which {_flattery(fit)}."
     caveats = filter(None, [plan.untested, rare_level_caveat(fit, details.points)])
     validation = Validation(emulator, method, LEVEL, details)
@@ -160,16 +161,18 @@ def _method(fit: Fit, plan: HoldOut) -> tuple[str, list[Fold] | None]:
     return "leave-one-out" + " of whole settings" * (training.settings is not None), None
 
 
-def _held_out(fit: Fit, folds: Sequence[Fold] | None) -> tuple[Indices, Marginals]:
-    """The training runs that were tested, and their predictions."""
+def _tested(folds: Sequence[Fold] | None, mean: Array) -> Indices:
+    if folds is None:
+        return np.arange(len(mean))
+    held_out = np.unique(np.concatenate([fold.held_out for fold in folds]))
+    return held_out[~np.isnan(mean[held_out]).any(axis=1)]
+
+
+def _held_out(fit: Fit, tested: Indices, mean: Array, variance: Array) -> tuple[Indices, Marginals]:
+    """The training runs that were tested, and their predictions, from those of the model's runs."""
     training, own = fit.trained, _model_runs(fit)
     points = training.runs.points[:, training.rows[np.unique(own, return_index=True)[1]]]
-    if folds is None:
-        tested, (mean, variance) = np.arange(points.shape[1]), fit.model.leave_one_out()
-    else:
-        tested = np.unique(np.concatenate([fold.held_out for fold in folds]))
-        mean, variance = _by_folds(fit, folds, tested)
-        variance = fit.model.widened(points[:, tested], variance)
+    mean, variance = mean[tested], variance[tested]
     rows, counts = training.rows[np.isin(own, tested)], np.bincount(own)[tested, None]
     which = np.searchsorted(tested, own[np.isin(own, tested)])
     mean, variance = mean[which], variance[which]
@@ -178,16 +181,6 @@ def _held_out(fit: Fit, folds: Sequence[Fold] | None) -> tuple[Indices, Marginal
         noise = fit.model.run_noise(points[:, tested])[which] if known is None else known.T
         variance += noise * (1 - 1 / counts[which])
     return rows, fit.posterior.from_model(mean, variance)
-
-
-def _by_folds(fit: Fit, folds: Sequence[Fold], tested: Indices) -> tuple[Array, Array]:
-    """The means and variances of the model's mixture at the runs that the folds test."""
-    mixture = fit.model.mixture()
-    assert mixture is not None
-    each = np.array([member.cross_validate(folds) for member in mixture.members])[:, :, tested]
-    means, variances, weights = each[:, 0], each[:, 1], mixture.weights[:, None, :]
-    mean = np.sum(weights * means, axis=0)
-    return mean, np.sum(weights * (variances + (means - mean) ** 2), axis=0) * mixture.inflation**2
 
 
 def _details(fit: Fit, plan: HoldOut, tested: Indices, marginals: Marginals) -> Details:

@@ -143,7 +143,8 @@ class Workers:
     @contextmanager
     def started(self, default_jobs: int = -1) -> Iterator[int]:
         """Put the work inside on these workers, and give the `n_jobs` that goes with them."""
-        from emulith._parallel import on_cluster, using_cores
+        from emulith._cluster import on_cluster
+        from emulith._parallel import using_cores
 
         if self.jobs == 0:
             raise InputError("--jobs cannot be 0. Give a number of cores, or -1 for all.")

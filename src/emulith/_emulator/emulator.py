@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._arrays import Array
+from emulith._blas import one_blas_thread
 from emulith._caching import cached_property
 from emulith._emulator import summary
 from emulith._emulator.failures import Failures
@@ -20,7 +21,8 @@ from emulith._files import FilePath
 from emulith._gp.block import Block
 from emulith._limits import require_memory
 from emulith._notebook import Displayed
-from emulith._parallel import one_blas_thread, require_jobs
+from emulith._parallel import require_jobs
+from emulith._progress import shows_progress
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.encoding import encode, settings_frame
 from emulith._tables.failures import NO_CODES
@@ -142,10 +144,6 @@ class Emulator(Displayed):
             fit.inputs, fit.outputs, fit.model, fit.training, fit.fitted_failures
         )
 
-    def __repr__(self) -> str:
-        size = f"{len(self._fit.inputs)} inputs, {len(self._fit.outputs)} outputs"
-        return f"<Emulator: {size}, {self.structure}>"
-
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names of the inputs, in the order of an array's columns."""
@@ -254,6 +252,7 @@ class Emulator(Displayed):
         model, outputs = self._fit.model.at(coordinates, self._fit.outputs)
         return Emulator(Fit(self._fit.inputs, outputs, model, None, self._fit.failures))
 
+    @shows_progress("Fitting")
     def update(
         self,
         X: Table,
@@ -287,9 +286,10 @@ class Emulator(Displayed):
     ) -> "Validation":
         """How far to trust the emulator: on held-out runs, or else by cross-validation.
 
-        Each of the `folds` repeats the whole fit, with every choice that it made, and holds near
-        twins out together. `folds="loo"` is leave-one-out in closed form. It keeps the fitted
-        parameters, so where that may flatter, a good grade is checked by folds.
+        Each of the `folds` repeats the fit, and holds near twins out together. Only where there
+        are many runs for each parameter do the default's folds keep its choice of members.
+        `folds="loo"` is leave-one-out in closed form. It keeps the fitted parameters, so where that
+        may flatter, a good grade is checked by folds.
 
         `where` scores only the runs at some levels, such as `{"fidelity": "high"}`.
         """

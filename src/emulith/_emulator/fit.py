@@ -9,6 +9,7 @@ from emulith._emulator.recipe import NOISE_FORMS, Recipe, TransformChoice
 from emulith._errors import InputError, warn
 from emulith._gp.trend import Mean
 from emulith._parallel import require_jobs
+from emulith._progress import shows_progress
 from emulith._tables.coordinates import Coordinates, read_coordinates
 from emulith._tables.failures import Codes, Missing, warn_of_codes
 from emulith._tables.frames import Table, as_frame
@@ -28,6 +29,7 @@ _MOST_SCATTERED = 3000
 """Unasked, the default tries no outer product over more locations that are not a whole grid."""
 
 
+@shows_progress("Fitting")
 def fit(
     X: Table,
     Y: Table,
@@ -59,7 +61,7 @@ def fit(
         Y: the outputs, (runs, outputs), with NaN where a run failed to give one. Fields may be
             an array (runs, ...), or an xarray DataArray or Dataset.
         structure: how outputs covary. "auto", "independent", "shared", "separable", "lmc",
-            "convolution", "pca", or an object from `emulith.structures`.
+            "convolution", "pca", "outer_product", or an object from `emulith.structures`.
         kernel: the covariance between runs, from `emulith.kernels`. None chooses one.
         mean: "zero", "constant", "linear", or a list of the inputs to regress on.
         noise: "auto" estimates it, lets it vanish, and lets it vary over the inputs where the runs
@@ -79,7 +81,8 @@ def fit(
         estimation: "posterior" (marginal posterior with weak priors), "reml" or "ml".
         variance: fixes or bounds the process variance, in the outputs' units squared.
         restarts: starts of the optimiser beyond the first.
-        solver: "exact", "vecchia", or "auto" for Vecchia above 5,000 runs.
+        solver: "exact", "vecchia", or "auto". Above 5,000 runs, "auto" and "vecchia" fit so many
+            exactly, and correct that fit with all the runs by Vecchia's approximation.
         neighbours: how many runs each one is conditioned on by the Vecchia solver.
         missing: numbers or words among the outputs that stand for a failure, such as -999.
         run: the dimension of the runs, or a column of ids by which X and Y are matched.

@@ -89,7 +89,7 @@ def _problem(runs: Runs, recipe: Recipe, transforms: Transforms, search: Search)
 def rescaled(problem: Problem, runs: Runs, recipe: Recipe, transforms: Transforms) -> Problem:
     """The problem under other transforms, with the kernel that was found for it."""
     new = _problem(replace(runs, inputs=problem.inputs), recipe, transforms, problem.search)
-    kept = ("kernel", "alternatives", "discovered", "warm")
+    kept = ("kernel", "alternatives", "discovered", "warm", "same_members")
     return replace(new, **{name: getattr(problem, name) for name in kept})
 
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from emulith._arrays import Array, chunks
-from emulith._caching import cached_property
+from emulith._caching import cached_property, without_caches
 from emulith._emulator.marginals import Marginals
 from emulith._limits import require_memory
 from emulith._parallel import stack_pieces
 from emulith._tables.outputs import Outputs
 from emulith.structures._model import Model
-from emulith.structures._pointwise import MOST_POINTS, Pointwise
+from emulith.structures._pointwise import MOST_POINTS
 
 _PIECE_CELLS, _LEAST_WIDTH = 1_500_000, 150
 """A piece has at most 10,000 points, so that a long prediction keeps every core busy."""
@@ -27,6 +27,12 @@ class Posterior:
 
     model: Model
     outputs: Outputs
+
+    __getstate__ = without_caches
+
+    @cached_property
+    def usage(self) -> "Usage":
+        return Usage()
 
     @cached_property
     def dof(self) -> Array:
@@ -43,23 +49,24 @@ class Posterior:
         shape = (*layers, count, len(self.outputs))
         require_memory(math.prod(shape), "That prediction", "Predict fewer points at once.")
         pieces = list(chunks(count, width, _PIECE_CELLS))
-        return stack_pieces(function, points, pieces, np.empty(shape))
+        return stack_pieces(function, points, pieces, np.empty(shape), here=self.model.shares_out)
 
     @cached_property
-    def _pointwise(self) -> Pointwise | Model:
-        return Pointwise.of(self.model)
+    def _for_few_points(self) -> Model:
+        return self.model.for_few_points()
+
+    def _model_for(self, points: Array) -> Model:
+        return self._for_few_points if 0 < points.shape[1] <= MOST_POINTS else self.model
 
     def centre(self, points: Array) -> Array:
         """The mean on the transformed scale, (points, outputs)."""
-        if 0 < points.shape[1] <= MOST_POINTS:
-            return self.outputs.unscale(self._pointwise.mean(points))
-        return self._in_pieces(lambda piece: self.outputs.unscale(self.model.mean(piece)), points)
+        model, unscale = self._model_for(points), self.outputs.unscale
+        return self._in_pieces(lambda piece: unscale(model.mean(piece)), points)
 
     def width(self, points: Array, noise: bool) -> Array:
         """The standard deviation on the transformed scale, (points, outputs)."""
-        if 0 < points.shape[1] <= MOST_POINTS:
-            return self._width(self._pointwise.variance(points, noise))
-        return self._in_pieces(lambda piece: self._width(self.model.variance(piece, noise)), points)
+        model = self._model_for(points)
+        return self._in_pieces(lambda piece: self._width(model.variance(piece, noise)), points)
 
     @cached_property
     def _scale(self) -> Array:
@@ -71,15 +78,13 @@ class Posterior:
 
     def marginals(self, points: Array, noise: bool) -> Marginals:
         """`centre` and `width` together, which costs little more than `width` alone."""
+        model = self._model_for(points)
 
         def both(piece: Array) -> Array:
-            mean, variance = self.model.moments(piece, noise)
+            mean, variance = model.moments(piece, noise)
             return np.array([self.outputs.unscale(mean), self._width(variance)])
 
-        if points.shape[1] <= MOST_POINTS:
-            centre, width = self.centre(points), self.width(points, noise)
-        else:
-            centre, width = self._in_pieces(both, points, 2)
+        centre, width = self._in_pieces(both, points, 2)
         return Marginals(self.outputs, centre, width, self.dof)
 
     def mean(self, points: Array, noise: bool = False) -> Array:
@@ -109,6 +114,12 @@ class Posterior:
         require_memory(2 * numbers, "That covariance", "Ask for fewer points at a time.")
         scaled = (weights * self.outputs.scale[:, None])[self.outputs.modelled]
         return self.model.covariance(points, group, scaled, noise)
+
+    def between_points(self, points: Array, columns: Array, noise: bool) -> Array:
+        """Each of some modelled outputs' covariance with itself, on the model's scale:
+        (columns, points, points)."""
+        places = np.searchsorted(self.outputs.modelled, columns)
+        return self.model.between_points(points, places, noise)
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         """The joint covariance of `outputs @ weights` within each consecutive group of points.
@@ -165,3 +176,25 @@ class Posterior:
                 Marginals(self.outputs, centre + sign * step * slope, width, self.dof).moments[0]
             )
         return (means[0] - means[1]) / (2 * step)
+
+
+@dataclass
+class Usage:
+    """Whether a caller is in the habit of asking for a mean, and then for its standard deviation.
+
+    One pass gives both for little more than the second alone, so then it is worth making at once.
+    That changes no result. It is never made for more points than the caller has wanted both at.
+    """
+
+    streak: int = 0
+    points: int = 0
+    waiting: bool = False
+
+    def expects_both(self, points: int) -> bool:
+        """To be called when a mean is asked for first."""
+        self.streak *= not self.waiting
+        self.waiting = True
+        return self.streak > 1 and points <= self.points
+
+    def asked_for_both(self, points: int) -> None:
+        self.streak, self.points, self.waiting = self.streak + 1, points, False

@@ -41,9 +41,7 @@ class Prediction(Displayed):
         self._posterior, self._points, self._noise, self._index = posterior, points, noise, index
         self._fit = fit
         self._centre: Array | None = None
-
-    def __repr__(self) -> str:
-        return f"<Prediction of {len(self.outputs)} outputs at {self._points.shape[1]} points>"
+        self._width: Array | None = None
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -52,20 +50,26 @@ class Prediction(Displayed):
 
     @cached_property
     def _marginals(self) -> Marginals:
+        posterior = self._posterior
         if self._centre is None:
-            marginals = self._posterior.marginals(self._points, self._noise)
+            marginals = posterior.marginals(self._points, self._noise)
             self._centre = marginals.centre
             return marginals
-        width = self._posterior.width(self._points, self._noise)
-        return Marginals(self._posterior.outputs, self._centre, width, self._posterior.dof)
+        posterior.usage.asked_for_both(len(self._centre))
+        width = posterior.width(self._points, self._noise) if self._width is None else self._width
+        return Marginals(posterior.outputs, self._centre, width, posterior.dof)
 
     @property
     def mean(self) -> Array:
-        """(points, outputs)."""
-        if self._posterior.outputs.transforms:
+        """The predictive mean, (points, outputs)."""
+        posterior = self._posterior
+        if posterior.outputs.transforms:
             return self._marginals.moments[0]
+        if self._centre is None and posterior.usage.expects_both(self._points.shape[1]):
+            marginals = posterior.marginals(self._points, self._noise)
+            self._centre, self._width = marginals.centre, marginals.width
         if self._centre is None:
-            self._centre = self._posterior.centre(self._points)
+            self._centre = posterior.centre(self._points)
         return self._centre
 
     @property

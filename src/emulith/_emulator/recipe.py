@@ -13,13 +13,12 @@ from emulith._tables.grids import Grids
 from emulith.kernels import Bounds, Kernel
 from emulith.kernels._parameters import Setting, check_setting
 from emulith.structures import Structure
+from emulith.structures._two_stages.fitting import MOST_EXACT_RUNS
 
 OneTransform = str | float | Bounds | None
 TransformChoice = OneTransform | Mapping[str, OneTransform]
 
 NOISE_FORMS = ("auto", "constant", "varying")
-MOST_EXACT_RUNS = 5000
-"""Above this many runs, `solver="auto"` takes the Vecchia approximation."""
 
 
 @dataclass(frozen=True, eq=False)

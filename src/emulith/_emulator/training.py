@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emulith._arrays import CHUNK_CELLS, Indices
+from emulith._blas import one_blas_thread
 from emulith._discovery import discover, needs_discovery, plain_kernel
 from emulith._emulator.posing import pose, rescaled
 from emulith._emulator.recipe import Recipe
@@ -15,7 +16,7 @@ from emulith._emulator.transforms import tamer_transforms
 from emulith._errors import InputError, listing
 from emulith._gp.block import Block
 from emulith._limits import require_memory, room_for
-from emulith._parallel import cores, one_blas_thread, using_cores
+from emulith._parallel import cores, using_cores
 from emulith._tables.outputs import Outputs
 from emulith._tables.runs import Runs
 from emulith._tables.schema import Inputs
@@ -50,12 +51,17 @@ class Training:
 
 
 def train(
-    runs: Runs, recipe: Recipe, n_jobs: int, warm: Mapping[str, Block] | None = None
+    runs: Runs,
+    recipe: Recipe,
+    n_jobs: int,
+    warm: Mapping[str, Block] | None = None,
+    *,
+    same_members: bool = False,
 ) -> tuple[Inputs, Outputs, Model, Training]:
     n_jobs = _affordable_jobs(runs, recipe, n_jobs)
     with one_blas_thread(), using_cores(n_jobs), _blaming_the_settings(runs, recipe):
         problem, rows, copies = pose(runs, recipe, n_jobs, warm or {})
-        problem, found = _with_kernel(problem)
+        problem, found = _with_kernel(replace(problem, same_members=same_members))
         model = fit_model(recipe.structure, problem)
         while (tamer := tamer_transforms(problem, model, runs)) is not None:
             problem = rescaled(problem, runs.take(rows), recipe, tamer)

@@ -9,18 +9,20 @@ from pathlib import Path
 
 import numpy as np
 
+from emulith._blas import one_blas_thread
 from emulith._emulator.emulator import Fit
 from emulith._errors import InputError, listing, warn
 from emulith._export import models, names
 from emulith._export.fmu import fmu_archive
 from emulith._export.source import SIGNATURE, c_source
 from emulith._files import FilePath, as_path, atomic_write
-from emulith._parallel import one_blas_thread
+from emulith._progress import shows_progress
 
 _STANDARD_HEADERS = ("math", "float", "stddef", "stdio", "stdlib", "string", "time", "signal")
 """A header of such a name would hide the C library's from any program that includes its folder."""
 
 
+@shows_progress("Exporting")
 def export(fit: Fit, path: FilePath, *, sd: bool = True, name: str | None = None) -> None:
     target = checked_target(path)
     if not isinstance(sd, bool | np.bool_):

@@ -9,6 +9,7 @@ from emulith._errors import InputError
 from emulith._gp.exact import ExactBlock
 from emulith._gp.gradients.block import GradientBlock
 from emulith._gp.noise import Noise
+from emulith._gp.spread_basis import SpreadBasis
 from emulith._gp.trend import Trend
 from emulith._gp.vecchia.block import VecchiaBlock
 from emulith._tables.outputs import Outputs
@@ -25,6 +26,7 @@ from emulith.structures._latent import LatentModel
 from emulith.structures._pca import ComponentModel
 from emulith.structures._stochastic.model import StochasticModel
 from emulith.structures._stochastic.variance import NoiseVariance
+from emulith.structures._two_stages.model import TwoStageModel
 
 _BLOCK = (
     "label kernel inputs trend points theta noise jitter coefficients variance dof joint "
@@ -45,21 +47,23 @@ FIELDS: dict[type, str] = {
     ExactBlock: f"{_BLOCK} weights",
     VecchiaBlock: f"{_BLOCK} residuals trend_root neighbours prediction_neighbours",
     NothingToModel: "runs",
-    LatentModel: "name members columns loadings seen log_jacobian remarks",
+    LatentModel: "name members columns loadings seen log_jacobian remarks few_points",
     ComponentModel: "scores loadings discarded signal_share known_sd gap_sd share",
     CokrigingModel: "name terms trends points seen values noise jitter coefficients weights "
     "likelihood",
     OuterProductModel: "field locations modelled scale remarks moved",
     AverageModel: "names members weights inflation tail_dof root_floor root_gains root_directions "
-    "field nearby untested remarks few_runs",
+    "field nearby untested remarks few_runs basis few_points",
+    SpreadBasis: "chosen loadings",
+    TwoStageModel: "exact correction exact_runs narrowed",
     FewRuns: "inputs points outputs values bases base_values same_units levels",
     StochasticModel: "inner noise typical root tail_dof",
-    NoiseVariance: "sizes shapes outputs",
+    NoiseVariance: "sizes shapes outputs basis few_points",
     ConditionalModel: "inner inputs",
     GradientBlock: f"{_BLOCK} metric row_runs row_axes observed gradient_noise discrepancy dense "
     "weights converged",
     NearbyErrors: "inputs positions lengths points sizes",
-    UntestedSpace: "inputs points reach coarse sd",
+    UntestedSpace: "inputs points reach coarse sd beyond_box",
 }
 """The fields of each type that the export either writes out or can rightly ignore."""
 
@@ -95,6 +99,6 @@ def require_room(numbers: int) -> None:
     if numbers > MOST_NUMBERS:
         raise refusal(
             f"Its C file would hold more than {MOST_NUMBERS:,} numbers, which is too much for a "
-            "compiler. Export the mean alone, with sd=False or --no-sd (and fit with the transform "
+            "compiler. Export the mean alone, with sd=False (and fit with the transform "
             "'none'), or fit with the structure 'shared' or the solver 'vecchia'."
         )

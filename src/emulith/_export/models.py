@@ -30,9 +30,11 @@ from emulith.structures._field.model import OuterProductModel
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._joint.cokriging_model import CokrigingModel
 from emulith.structures._latent import LatentModel
+from emulith.structures._mixture import Mixture
 from emulith.structures._pca import ComponentModel
 from emulith.structures._stochastic.model import StochasticModel
-from emulith.structures._stochastic.variance import MOST_LOG_VARIANCE, NoiseVariance
+from emulith.structures._stochastic.variance import MOST_LOG_VARIANCE, NoiseVariance, side_by_side
+from emulith.structures._two_stages.model import TwoStageModel
 
 
 def _mixed(
@@ -102,19 +104,17 @@ def _noisy(model: Record, noise: Record, columns: int) -> Record:
 
 
 def _varying(noise: NoiseVariance) -> Record:
-    wanted = Wanted(np.ones(1, bool), noise=False)
-    parts = [
-        Record(
-            "part", {"model": described(MODELS, shape, wanted), "columns": len(own), "outputs": own}
-        )
-        for shape, own in zip(known(noise).shapes, noise.outputs, strict=True)
-    ]
-    fields: dict[str, Value] = {
-        "columns": len(noise.sizes),
-        "count": len(parts),
-        "sizes": noise.sizes,
-    }
-    return Record("varying", fields | {"parts": parts, "most_doubt": MOST_LOG_VARIANCE}, "model")
+    fields: dict[str, Value] = {"columns": len(known(noise).sizes), "sizes": noise.sizes}
+    scratch = (("MOST_COLUMNS", len(noise.sizes)),) * 2
+    if not noise.shapes:
+        return Record("varying", fields, "model", scratch=scratch)
+    count, shape_of = len(noise.shapes), np.full(len(noise.sizes), -1)
+    for shape, outputs in enumerate(noise.outputs):
+        shape_of[outputs] = shape
+    mixture = replace(side_by_side(noise.shapes), basis=noise.basis)
+    shapes = _mixture(mixture, ["noise"], np.ones(count), Wanted(np.ones(count, bool), False))
+    fields |= {"shapes": shapes, "shape_of": shape_of, "most_doubt": MOST_LOG_VARIANCE}
+    return Record("varying", fields, "model", scratch=scratch)
 
 
 def _stochastic(model: StochasticModel, wanted: Wanted) -> Record:
@@ -124,21 +124,42 @@ def _stochastic(model: StochasticModel, wanted: Wanted) -> Record:
     return _noisy(inner, _varying(model.noise), len(model.typical))
 
 
-def _members(model: AverageModel, wanted: Wanted) -> Record:
+def _mixture(mixture: Mixture, names: Sequence[str], inflation: Array, wanted: Wanted) -> Record:
+    """With a basis, the members give only their noise, which needs no factor."""
+    basis, columns = mixture.basis, len(inflation)
+    needed = wanted.variances & (mixture.weights > 0) & (basis is None)
     members = [
-        replace(described(MODELS, member, wanted.of(wanted.variances & (own > 0))), comment=name)
-        for name, member, own in zip(model.names, model.members, model.weights, strict=True)
+        replace(described(MODELS, member, wanted.of(own)), comment=name)
+        for name, member, own in zip(names, mixture.members, needed, strict=True)
     ]
-    columns = len(model.inflation)
     fields: dict[str, Value] = {"columns": columns, "count": len(members), "members": members}
-    fields |= {"weights": model.weights, "inflation": model.inflation}
-    scratch = (("MOST_MEMBER_COLUMNS", model.weights.size), ("MOST_COLUMNS", columns))
-    record = Record("average", fields, "model", scratch=scratch)
+    fields |= {"weights": mixture.weights, "inflation": inflation}
+    if basis is not None and wanted.variances.any():
+        spreads = [processes.spread_alone(mixture.blocks[i]) for i in known(basis).chosen]
+        parts = [(spread, np.array([i])) for i, spread in enumerate(spreads)]
+        fields["spreads"] = _mixed(parts, np.sqrt(basis.loadings), columns)
+    scratch = (("MOST_MEMBER_COLUMNS", mixture.weights.size), ("MOST_COLUMNS", columns))
+    return Record("average", fields, "model", scratch=scratch)
+
+
+def _members(model: AverageModel, wanted: Wanted) -> Record:
+    mixture, columns = Mixture(model.members, model.weights, model.basis), len(model.inflation)
+    record = _mixture(mixture, model.names, model.inflation, wanted)
     if wanted.variances.any() and model.nearby is not None:
         record = _nearby(known(model.nearby), record)
     if wanted.variances.any() and model.untested is not None:
         record = _untested(known(model.untested), record, columns)
     return record
+
+
+def _two_stages(model: TwoStageModel, wanted: Wanted) -> Record:
+    own, other = model.stages
+    fields: dict[str, Value] = {
+        "model": described(MODELS, own, wanted),
+        "offset": described(MODELS, other, wanted.of(np.zeros_like(wanted.variances))),
+        "columns": len(wanted.variances),
+    }
+    return Record("shifted", fields, "model", scratch=(("MOST_COLUMNS", len(wanted.variances)),))
 
 
 def _nearby(errors: NearbyErrors, model: Record) -> Record:
@@ -166,7 +187,8 @@ def _untested(space: UntestedSpace, model: Record, columns: int) -> Record:
         "tree": neighbours.search_tree(space._tree, axes, 1),
     }
     fields |= {"columns": columns, "count": len(coarse), "coarse": coarse}
-    return Record("untested", fields | {"reach": space.reach, "sd": space.sd}, "model")
+    fields |= {"reach": space.reach, "sd": space.sd, "boxed": len(positions) * space.beyond_box}
+    return Record("untested", fields, "model")
 
 
 MODELS: dict[type, Callable[..., Record]] = {
@@ -179,6 +201,7 @@ MODELS: dict[type, Callable[..., Record]] = {
     AverageModel: _average,
     GradientBlock: processes.with_gradients,
     StochasticModel: _stochastic,
+    TwoStageModel: _two_stages,
     ConditionalModel: lambda model, wanted: described(MODELS, model.inner, wanted),  # See `_input`.
     NothingToModel: lambda model, wanted: _mixed([], None, 0),
 }

@@ -69,6 +69,18 @@ def exact(block: ExactBlock, wanted: Wanted) -> Record:
     return _dense(block, kernel, wanted)
 
 
+def spread_alone(block: Block) -> Record:
+    """One column with a mean of zero, whose variance is the block's noise-free spread."""
+    assert isinstance(block, ExactBlock)
+    blank = replace(
+        block,
+        weights=0 * block.weights[:1],
+        coefficients=0 * block.coefficients[:1],
+        variance=np.ones(1),
+    )
+    return exact(blank, Wanted(np.ones(1, bool), noise=False))
+
+
 def with_gradients(block: GradientBlock, wanted: Wanted) -> Record:
     """As an exact process whose runs are the values and the derivatives."""
     if wanted.variances.any() and block.dense < len(block.observed):

@@ -1,16 +1,13 @@
-"""Format 2: the record types of tables, continuous kernels, blocks, the default and the emulator.
+"""Format 2: the record types of continuous kernels, blocks, the default and the emulator.
 
 The names here are the file format, and the classes' own names are not. A renamed attribute needs
 only `attribute=`. A new field needs a default, so that earlier files stay valid.
-`schema_families.py` and `schema_simulators.py` have the other record types.
+`schema_tables.py`, `schema_families.py` and `schema_simulators.py` have the other record types.
 """
-
-import math
 
 import numpy as np
 
 from emulith import kernels, structures
-from emulith._arrays import Array
 from emulith._emulator.emulator import Fit
 from emulith._emulator.failures import Failures
 from emulith._emulator.recipe import Recipe
@@ -21,7 +18,6 @@ from emulith._format.records import (
     FINITE,
     FLAG,
     FLAGS,
-    GAPPY,
     INDICES,
     NUMBER,
     PARAMETERS,
@@ -38,18 +34,22 @@ from emulith._format.records import (
     require_shape,
     row_of,
 )
+from emulith._format.schema_tables import (
+    CODES,
+    COORDINATES,
+    GRIDS,
+    INPUTS,
+    OUTPUTS,
+    RUNS,
+    TEXTS,
+    require_levels,
+)
 from emulith._gp.block import Block
 from emulith._gp.classifier import Classifier
 from emulith._gp.exact import ExactBlock
 from emulith._gp.noise import Noise
+from emulith._gp.spread_basis import SpreadBasis
 from emulith._gp.trend import Trend
-from emulith._tables.coordinates import Coordinates
-from emulith._tables.failures import Codes
-from emulith._tables.grids import Grids, Scale, Variable
-from emulith._tables.outputs import Outputs
-from emulith._tables.runs import Runs
-from emulith._tables.schema import Categorical, Condition, Continuous, Inputs
-from emulith._tables.transforms import Censored, Logit, Power
 from emulith.kernels._continuous import Additive
 from emulith.kernels._ridge import Ridge
 from emulith.structures._auto.average import AverageModel
@@ -57,197 +57,12 @@ from emulith.structures._auto.few_runs import FewRuns
 from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._latent import LatentModel
+from emulith.structures._mixture import Mixture
 from emulith.structures._model import Model
 
-TEXTS, MODEL, BLOCK = list_of(TEXT), instance(Model, "model"), instance(Block, "block")
+MODEL, BLOCK = instance(Model, "model"), instance(Block, "block")
 STRUCTURE = instance(structures.Structure, "structure")
-NAMES = TEXTS.where("[distinct text]", lambda names: len(set(names)) == len(names))
-ORDER = list_of(COUNT).where("permutation", lambda order: sorted(order) == [*range(len(order))])
-POSITIVE = NUMBER.where("number > 0", lambda x: x > 0)
 DOF = NUMBER.where("number > 2", lambda dof: dof > 2)
-
-# Tables
-
-
-def require_levels(inputs: Inputs, points: Array) -> None:
-    for i, column in inputs.categorical.items():
-        valid = np.isin(points[i], range(len(column.levels))).all()
-        require(valid, f"a run has no level of {column.name!r}")
-
-
-def _check_continuous(column: Continuous) -> None:
-    require(0 <= column.high - column.low < np.inf, f"{column.name!r} has no range")
-    require(column.low > 0 or not column.logarithmic, f"{column.name!r} has no logarithm")
-
-
-def _check_inputs(inputs: Inputs) -> None:
-    require(len(set(inputs.names)) == len(inputs), "inputs share a name")
-    for condition in inputs.conditions:
-        absent = np.zeros((len(inputs), len(condition.absent)))
-        absent[condition.governor] = condition.absent
-        require_levels(inputs, inputs.filled(absent, encoded=False))
-
-
-def _check_outputs(outputs: Outputs) -> None:
-    require(np.isfinite(outputs.centre[outputs.modelled]).all(), "an output has no centre")
-    for _, columns in outputs.transforms:
-        require((columns < len(outputs)).all(), "a transform is of an output that does not exist")
-
-
-def _check_grids(grids: Grids) -> None:
-    outputs = np.sort(np.concatenate([variable.outputs for variable in grids.variables]))
-    require(np.array_equal(outputs, np.arange(len(grids.names))), "the grids miss an output")
-    sizes: dict[str, int] = {}
-    for variable in grids.variables:
-        require((variable.cells < math.prod(variable.shape)).all(), "a cell is off its grid")
-        sizes |= zip(variable.dims, variable.shape, strict=True)
-    for scale in grids.scales:
-        require_shape(np.asarray(scale.values), *(sizes[dim] for dim in scale.dims))
-
-
-def _check_runs(runs: Runs) -> None:
-    require(np.isfinite(runs.points).all(), "a run is not finite")
-    require_levels(runs.inputs, runs.settings)
-
-
-CONTINUOUS = record(
-    "continuous",
-    Continuous,
-    "A numeric input. Encoded points have its range as 0 to 1.",
-    name=Entry(TEXT, "The column"),
-    low=Entry(FINITE, "The least value in the runs"),
-    high=Entry(FINITE, "The greatest"),
-    logarithmic=Entry(FLAG, "Whether kernels measure distance in its logarithm", False),
-    whole=Entry(FLAG, "Whether proposals and optima keep it a whole number", False),
-    check=_check_continuous,
-)
-CATEGORICAL = record(
-    "categorical",
-    Categorical,
-    "An input with levels. Encoded points have each level's position, which is its code.",
-    name=Entry(TEXT, "The column"),
-    levels=Entry(NAMES["levels"], "Their names"),
-    ordered=Entry(FLAG, "Whether their order has a meaning"),
-    counts=Entry(list_of(COUNT)["levels"], "The runs at each level"),
-    neutral_order=Entry(ORDER["levels"], "The codes in the order that parameters follow"),
-)
-CONDITION = record(
-    "condition",
-    Condition,
-    "An input that is inactive at some values of another.",
-    position=Entry(COUNT, "Of the input"),
-    governor=Entry(COUNT, "The position of the other"),
-    absent=Entry(list_of(FINITE), "Those values, in its units or as codes"),
-    filler=Entry(FINITE, "What the model sees where the input is inactive, likewise"),
-)
-INPUTS = record(
-    "inputs",
-    Inputs,
-    "The input columns.",
-    columns=Entry(list_of(CONTINUOUS | CATEGORICAL)["inputs"], "In the order of the table"),
-    neutral_order=Entry(ORDER["inputs"], "Their positions in the order that parameters follow"),
-    conditions=Entry(list_of(CONDITION), "For inputs that are not always active", ()),
-    check=_check_inputs,
-)
-POWER = record(
-    "power transform",
-    Power,
-    "A Box-Cox transform.",
-    power=Entry(SIZE, "The exponent, or 0 for the logarithm"),
-    ceiling=Entry(POSITIVE, "Above it a logarithm goes on along its tangent", np.inf),
-    implicit=Entry(FLAG, "Whether the default chose it unasked", False),
-)
-LOGIT = record(
-    "logit transform",
-    Logit,
-    "The logit of a value's place between two limits.",
-    low=Entry(FINITE, "The lower limit"),
-    high=Entry(FINITE, "The upper limit"),
-    check=lambda logit: require(0 < logit.high - logit.low < np.inf, "a logit has no range"),
-)
-CENSORED = record(
-    "censoring",
-    Censored,
-    "A value that is cut off at its bounds.",
-    low=Entry(NUMBER, "The lower bound, which may be infinite"),
-    high=Entry(NUMBER, "The upper bound, likewise"),
-    check=lambda bounds: require(bounds.low < bounds.high, "bounds leave no room"),
-)
-OUTPUTS = record(
-    "outputs",
-    Outputs,
-    "The output columns. A model sees `(transformed value - centre) / scale`.",
-    names=Entry(TEXTS["outputs"], "The columns"),
-    centre=Entry(GAPPY["outputs"], "NaN for an output with too few values"),
-    scale=Entry(SIZES["outputs"], "0 for an output that is not modelled"),
-    transforms=Entry(
-        list_of(row_of(POWER | LOGIT | CENSORED, INDICES)), "Each with its outputs", ()
-    ),
-    check=_check_outputs,
-)
-COORDINATES = record(
-    "coordinates",
-    Coordinates,
-    "Where outputs lie.",
-    axes=Entry(TEXTS["axes"], "Their names"),
-    values=Entry(REALS["locations, axes"], "In the user's units"),
-    labels=Entry(TEXTS["locations"] | None, "A name for each location", None),
-    longitude=Entry(TEXT | None, "The axis that its units show to be longitude", None),
-)
-ATTRIBUTES = mapping_of(TEXT | NUMBER | list_of(TEXT | NUMBER))
-SCALE = record(
-    "scale",
-    Scale,
-    "A coordinate of a grid, or another variable that is the same in every run.",
-    name=Entry(TEXT, "As in its file"),
-    dims=Entry(NAMES, "Its dimensions"),
-    values=Entry(GAPPY | TEXTS, "With a side for each dimension"),
-    attrs=Entry(ATTRIBUTES, "Such as its units"),
-    dates=Entry(FLAG, "Whether the values are dates or durations in those units", False),
-)
-VARIABLE = record(
-    "variable",
-    Variable,
-    "A field, or with no dimensions a scalar. Cells that are not listed are masked.",
-    name=Entry(TEXT, "As in its file"),
-    dims=Entry(NAMES["dims"], "Its dimensions, other than that of the runs"),
-    shape=Entry(list_of(COUNT)["dims"], "Their sizes"),
-    attrs=Entry(ATTRIBUTES, "Such as its units"),
-    cells=Entry(INDICES["cells"], "Flat positions, with the last dimension changing fastest"),
-    outputs=Entry(INDICES["cells"], "The output that each of those cells is"),
-)
-GRIDS = record(
-    "grids",
-    Grids,
-    "The outputs as the cells of named variables.",
-    names=Entry(TEXTS, "The outputs"),
-    variables=Entry(list_of(VARIABLE), "Between them they have each output once"),
-    scales=Entry(list_of(SCALE), "Their coordinates"),
-    attrs=Entry(ATTRIBUTES, "Those of the whole file"),
-    run=Entry(TEXT, "The dimension or column that told the runs apart"),
-    along=Entry(TEXTS, "The columns along which a long table ran"),
-    check=_check_grids,
-)
-CODES = record(
-    "failure codes",
-    Codes,
-    "What stands for a failure among the outputs of any further runs.",
-    numbers=Entry(list_of(NUMBER), "Such as -999"),
-    words=Entry(TEXTS, "In lower case"),
-)
-RUNS = record(
-    "runs",
-    Runs,
-    "The training table, in the user's units.",
-    inputs=Entry(INPUTS["inputs"], "Its input columns"),
-    output_names=Entry(TEXTS["outputs"], "Its output columns"),
-    settings=Entry(REALS["inputs, runs"], "With codes for levels"),
-    values=Entry(GAPPY["runs, outputs"], "NaN is a gap"),
-    noise_sd=Entry(GAPPY["runs, outputs"] | None, "Known noise"),
-    labels=Entry(TEXTS["runs"], "What messages call each run"),
-    gradients=Entry(GAPPY["runs, outputs, inputs"] | None, "NaN where unknown", None),
-    check=_check_runs,
-)
 
 # Kernels
 
@@ -398,6 +213,23 @@ record(
     notes=Entry(TEXTS, "For the summary", (), "remarks"),
     check=_check_latent,
 )
+
+
+def check_basis(basis: SpreadBasis | None, mixture: Mixture) -> None:
+    if basis is not None:
+        chosen = basis.chosen.tolist()
+        valid = 0 < len(set(chosen)) == len(chosen) and max(chosen) < len(mixture.blocks)
+        require(valid, "a basis has blocks that its model lacks")
+        require_shape(basis.loadings, len(chosen), mixture.weights.shape[1])
+
+
+SPREAD_BASIS = record(
+    "spread basis",
+    SpreadBasis,
+    "Noise-free variances, from those of a few blocks over their process variances.",
+    chosen=Entry(INDICES["chosen"], "Positions among the blocks of all the members in turn"),
+    loadings=Entry(SIZES["chosen, outputs"], "The part of each in each variance"),
+)
 NEARBY = record(
     "nearby errors",
     NearbyErrors,
@@ -419,6 +251,7 @@ UNTESTED = record(
     coarse=Entry(list_of(COUNT), "Inputs that are untested between their few levels"),
     sd=Entry(SIZE, "The most that it adds, as a standard deviation"),
     check=lambda untested: untested(untested.points[:, :1]),
+    beyond_box=Entry(FLAG, "Whether any distance from the inputs' box counts too", False),
 )
 FEW_RUNS = record(
     "few runs",
@@ -448,8 +281,10 @@ record(
     field=Entry(MODEL | None, "The member that predicts at new locations", None),
     nearby=Entry(NEARBY | None, "Scales the standard deviation from place to place", None),
     untested=Entry(UNTESTED | None, "Adds variance far from the runs", None),
+    basis=Entry(SPREAD_BASIS | None, "Gives the members' average noise-free variance", None),
     few_runs=Entry(list_of(FEW_RUNS), "Blended in, in this order", ()),
     notes=Entry(TEXTS, "For the summary", (), "remarks"),
+    check=lambda model: check_basis(model.basis, Mixture(model.members, model.weights)),
 )
 
 # The emulator

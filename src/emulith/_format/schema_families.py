@@ -28,18 +28,14 @@ from emulith._format.records import (
 )
 from emulith._format.schema import (
     BLOCK_FIELDS,
-    COORDINATES,
-    INPUTS,
     KERNEL,
     MODEL,
-    OUTPUTS,
     SETTING,
     STRUCTURE,
-    TEXTS,
     TREND,
     check_block,
-    require_levels,
 )
+from emulith._format.schema_tables import COORDINATES, INPUTS, OUTPUTS, TEXTS, require_levels
 from emulith._gp.vecchia.block import VecchiaBlock
 from emulith.structures._field.grid import GridFactor, LocationGrid
 from emulith.structures._field.likelihood import VARIANCES, FieldTask
@@ -49,6 +45,7 @@ from emulith.structures._joint.cokriging_model import CokrigingModel
 from emulith.structures._joint.directions import White
 from emulith.structures._joint.terms import Term
 from emulith.structures._pca import ComponentModel
+from emulith.structures._two_stages.model import TwoStageModel
 
 # Kernels of one categorical input. Each checks its options when it is bound to a column.
 
@@ -114,6 +111,16 @@ record(
     neighbours=Entry(COUNT, "For the likelihood"),
     prediction_neighbours=Entry(COUNT, "For a prediction"),
     check=_check_vecchia,
+)
+
+record(
+    "two stages",
+    TwoStageModel,
+    "An exact fit to some of the runs, plus a Vecchia fit to its residuals at them all.",
+    exact=Entry(MODEL, "Of the last runs"),
+    correction=Entry(MODEL, "Of the residuals"),
+    exact_runs=Entry(COUNT, "How many the exact fit has"),
+    narrowed=Entry(FLAG, "Whether the errors are the correction's, and not the exact fit's"),
 )
 
 # Principal components

@@ -16,13 +16,22 @@ from emulith._format.records import (
     require,
     require_shape,
 )
-from emulith._format.schema import BLOCK, BLOCK_FIELDS, DOF, INPUTS, MODEL, check_block
+from emulith._format.schema import (
+    BLOCK,
+    BLOCK_FIELDS,
+    DOF,
+    MODEL,
+    SPREAD_BASIS,
+    check_basis,
+    check_block,
+)
+from emulith._format.schema_tables import INPUTS
 from emulith._gp.gradients.block import GradientBlock
 from emulith._gp.gradients.covariance import differentiable
 from emulith.structures._auto.weights import CorrelationRoot
 from emulith.structures._conditional import ConditionalModel
 from emulith.structures._stochastic.model import StochasticModel
-from emulith.structures._stochastic.variance import NoiseVariance
+from emulith.structures._stochastic.variance import NoiseVariance, side_by_side
 
 
 def _check_gradients(block: GradientBlock) -> None:
@@ -57,6 +66,13 @@ record(
     converged=Entry(FLAG, "Whether the solve for the weights did", True),
     check=_check_gradients,
 )
+
+
+def _check_noise(noise: NoiseVariance) -> None:
+    if noise.basis is not None:
+        check_basis(noise.basis, side_by_side(noise.shapes))
+
+
 NOISE_VARIANCE = record(
     "noise variance",
     NoiseVariance,
@@ -64,6 +80,8 @@ NOISE_VARIANCE = record(
     sizes=Entry(SIZES["outputs"], "Standardised"),
     shapes=Entry(list_of(BLOCK)["shapes"], "Processes of the log variance", ()),
     outputs=Entry(list_of(INDICES)["shapes"], "Those of each process", ()),
+    basis=Entry(SPREAD_BASIS | None, "Gives the processes' variances", None),
+    check=_check_noise,
 )
 ROOT = record(
     "correlation root",

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -61,6 +61,9 @@ class Block(ABC):
     log_likelihood: float
     freedom: float = field(default=0.0, kw_only=True)
     """The effective number of parameters that were fitted to each column."""
+
+    shares_out: ClassVar[bool] = False
+    """Whether it sends each worker only the runs that it needs, so is never to be sent whole."""
 
     @cached_property
     def covariance(self) -> Covariance:

@@ -5,6 +5,7 @@ import weakref
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -13,13 +14,15 @@ from emulith._caching import cached_property, without_caches
 from emulith._gp.block import Block, common_fields
 from emulith._gp.likelihood import data_term, determinant_term
 from emulith._gp.task import Task, Theta
+from emulith._limits import room_for
 from emulith._solvers.dense import EPSILON, Solver, factorise, held_out_errors
 from emulith.kernels._covariance import Covariance
 
 _CACHED_CELLS = 60_000_000
-"""Factors are kept up to about 500 MB in all. Further ones are made again for each call."""
+"""Factors are kept up to about 500 MB in all, or a tenth of the memory if that is less. Further
+ones are made again for each call."""
 
-_POINTS_PER_SOLVE = 1000
+_POINTS_PER_SOLVE, _PIECE_CELLS = 500, 120_000
 """With fewer a triangular solve falls short of its best speed, and more leave the cache."""
 
 _solvers: "weakref.WeakKeyDictionary[DenseBlock, Solver]" = weakref.WeakKeyDictionary()
@@ -60,21 +63,33 @@ class DenseBlock(Block):
             self._keep(solver)
         return solver
 
+    def allowing_for(self, freedom: float, task: Task) -> Self:
+        block = super().allowing_for(freedom, task)
+        if (solver := _solvers.pop(self, None)) is not None:
+            block._keep(solver)
+        return block
+
     def _keep(self, solver: Solver) -> None:
         with _solvers_lock:
-            if sum(kept.factor.size for kept in _solvers.values()) < _CACHED_CELLS:
+            cells = sum(kept.numbers_held for kept in _solvers.values())
+            if cells < _CACHED_CELLS and room_for(8 * cells):
                 _solvers[self] = solver
+
+    def _pieces(self, points: Array) -> Iterator[slice]:
+        step = max(_POINTS_PER_SOLVE, _PIECE_CELLS // max(self.runs, len(self.variance)))
+        return chunks(points.shape[1], 1, step)
 
     def spread(self, points: Array) -> Array:
         solver, spread = self.solver(), np.empty(points.shape[1])
-        for piece in chunks(len(spread), 1, _POINTS_PER_SOLVE):
+        for piece in self._pieces(points):
             here = points[:, piece]
-            spread[piece] = self._spread(solver, here, self._cross(here))
+            spread[piece] = self._spread(solver, here, self._cross(here), len(spread))
         return spread
 
-    def _spread(self, solver: Solver, points: Array, cross: Array) -> Array:
-        """`cross` is overwritten."""
-        whitened, trend_error = solver.kriging_terms(cross, self.trend.basis(points))
+    def _spread(self, solver: Solver, points: Array, cross: Array, total: int) -> Array:
+        """`cross` is overwritten. `total` is the number of points in all the pieces."""
+        many = total >= max(2 * _POINTS_PER_SOLVE, cross.shape[1] // 2)
+        whitened, trend_error = solver.kriging_terms(cross, self.trend.basis(points), many)
         kriging = np.maximum(self._prior_diagonal(points) - np.vecdot(whitened, whitened), EPSILON)
         return kriging + np.vecdot(trend_error, trend_error)
 
@@ -114,13 +129,15 @@ class ExactBlock(DenseBlock):
         factor, jitter = _factor(task.covariance, theta, task.points, nugget)
         solver = Solver(factor, task.basis)
         coefficients, residuals = solver.regress(task.values)
-        return cls(
+        block = cls(
             **common_fields(task, theta, label, residuals),
             jitter=jitter,
             coefficients=coefficients,
             log_likelihood=-data_term(task, theta, residuals)[0] - determinant_term(task, solver),
             weights=solver.unwhiten(residuals),
         )
+        block._keep(solver)
+        return block
 
     def as_exact(self) -> "ExactBlock":
         return self
@@ -145,13 +162,18 @@ class ExactBlock(DenseBlock):
         return self._against(points)
 
     def mean(self, points: Array) -> Array:
-        return in_chunks(
-            lambda piece: self._mean(piece, self._cross(piece)), points, max(self.weights.shape)
-        )
+        """In the same pieces as `moments`, so that the two round alike."""
+        mean = np.empty((points.shape[1], len(self.variance)))
+        for piece in self._pieces(points):
+            mean[piece] = self._mean(points[:, piece], self._cross(points[:, piece]))
+        return mean
 
     def _mean(self, points: Array, cross: Array) -> Array:
         mean = cross @ self.weights.T
-        mean += self.trend.basis(points).T @ self.coefficients.T
+        if len(self.trend) == 1 and self.trend.intercept:  # Much quicker than a product.
+            mean += self.coefficients.T
+        else:
+            mean += self.trend.basis(points).T @ self.coefficients.T
         return mean
 
     def slope(self, points: Array, column: int) -> Array:
@@ -164,22 +186,26 @@ class ExactBlock(DenseBlock):
     def moments(self, points: Array) -> tuple[Array, Array]:
         solver, spread = self.solver(), np.empty(points.shape[1])
         mean = np.empty((len(spread), len(self.variance)))
-        for piece in chunks(len(spread), 1, _POINTS_PER_SOLVE):
+        for piece in self._pieces(points):
             here = points[:, piece]
             cross = self._cross(here)
             mean[piece] = self._mean(here, cross)
-            spread[piece] = self._spread(solver, here, cross)
+            spread[piece] = self._spread(solver, here, cross, len(spread))
             del cross  # So that the next one reuses its pages.
         return mean, spread
 
+    def _values_by(self, solver: Solver) -> Array:
+        """`values`, without building the covariance again."""
+        return self.coefficients @ solver.basis + solver.times(self.weights)
+
     def leave_one_out(self) -> tuple[Array, Array]:
-        solver = _solvers.get(self) or self._new_solver()
+        solver = self.solver()
         spread = 1 / np.maximum(solver.residual_precision(), 1e-12)
-        return (self.values - self.weights * spread).T, spread
+        return (self._values_by(solver) - self.weights * spread).T, spread
 
     def leave_out(self, sets: Sequence[Indices]) -> Iterator[tuple[Array, Array]]:
-        precision = (_solvers.get(self) or self._new_solver()).precision()
-        values = self.values
+        solver = self.solver()
+        precision, values = solver.precision(), self._values_by(solver)
         for runs in sets:
             errors, spread = held_out_errors(precision, self.weights, runs)
             yield (values[:, runs] - errors).T, spread

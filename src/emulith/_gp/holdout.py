@@ -82,9 +82,23 @@ def box_points(inputs: Inputs, runs: Array) -> Array:
     return points
 
 
+def points_between(inputs: Inputs, runs: Array, count: int) -> Array:
+    """Points on the lines between pairs of runs, with the levels of the first."""
+    rng, numeric = np.random.default_rng(0), list(inputs.continuous)
+    first, second = rng.integers(runs.shape[1], size=(2, count))
+    points = np.ascontiguousarray(runs[:, first])
+    points[numeric] += rng.random(count) * (runs[:, second] - points)[numeric]
+    return points
+
+
 def distinct_points(points: Array) -> Indices:
     """For each of (inputs, runs), the number of its point in order of first appearance."""
     return renumbered(np.round(points.T, 10) + 0.0)
+
+
+def are_twins(of_runs: Array, of_new_points: Array) -> bool:
+    """From distances to the nearest run. By lower quartiles, so twins among a minority count."""
+    return bool(np.quantile(of_runs, 0.25) < _TWIN * np.quantile(of_new_points, 0.25))
 
 
 def hold_out(inputs: Inputs, points: Array, count: int, seed: int, strata: Array) -> HoldOut:
@@ -175,8 +189,7 @@ class _Design:
         return len(self._free) > 1 and np.mean(moved.sum(axis=1) > 1) < _FEW_OFF_AXES
 
     def _too_close(self, distances: Array) -> bool:
-        """By lower quartiles, so that twins among a minority of the runs count too."""
-        return bool(np.quantile(distances, 0.25) < _TWIN * np.quantile(self._of_new_points, 0.25))
+        return are_twins(distances, self._of_new_points)
 
     def _reach(self, distances: Array) -> dict[str, object]:
         if np.median(distances) >= _TWIN * np.median(self._of_new_points):

@@ -71,8 +71,9 @@ class Likelihood:
         misfit, scaled, within = data_term(task, theta, solver.regress(task.values)[1])
         value = misfit + determinant_term(task, solver)
         pulls = solver.unwhiten(scaled)
-        curvature = self._information(theta, solver, scaled, pulls, within)
-        weights = self._weights(solver, pulls)
+        correction = self._invert_factor(solver)
+        curvature = self._information(theta, solver.frame[0], scaled, pulls, within)
+        weights = self._weights(correction, pulls)
         by_noise = Theta.of(theta).nugget * np.sum(weights.diagonal() * task.noise.shares)
         by_noise += (task.scatter_dof * len(within) - within.sum()) / 2
         by_variance = (
@@ -81,22 +82,28 @@ class Likelihood:
         gradient = Theta(self._gram.pullback(weights), by_noise, by_variance)
         return Evaluation(value, gradient.vector, curvature)
 
-    def _weights(self, solver: Solver, pulls: Array) -> Array:
-        """`W = (r P - a a') / 2`, folded into its upper triangle. It replaces the factor."""
+    def _invert_factor(self, solver: Solver) -> Array:
+        """Put `L^-1` in the factor's place. Returns the solver's `basis_correction`."""
+        correction = solver.basis_correction()
+        lapack.invert_triangle(self._work)
+        return correction
+
+    def _weights(self, correction: Array, pulls: Array) -> Array:
+        """`W = (r P - a a') / 2`, folded into its upper triangle. It replaces `L^-1`."""
         columns = len(pulls)
         if self._task.restricted:
-            pulls = np.concatenate([pulls, np.sqrt(columns) * solver.basis_correction()])
-        lapack.invert(self._work)
+            pulls = np.concatenate([pulls, np.sqrt(columns) * correction])
+        lapack.square_triangle(self._work)
         lapack.subtract_outer(self._work, columns, pulls)
         diagonal_of(self._work)[:] /= 2
         return self._work
 
     def _information(
-        self, theta: Array, solver: Solver, scaled: Array, pulls: Array, within: Array
+        self, theta: Array, frame: Array, scaled: Array, pulls: Array, within: Array
     ) -> Array | None:
         """Average information (Gilmour, Thompson and Cullis 1995), which costs only O(n^2 p).
 
-        With many columns, a few stand for them all.
+        With many columns, a few stand for them all. `frame` spans the whitened basis.
         """
         task, probes = self._task, self._probes
         moves = np.empty((len(probes), len(theta), task.runs))
@@ -109,7 +116,8 @@ class Likelihood:
         # The scatter within replicates is one more residual, which only the noise moves.
         residuals = np.concatenate([scaled[probes], np.sqrt(within[probes, None])], axis=1)
         white = np.zeros((len(probes), len(theta), task.runs + 1))
-        white[..., :-1] = solver.regress(moves.reshape(-1, task.runs))[1].reshape(moves.shape)
+        lapack.multiply_triangle(self._work, moves.reshape(-1, task.runs))
+        white[..., :-1] = moves - moves @ frame.T @ frame
         white[:, -2:, -1] = residuals[:, -1:] * [1, -1]
         if task.profiled:
             white -= white @ residuals[:, :, None] * (residuals[:, None] / task.dof)

@@ -29,6 +29,7 @@ class Optimum(NamedTuple):
 
 Objective = Callable[[Array], Evaluation]
 MOST_NEWTON_STEPS = 80
+_NEARLY_THERE = 0.5
 
 
 def minimise(
@@ -39,11 +40,12 @@ def minimise(
     prior: bool,
     tolerance: float,
     steps: int = MOST_NEWTON_STEPS,
+    known: Optimum | None = None,
 ) -> Optimum:
     """Damped Newton steps if the likelihood gives a curvature, and L-BFGS-B if not.
 
     `tolerance` is the gain in log likelihood that is not worth another step. `steps` limits
-    the Newton steps.
+    the Newton steps. A search that is plainly heading for the `known` optimum stops short of it.
     """
     # Without a prior, a trace of its curvature still steadies the steps in flat directions.
     steadying = np.diag(parameters.prior_sd**-2.0) * (1.0 if prior else 1e-3)
@@ -61,7 +63,7 @@ def minimise(
     if first.curvature is None:
         found = _quasi_newton(objective, parameters, theta, first, tolerance)
         return found._replace(freedom=parameters.free.sum() / 2)
-    theta, last = _newton(objective, parameters, theta, first, tolerance, steps)
+    theta, last = _newton(objective, parameters, theta, first, tolerance, steps, known)
     assert last.curvature is not None
     free = np.ix_(parameters.free, parameters.free)
     sd = steadying[free].diagonal() ** -0.5
@@ -76,6 +78,7 @@ def _newton(
     here: Evaluation,
     tolerance: float,
     steps: int,
+    known: Optimum | None,
 ) -> tuple[Array, Evaluation]:
     radius, secant = 1.5, None
     for _ in range(steps):
@@ -84,6 +87,8 @@ def _newton(
         step, damped = _step(parameters, theta, here.gradient, curvature, radius)
         promised = -float(step @ (here.gradient + curvature @ step / 2))
         if promised < tolerance and (not damped or radius < 0.1):
+            break
+        if known and here.value > known.value and _heads_for(known.theta - theta, step, curvature):
             break
         trial = objective(theta + step)
         gained, length = here.value - trial.value, float(np.abs(step / parameters.scatter).max())
@@ -95,6 +100,12 @@ def _newton(
         elif damped:
             radius = min(2 * radius, 3.0)
     return theta, here
+
+
+def _heads_for(way: Array, step: Array, curvature: Array) -> bool:
+    """Whether the step covers most of the way, as the curvature measures distance."""
+    rest = way - step
+    return bool(rest @ curvature @ rest < _NEARLY_THERE**2 * (way @ curvature @ way))
 
 
 def _corrected(curvature: Array, step: Array, change: Array) -> Array:

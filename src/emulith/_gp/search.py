@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,10 @@ from emulith._parallel import parallel_map
 from emulith.kernels._parameters import Parameters
 
 _SCREENING_RUNS, _MOST_PILOT_RUNS = 150, 1000
+COSTLY_RUNS = 2000
+"""With more, one exact evaluation takes about a second."""
+_CLEAR_OPTIMA_RUNS = 100
+"""From so many runs, optima lie far enough apart to tell early which one a search will reach."""
 _SHORTER_LENGTHS = (1.5, 3.0)
 """What further starts take from the log lengths, when the first ones end at mostly noise."""
 
@@ -29,6 +34,8 @@ class Search:
     tolerance: float | None = None
     """The gain in log likelihood that is not worth a step. None chooses by the cost of one."""
     steps: int = MOST_NEWTON_STEPS
+    costly_steps: int = MOST_NEWTON_STEPS
+    """A further limit on the steps where each one factorises a large matrix."""
 
 
 def estimate(
@@ -61,7 +68,7 @@ class _Joined:
 
     @property
     def runs(self) -> int:
-        return max(task.runs for task in self.tasks)
+        return max(task.scored or task.runs for task in self.tasks)
 
     def layout(self) -> tuple[Parameters, list[Indices]]:
         """All the parameters, and where each task's stand among them."""
@@ -82,7 +89,7 @@ class _Joined:
         return replace(self, tasks=tuple(task.head(runs) for task in self.tasks))
 
 
-def _climb(job: tuple[_Joined, Search], start: Array) -> Optimum:
+def _climb(job: tuple[_Joined, Search], start: Array, known: Optimum | None = None) -> Optimum:
     joined, search = job
     parameters, places = joined.layout()
     # Many tasks take turns with their buffers, so that memory does not grow with their number.
@@ -106,8 +113,10 @@ def _climb(job: tuple[_Joined, Search], start: Array) -> Optimum:
     tolerance = (search.tolerance or _tolerance(joined.runs, prior)) * (
         columns**0.5 if prior else 1
     )
+    costly = joined.runs > COSTLY_RUNS and not joined.tasks[0].neighbours
+    steps = min(search.steps, search.costly_steps) if costly else search.steps
     return minimise(
-        lone or total, parameters, start, prior=prior, tolerance=tolerance, steps=search.steps
+        lone or total, parameters, start, prior=prior, tolerance=tolerance, steps=steps, known=known
     )
 
 
@@ -150,7 +159,7 @@ def _plausible(joined: _Joined, search: Search, best: Optimum) -> Optimum:
 def _after_pilot(joined: _Joined, search: Search, pilot: Optimum) -> Optimum:
     """For a kernel whose features can suggest a start, such as where a front lies."""
     task, start = joined.tasks[0].head(_MOST_PILOT_RUNS), pilot.theta.copy()
-    if not any(leaf._needs_pilot() for leaf in task.kernel._leaves()):
+    if not _needs_pilot(task):
         return pilot
     own = start[: len(joined.first)]
     evidence = task.points, probe_columns(task.values), precision_of(task, own)
@@ -160,9 +169,23 @@ def _after_pilot(joined: _Joined, search: Search, pilot: Optimum) -> Optimum:
     return min(pilot, _climb((joined, search), start), key=lambda optimum: optimum.value)
 
 
+def _needs_pilot(task: Task) -> bool:
+    return any(leaf._needs_pilot() for leaf in task.kernel._leaves())
+
+
 def _best(joined: _Joined, search: Search, starts: Sequence[Array]) -> Optimum:
-    optima = parallel_map(
-        _climb, (joined, search), starts, n_jobs=search.n_jobs, runs=joined.runs, label="Restarts"
+    job, optima = (joined, search), []
+    if joined.runs >= _CLEAR_OPTIMA_RUNS and not _needs_pilot(joined.tasks[0]):
+        optima.append(_climb(job, starts[0]))
+    if joined.tasks[0].neighbours and joined.runs > COSTLY_RUNS:  # Each spreads its own work.
+        optima += [_climb(job, start) for start in starts[len(optima) :]]
+    optima += parallel_map(
+        partial(_climb, known=optima[0] if optima else None),
+        job,
+        starts[len(optima) :],
+        n_jobs=search.n_jobs,
+        runs=joined.runs,
+        label="Restarts",
     )
     # Near ties go to the earlier start, so that rounding does not pick the winner.
     least = min(optimum.value for optimum in optima)

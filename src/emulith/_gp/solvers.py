@@ -12,13 +12,13 @@ from emulith._gp.likelihood import Likelihood
 from emulith._gp.optimiser import Objective
 from emulith._gp.task import Task
 from emulith._gp.vecchia.block import VecchiaBlock
-from emulith._gp.vecchia.factor import Conditioning
-from emulith._gp.vecchia.likelihood import VecchiaLikelihood, conditioning_of
+from emulith._gp.vecchia.likelihood import VecchiaLikelihood
+from emulith._gp.vecchia.shares import Shares, shares_of
 
 _EXACT_IS_QUICKER = 500
 """Up to this many runs, the exact likelihood costs less than its approximation."""
 
-_latest: "weakref.WeakKeyDictionary[Task, tuple[Array, Conditioning]]" = weakref.WeakKeyDictionary()
+_latest: "weakref.WeakKeyDictionary[Task, tuple[Array, Shares]]" = weakref.WeakKeyDictionary()
 """Tasks that share a kernel ask for their likelihood again at each step of a search."""
 
 
@@ -27,10 +27,10 @@ def likelihood_of(task: Task, start: Array) -> Objective:
     if not task.neighbours:
         return Likelihood(task)
     if task.runs <= max(_EXACT_IS_QUICKER, task.neighbours):
-        return Likelihood(replace(task, neighbours=0))
+        return Likelihood(replace(task, neighbours=0, scored=0))
     latest = _latest.get(task)
     if latest is None or not np.array_equal(latest[0], start):
-        latest = _latest[task] = start.copy(), conditioning_of(task, start)
+        latest = _latest[task] = start.copy(), shares_of(task, start)
     return VecchiaLikelihood(task, latest[1])
 
 

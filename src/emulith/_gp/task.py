@@ -79,6 +79,8 @@ class Task:
     """For the Vecchia approximation. 0 is the exact solver."""
     scatter: Array | None = None
     """Where values are means of replicates: the sum of squares about each, (columns, runs)."""
+    scored: int = 0
+    """If not 0, the Vecchia likelihood is that of only so many leading runs, given all the rest."""
 
     __getstate__ = without_caches
 
@@ -97,7 +99,7 @@ class Task:
     @property
     def dof(self) -> int:
         """The divisor of the residual sum of squares."""
-        return self.runs + self.scatter_dof - len(self.trend) * self.restricted
+        return (self.scored or self.runs) + self.scatter_dof - len(self.trend) * self.restricted
 
     @cached_property
     def scatter_dof(self) -> int:
@@ -155,7 +157,7 @@ class Task:
         points, values = (np.ascontiguousarray(a[:, runs]) for a in (self.points, self.values))
         scatter = None if self.scatter is None else self.scatter[:, runs]
         noise = self.noise.take(runs)
-        return replace(self, points=points, values=values, noise=noise, scatter=scatter)
+        return replace(self, points=points, values=values, noise=noise, scatter=scatter, scored=0)
 
     def column(self, index: int) -> "Task":
         scatter = None if self.scatter is None else self.scatter[[index]]

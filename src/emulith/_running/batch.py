@@ -86,7 +86,7 @@ def run(
         done = batch.earlier(runs, retry=retry, reuse=reuse)
         to_do = [each for each in runs if each.name not in done]
         with closing(as_they_end(batch.attempt, to_do, n_jobs)) as ends:
-            done |= dict(track(ends, "Running", len(to_do), slow=True))
+            done |= dict(track(ends, "Running", len(to_do)))
     return _table(design, runs, in_agreement([done[each.name] for each in runs]), outputs)
 
 

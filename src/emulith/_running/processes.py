@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from emulith._parallel import abandoned
+from emulith._cluster import abandoned
 from emulith._running import supervisor
 
 

@@ -206,22 +206,6 @@ def combine(sets: Indices, weights: Array, values: Array) -> Array:
     return result
 
 
-@compiled
-def uncombine(sets: Indices, weights: Array, order: Indices, combined: Array) -> Array:
-    """The inverse of `combine`, where each set ends in its own point and follows the order."""
-    values, rest = np.zeros_like(combined), np.empty(combined.shape[1])
-    for s in order:
-        for c in range(len(rest)):
-            rest[c] = combined[s, c]
-        for i in range(sets.shape[1] - 1):
-            weight, point = weights[s, i], sets[s, i]
-            for c in range(len(rest)):
-                rest[c] -= weight * values[point, c]
-        for c in range(len(rest)):
-            values[s, c] = rest[c] / weights[s, -1]
-    return values
-
-
 @compiled_sum
 def inner_products(sets: Indices, own: Array, values: Array) -> Array:
     """`own[s] @ values[sets[s, i]]`, (sets, size)."""

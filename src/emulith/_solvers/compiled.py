@@ -56,19 +56,36 @@ def _bit_cast(source: Any, target: Any) -> Any:
     return intrinsic(typed)
 
 
+@intrinsic
+def wide_vectors(typing_context: Any) -> Any:
+    """Let the calling loop use 512-bit vectors where the processor has them, as BLAS does."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # llvmlite's own `add` takes only the attributes that have no value.
+        if isinstance(attributes := builder.function.attributes, set):
+            set.add(attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return numba.void(), generate
+
+
 _from_bits = _bit_cast(numba.int64, numba.float64)
 _to_bits = _bit_cast(numba.float64, numba.int64)
 _LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(1, 13))
-_ATANH_SERIES = tuple(2 / power for power in range(19, 0, -2))
+_ATANH_SERIES = tuple(2 / power for power in range(1, 24, 2))
 _ROUNDER = 1.5 * 2.0**52 + 1023
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 @inlined
-def _four_terms(x: float, first: int) -> float:
-    c = _EXP_SERIES
-    return (c[first] + c[first + 1] * x) + (c[first + 2] + c[first + 3] * x) * (x * x)
+def _twelve_terms(c: tuple[float, ...], x: float) -> float:
+    """A polynomial by Estrin's scheme. In Horner's, each step would wait for the last."""
+    square = x * x
+    low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * square
+    middle = (c[4] + c[5] * x) + (c[6] + c[7] * x) * square
+    high = (c[8] + c[9] * x) + (c[10] + c[11] * x) * square
+    return low + (square * square) * (middle + (square * square) * high)
 
 
 @inlined
@@ -80,10 +97,7 @@ def exp(x: float) -> float:
     rounded = x * (1 / math.log(2)) + _ROUNDER
     twos = rounded - _ROUNDER
     rest = x - twos * _LN2_HIGH - twos * _LN2_LOW
-    # Estrin's scheme: in Horner's, each step would wait for the last.
-    fourth = (rest * rest) * (rest * rest)
-    series = _four_terms(rest, 0) + fourth * (_four_terms(rest, 4) + fourth * _four_terms(rest, 8))
-    return (1 + rest * series) * _from_bits(_to_bits(rounded) << 52)
+    return (1 + rest * _twelve_terms(_EXP_SERIES, rest)) * _from_bits(_to_bits(rounded) << 52)
 
 
 @inlined
@@ -93,7 +107,5 @@ def log(x: float) -> float:
     twos = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = _from_bits(bits - (twos << 52))
     ratio = (mantissa - 1) / (mantissa + 1)
-    series = 0.0
-    for coefficient in _ATANH_SERIES:
-        series = series * (ratio * ratio) + coefficient
+    series = _twelve_terms(_ATANH_SERIES, ratio * ratio)
     return series * ratio + float(np.int32(twos)) * math.log(2)

@@ -13,6 +13,8 @@ from emulith._caching import cached_property
 from emulith._solvers import lapack, pairs
 
 EPSILON = float(np.finfo(float).eps)
+_CHECKED_ROWS, _MOST_ROUNDING = 32, 1e-13
+"""Of a factor's inverse: the points that check it, and its error over the prior variance."""
 
 
 def rounding_floor(n: int) -> float:
@@ -90,6 +92,11 @@ class Solver(LeastSquares):
         copy = np.array(rows, float, order="C")
         return lapack.solve_triangle(self.factor, copy, transposed=True)
 
+    def times(self, rows: Array) -> Array:
+        """`K b` for each row b."""
+        half = lapack.multiply_triangle(self.factor, np.array(rows, order="C"), transposed=True)
+        return lapack.multiply_triangle(self.factor, half)
+
     def basis_correction(self) -> Array:
         """Rows U such that `P = K^-1 - U'U` is the precision of the regression's residuals."""
         return self.unwhiten(self.frame[0])
@@ -102,17 +109,41 @@ class Solver(LeastSquares):
 
     def residual_precision(self) -> Array:
         """The diagonal of P."""
-        inverse = self.factor.copy()
-        lapack.invert(inverse)
-        return inverse.diagonal() - (self.basis_correction() ** 2).sum(axis=0)
+        inverse = np.triu(self.factor)
+        lapack.invert_triangle(inverse)
+        return np.vecdot(inverse, inverse) - (self.basis_correction() ** 2).sum(axis=0)
 
-    def kriging_terms(self, cross: Array, basis: Array) -> tuple[Array, Array]:
+    @cached_property
+    def _inverse(self) -> Array | None:
+        """`L^-1`, unless multiplying by it gives other variances than solving does.
+
+        That can happen if runs nearly coincide. The check is at covariances between two runs'.
+        """
+        inverse, n = np.triu(self.factor), len(self.factor)
+        lapack.invert_triangle(inverse)
+        pairs_of_runs = np.zeros((_CHECKED_ROWS, n))
+        runs = np.random.default_rng(0).integers(n, size=(2, _CHECKED_ROWS))
+        np.add.at(pairs_of_runs, (np.arange(_CHECKED_ROWS), runs), 0.5)
+        cross = self.times(pairs_of_runs)
+        solved, multiplied = self.whiten(cross), lapack.multiply_triangle(inverse, cross)
+        expected, found = np.vecdot(solved, solved), np.vecdot(multiplied, multiplied)
+        return inverse if (np.abs(found - expected) <= _MOST_ROUNDING * expected).all() else None
+
+    @property
+    def numbers_held(self) -> int:
+        return self.factor.size * (1 + (vars(self).get("_inverse") is not None))
+
+    def kriging_terms(self, cross: Array, basis: Array, many: bool = False) -> tuple[Array, Array]:
         """Rows E and U for new points, whose posterior covariance is `prior - E E' + U U'`.
 
-        `cross` (m, n) is overwritten. `basis` is (q, m).
+        `cross` (m, n) may be overwritten. `basis` is (q, m). For `many` points in all it pays to
+        invert the factor, since a product is about twice as quick as a solve.
         """
         directions, to_directions = self.frame
-        whitened = lapack.solve_triangle(self.factor, cross)
+        if many and self._inverse is not None:
+            whitened = lapack.multiply_triangle(self._inverse, cross)
+        else:
+            whitened = lapack.solve_triangle(self.factor, cross)
         return whitened, (to_directions @ basis).T - whitened @ directions.T
 
 

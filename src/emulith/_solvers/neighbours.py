@@ -81,10 +81,19 @@ def conditioning_sets(coordinates: Array, order: Indices, count: int) -> Indices
     return sets
 
 
-def _predecessors(coordinates: Array, count: int) -> Indices:
-    """Trees grow by an eighth at a time, so most of what a search finds does come earlier."""
-    found, start = np.empty((len(coordinates), count), np.intp), count + 1
-    found[:start] = np.maximum(np.arange(start)[:, None] - np.arange(count, 0, -1), NOBODY)
+def later_sets(coordinates: Array, first: int, count: int) -> Indices:
+    """For each of the `first` runs, the `count` nearest that follow it, and last the run itself."""
+    last = len(coordinates) - 1
+    ranks = _predecessors(coordinates[::-1], count, len(coordinates) - first)[::-1]
+    return np.c_[np.where(ranks == NOBODY, NOBODY, last - ranks), np.arange(first)]
+
+
+def _predecessors(coordinates: Array, count: int, skipped: int = 0) -> Indices:
+    """Of each point but the `skipped` first. Trees grow by an eighth at a time, so most of what a
+    search finds does come earlier."""
+    found, start = np.empty((len(coordinates) - skipped, count), np.intp), max(count + 1, skipped)
+    early = np.arange(skipped, start)
+    found[: len(early)] = np.maximum(early[:, None] - np.arange(count, 0, -1), NOBODY)
     while start < len(coordinates):
         stop = min(start + max(start // 8, count), len(coordinates))
         tree = tree_of(coordinates[:stop])
@@ -93,16 +102,18 @@ def _predecessors(coordinates: Array, count: int) -> Indices:
         while len(waiting):
             asked = min(asked, stop)
             pieces = chunks(len(waiting), asked)
-            waiting = np.concatenate([_settle(tree, waiting[p], asked, found) for p in pieces])
+            waiting = np.concatenate(
+                [_settle(tree, waiting[p], asked, found, skipped) for p in pieces]
+            )
             asked *= 2
         start = stop
     return found
 
 
-def _settle(tree: "KDTree", members: Indices, asked: int, found: Indices) -> Indices:
+def _settle(tree: "KDTree", members: Indices, asked: int, found: Indices, skipped: int) -> Indices:
     """Fill the rows of `found` whose predecessors are among the `asked` nearest. Gives the rest."""
     near = nearest(tree, tree.data[members], asked)
     earlier = near < members[:, None]
     enough = earlier.sum(axis=1) >= found.shape[1]
-    found[members[enough]] = _first_wanted(near[enough], earlier[enough], found.shape[1])
+    found[members[enough] - skipped] = _first_wanted(near[enough], earlier[enough], found.shape[1])
     return members[~enough]

@@ -6,11 +6,12 @@ Square matrices are held in their upper triangle only.
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._solvers.compiled import compiled, compiled_sum
+from emulith._solvers.compiled import compiled, compiled_sum, wide_vectors
 
 
 @compiled
 def squared_distances(a: Array, b: Array, out: Array, upper: bool) -> None:
+    wide_vectors()
     for i in range(a.shape[1]):
         first = i if upper else 0
         row = out[i, first:]
@@ -85,6 +86,7 @@ def inner_upper(a: Array, b: Array) -> float:
 @compiled_sum
 def pull_to_features(weights: Array, slopes: Array, features: Array) -> Array:
     """Derivative of `sum(weights * K)` with respect to every feature of every point, (d, n)."""
+    wide_vectors()
     gradient, scratch = np.zeros_like(features), np.empty(len(weights))
     for i in range(len(weights)):
         weight, slope, pull = weights[i, i + 1 :], slopes[i, i + 1 :], scratch[i + 1 :]
@@ -106,6 +108,7 @@ def push_from_features(
     slopes: Array, features: Array, owners: Indices, tangents: Array, vector: Array
 ) -> Array:
     """`dK/dt @ vector` for each parameter t, which moves feature `owners[t]` by `tangents[t]`."""
+    wide_vectors()
     pushed = np.zeros_like(tangents)
     for i in range(len(slopes)):
         slope, later, own = slopes[i, i + 1 :], vector[i + 1 :], vector[i]

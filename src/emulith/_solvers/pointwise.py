@@ -151,13 +151,21 @@ def _basis(terms: Indices, point: Array) -> Array:
 
 
 @compiled
-def _add_outputs(cross: Array, basis: Array, latents: Latents, mixing: Array, out: Array) -> None:
-    """`out += latent means @ mixing`."""
+def _latent_means(cross: Array, latents: Latents, point: Array) -> Array:
+    basis, means = _basis(latents.trend, point), np.empty(len(latents.owners))
     for column, block in enumerate(latents.owners):
-        weights, row = latents.weights[column], mixing[column]
-        mean = _dot(cross[block], weights) + _dot(basis, weights[cross.shape[1] :])
+        weights = latents.weights[column]
+        means[column] = _dot(cross[block], weights) + _dot(basis, weights[cross.shape[1] :])
+    return means
+
+
+@compiled
+def _add_outputs(values: Array, mixing: Array, out: Array) -> None:
+    """`out += values @ mixing`."""
+    for i in range(len(values)):
+        value, row = values[i], mixing[i]
         for j in range(len(out)):
-            out[j] += mean * row[j]
+            out[j] += value * row[j]
 
 
 @compiled
@@ -184,38 +192,41 @@ def means(points: Array, mixing: Array, *arrays: Array) -> Array:
     result = np.zeros((points.shape[1], mixing.shape[1]))
     for i in range(len(result)):
         cross = _covariances(kernels, points[:, i])[0]
-        _add_outputs(cross, _basis(latents.trend, points[:, i]), latents, mixing, result[i])
+        _add_outputs(_latent_means(cross, latents, points[:, i]), mixing, result[i])
     return result
 
 
 @compiled
-def variances(
+def moments(
     points: Array,
     floor: Array,
-    by_block: Array,
+    mixing: Array,
+    loadings: Array,
     disagreement: Array,
+    solved: Indices,
     sizes: Indices,
     factors: Array,
     frames: Array,
     *arrays: Array,
 ) -> Array:
-    """(points, outputs): the floor, plus `spreads @ by_block`, plus the squares of
-    `latent means @ disagreement`, whose columns are the outputs for each member in turn.
+    """`means` and the variances, (2, points, outputs).
 
-    Each block has its number of runs, its Cholesky factor, and a `Solver`'s frame side by side.
+    A variance is the floor, plus `spreads of the solved blocks @ loadings`, plus the squares of
+    `latent means @ disagreement`, whose columns are the outputs for each member in turn.
     """
     latents, kernels = Latents(*arrays[:3]), Kernels(*arrays[3:])
-    result = np.empty((points.shape[1], len(floor)))
-    for i, out in enumerate(result):
-        cross, prior = _covariances(kernels, points[:, i])
-        basis, apart = _basis(latents.trend, points[:, i]), np.zeros(disagreement.shape[1])
-        _add_outputs(cross, basis, latents, disagreement, apart)
+    result = np.zeros((2, points.shape[1], len(floor)))
+    for i in range(points.shape[1]):
+        (cross, prior), out = _covariances(kernels, points[:, i]), result[1, i]
+        means, apart = _latent_means(cross, latents, points[:, i]), np.zeros(disagreement.shape[1])
+        _add_outputs(means, mixing, result[0, i])
+        _add_outputs(means, disagreement, apart)
         for j in range(len(out)):
             out[j] = floor[j]
             for k in range(j, len(apart), len(out)):
                 out[j] += apart[k] ** 2
-        for b, size in enumerate(sizes):
-            spread = _spread(cross[b, :size], prior[b], basis, factors[b], frames[b])
-            for j in range(len(out)):
-                out[j] += spread * by_block[b, j]
+        basis, spreads = _basis(latents.trend, points[:, i]), np.empty(len(solved))
+        for k, b in enumerate(solved):
+            spreads[k] = _spread(cross[b, : sizes[k]], prior[b], basis, factors[k], frames[k])
+        _add_outputs(spreads, loadings, out)
     return result

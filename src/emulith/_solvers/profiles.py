@@ -8,7 +8,7 @@ touched. A `slopes` of one row is scratch space, for callers that want no deriva
 import math
 
 from emulith._arrays import Array
-from emulith._solvers.compiled import compiled, exp, inlined, log
+from emulith._solvers.compiled import compiled, exp, inlined, log, wide_vectors
 
 _TINY = 1e-200
 """Stands in for a distance of zero where a slope is infinite, and is then multiplied by zero."""
@@ -22,6 +22,7 @@ def _rows(values: Array, slopes: Array, i: int, upper: bool) -> tuple[Array, Arr
 
 @compiled
 def matern12(values: Array, slopes: Array, upper: bool) -> None:
+    wide_vectors()
     for i in range(len(values)):
         value, slope = _rows(values, slopes, i, upper)
         for j in range(len(value)):
@@ -32,6 +33,7 @@ def matern12(values: Array, slopes: Array, upper: bool) -> None:
 
 @compiled
 def matern32(values: Array, slopes: Array, upper: bool) -> None:
+    wide_vectors()
     for i in range(len(values)):
         value, slope = _rows(values, slopes, i, upper)
         for j in range(len(value)):
@@ -43,6 +45,7 @@ def matern32(values: Array, slopes: Array, upper: bool) -> None:
 
 @compiled
 def matern52(values: Array, slopes: Array, upper: bool) -> None:
+    wide_vectors()
     for i in range(len(values)):
         value, slope = _rows(values, slopes, i, upper)
         for j in range(len(value)):
@@ -54,6 +57,7 @@ def matern52(values: Array, slopes: Array, upper: bool) -> None:
 
 @compiled
 def gaussian(values: Array, slopes: Array, upper: bool) -> None:
+    wide_vectors()
     for i in range(len(values)):
         value, slope = _rows(values, slopes, i, upper)
         for j in range(len(value)):
@@ -63,6 +67,7 @@ def gaussian(values: Array, slopes: Array, upper: bool) -> None:
 
 @compiled
 def power_exponential(values: Array, slopes: Array, upper: bool, exponent: float) -> None:
+    wide_vectors()
     for i in range(len(values)):
         value, slope = _rows(values, slopes, i, upper)
         for j in range(len(value)):
@@ -75,6 +80,7 @@ def power_exponential(values: Array, slopes: Array, upper: bool, exponent: float
 @compiled
 def by_exponent(squares: Array, values: Array, slopes: Array, upper: bool, exponent: float) -> None:
     """Turn squared distances into the derivative of `power_exponential` by its exponent."""
+    wide_vectors()
     for i in range(len(squares)):
         square, slope = _rows(squares, slopes, i, upper)
         for j in range(len(square)):
@@ -101,3 +107,39 @@ def by_share(squares: Array, values: Array, slopes: Array, upper: bool, logit: f
         square, value = _rows(squares, values, i, upper)
         for j in range(len(square)):
             square[j] = rest * (value[j] - 1)
+
+
+@compiled
+def product_of_powers(a: Array, b: Array, exponents: Array, out: Array, upper: bool) -> None:
+    """The product over features (d, points) of `power_exponential`, with one `exp` for them all."""
+    wide_vectors()
+    for i in range(a.shape[1]):
+        first = i if upper else 0
+        row = out[i, first:]
+        row[:] = 0.0
+        for k in range(len(a)):
+            here, there, half = a[k, i], b[k, first:], 0.5 * exponents[k]
+            if half == 1.0:  # Where a smooth simulator leaves most exponents.
+                for j in range(len(row)):
+                    row[j] += (here - there[j]) ** 2
+                continue
+            for j in range(len(row)):
+                row[j] += exp(half * log((here - there[j]) ** 2 + _TINY))
+        for j in range(len(row)):
+            row[j] = exp(-row[j])
+
+
+@compiled
+def derivatives_of_powers(
+    feature: Array, exponent: float, product: Array, slopes: Array, by_shape: Array
+) -> None:
+    """Of `product_of_powers`, by one feature's squared distances and by its exponent."""
+    wide_vectors()
+    for i in range(len(feature)):
+        here, there, whole = feature[i], feature[i:], product[i, i:]
+        slope, shape = slopes[i, i:], by_shape[i, i:]
+        for j in range(len(whole)):
+            square = (here - there[j]) ** 2 + _TINY
+            logarithm = log(square)
+            term = -0.5 * exp(0.5 * exponent * logarithm) * whole[j]
+            slope[j], shape[j] = exponent * term / square, logarithm * term

@@ -29,8 +29,12 @@ def warp_rows(offsets: Array, bends: Array) -> tuple[Array, Array]:
     """`warp` of (inputs, points), with a bend for each input."""
     values, slopes = np.empty(offsets.shape), np.empty(offsets.shape)
     for i in range(len(offsets)):
+        last, value, slope = 0.0, 0.0, 0.0
         for j in range(offsets.shape[1]):
-            values[i, j], slopes[i, j] = warp(offsets[i, j], bends[i])
+            if offsets[i, j] != last:  # Sweeps and Sobol designs repeat most values.
+                last = offsets[i, j]
+                value, slope = warp(last, bends[i])
+            values[i, j], slopes[i, j] = value, slope
     return values, slopes
 
 

@@ -90,10 +90,11 @@ def _widened(column: Column, cells: pd.Series, filler: float) -> Column:
 def _infer_column(cells: pd.Series, declared: Sequence[object] | None) -> Column:
     if declared is not None or _holds_levels(cells):
         return _categorical(cells, declared or ())
-    values = to_numbers(cells.to_frame(), "X", gaps=False)
-    integers = cells.infer_objects().dtype.kind in "iu" or cells.name in cells.attrs.get(
-        "integers", ()
-    )
+    values, kind = cells.to_numpy(), cells.dtype.kind
+    if values.dtype != float or not np.isfinite(values).all():  # Plain numbers need no parsing.
+        values = to_numbers(cells.to_frame(), "X", gaps=False)
+        kind = cells.infer_objects().dtype.kind
+    integers = kind in "iu" or cells.name in cells.attrs.get("integers", ())
     return _continuous(str(cells.name), values, integers and not (values % 1).any())
 
 

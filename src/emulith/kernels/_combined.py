@@ -1,7 +1,8 @@
 """Products and sums of covariances."""
 
+import operator
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import accumulate, pairwise
@@ -67,8 +68,11 @@ class ProductCovariance(_Composite):
         return parts[0] if len(parts) == 1 else ProductCovariance(parts)
 
     def matrix(self, theta: Array, a: Array, b: Array) -> Array:
-        factors = (part.matrix(own, a, b) for part, own in self.split(theta))
-        return reduce(lambda product, factor: np.multiply(product, factor, out=product), factors)
+        return self.against(theta, b)(a)
+
+    def against(self, theta: Array, b: Array) -> Callable[[Array], Array]:
+        parts = [part.against(own, b) for part, own in self.split(theta)]
+        return lambda a: reduce(operator.imul, (part(a) for part in parts))
 
     def diagonal(self, theta: Array, points: Array) -> Array:
         return reduce(np.multiply, (part.diagonal(own, points) for part, own in self.split(theta)))
@@ -162,9 +166,11 @@ class SumCovariance(_Composite):
         return zip(self.shares(theta), self.split(theta), strict=True)
 
     def matrix(self, theta: Array, a: Array, b: Array) -> Array:
-        return reduce(
-            np.add, (w * part.matrix(own, a, b) for w, (part, own) in self._weighted(theta))
-        )
+        return self.against(theta, b)(a)
+
+    def against(self, theta: Array, b: Array) -> Callable[[Array], Array]:
+        parts = [(w, part.against(own, b)) for w, (part, own) in self._weighted(theta)]
+        return lambda a: reduce(operator.iadd, (operator.imul(part(a), w) for w, part in parts))
 
     def diagonal(self, theta: Array, points: Array) -> Array:
         terms = (w * part.diagonal(own, points) for w, (part, own) in self._weighted(theta))

@@ -186,25 +186,37 @@ def _checked(what: str, given: Any, high: float = np.inf) -> PerInput:
 
 
 class Matern12(Stationary):
-    """`exp(-r)`: continuous but rough."""
+    """`exp(-r)`: continuous but rough.
+
+    It takes the arguments of `Stationary`.
+    """
 
     _compiled = profiles.matern12
 
 
 class Matern32(Stationary):
-    """`(1 + s) exp(-s)` with `s = sqrt(3) r`: once differentiable."""
+    """`(1 + s) exp(-s)` with `s = sqrt(3) r`: once differentiable.
+
+    It takes the arguments of `Stationary`.
+    """
 
     _compiled = profiles.matern32
 
 
 class Matern52(Stationary):
-    """`(1 + s + s^2 / 3) exp(-s)` with `s = sqrt(5) r`: twice differentiable, and the default."""
+    """`(1 + s + s^2 / 3) exp(-s)` with `s = sqrt(5) r`: twice differentiable, and the default.
+
+    It takes the arguments of `Stationary`.
+    """
 
     _compiled = profiles.matern52
 
 
 class Gaussian(Stationary):
-    """`exp(-r^2 / 2)`: infinitely smooth."""
+    """`exp(-r^2 / 2)`: infinitely smooth.
+
+    It takes the arguments of `Stationary`.
+    """
 
     _compiled = profiles.gaussian
 

@@ -40,7 +40,7 @@ class Fronts(Stationary):
     Args:
         columns: the numeric inputs. With none named, all of them.
         count: how many fronts. Each is a plane or a quadratic surface, located from the runs.
-        lengths, warp: as for `Matern52`. They describe the output away from the fronts.
+        lengths, warp: as for `Stationary`. They describe the output away from the fronts.
     """
 
     count: int

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, chunks
 from emulith._caching import cached_property
 from emulith._solvers import batched, pairs, profiles
 from emulith._solvers.pointwise import PROFILES
@@ -16,6 +16,7 @@ from emulith.kernels._flat import FlatFactor, FlatTerm, NoFlatForm
 from emulith.kernels._local import Local, Matrices, product_of
 from emulith.kernels._parameters import Parameters
 
+_CACHE_CELLS = 30_000
 Profile = Callable[..., None]
 """`profile(values, slopes, upper, *exponents)`, as in `_solvers.profiles`."""
 
@@ -63,6 +64,14 @@ class StationaryCovariance(Covariance):
             for i in range(1 if radial else features.count)
         ]
 
+    @property
+    def multiplies_powers(self) -> bool:
+        """Whether this is the product form of the power exponential, which has its own loops."""
+        return self.profile is profiles.power_exponential and len(self.factors) > 1
+
+    def exponents(self, theta: Array) -> Array:
+        return np.ascontiguousarray(theta[len(self.features.parameters) :])
+
     def shape_is_free(self, factor: Distance) -> bool:
         return self.shapes is not None and bool(self.parameters.free[factor.shape].any())
 
@@ -85,11 +94,23 @@ class StationaryCovariance(Covariance):
         return self.between(theta, self.features(theta, a), self.features(theta, b))
 
     def between(self, theta: Array, a: Array, b: Array) -> Array:
-        shape, unwanted = (a.shape[1], b.shape[1]), np.empty((1, b.shape[1]))
-        product = self.fill(self.factors[0], theta, a, b, np.empty(shape), unwanted, False)
-        for factor in self.factors[1:]:
-            product *= self.fill(factor, theta, a, b, np.empty(shape), unwanted, False)
-        return product
+        """The matrix of two sets of features, a few rows at a time so that they stay in cache."""
+        matrix = np.empty((a.shape[1], b.shape[1]))
+        if self.multiplies_powers:
+            profiles.product_of_powers(a, b, self.exponents(theta), matrix, False)
+            return matrix
+        for rows in chunks(*matrix.shape, _CACHE_CELLS):
+            here, out = np.ascontiguousarray(a[:, rows]), matrix[rows]
+            self._values(self.factors[0], theta, here, b, out)
+            for factor in self.factors[1:]:
+                out *= self._values(factor, theta, here, b, np.empty(out.shape))
+        return matrix
+
+    def _values(self, factor: Distance, theta: Array, a: Array, b: Array, out: Array) -> Array:
+        """As `fill` without the slopes. The profile gets one long row, which it does quickest."""
+        pairs.squared_distances(a[factor.features], b[factor.features], out, False)
+        self.profile(out.reshape(1, -1), np.empty((1, out.size)), False, *theta[factor.shape])
+        return out
 
     def diagonal(self, theta: Array, points: Array) -> Array:
         return np.ones(points.shape[1])
@@ -162,6 +183,10 @@ class _StationaryGram(Gram):
     def build(self, theta: Array) -> Array:
         self._theta, self._features = theta, self._covariance.features(theta, self._points)
         self._tangents = self._covariance.features.tangents(theta, self._points)
+        if self._covariance.multiplies_powers:
+            here, exponents = self._features, self._covariance.exponents(theta)
+            profiles.product_of_powers(here, here, exponents, self._matrix, True)
+            return self._matrix
         first, *rest = self._covariance.factors
         self._fill(first, self._matrix)
         for factor in rest:
@@ -175,6 +200,12 @@ class _StationaryGram(Gram):
     def _derivatives(self, factor: Distance) -> tuple[Array, Array | None]:
         """Of the whole matrix: by this factor's squared distances, and by its shape if free."""
         covariance, several = self._covariance, len(self._covariance.factors) > 1
+        if covariance.multiplies_powers:
+            own, exponent = self._features[factor.features][0], self._theta[factor.shape][0]
+            free = covariance.shape_is_free(factor)
+            into = self._by_shape if free else self._scratch
+            profiles.derivatives_of_powers(own, exponent, self._matrix, self._slopes, into)
+            return self._slopes, into if free else None
         values = self._fill(factor, self._scratch) if several else self._matrix
         by_shape = None
         if covariance.shapes and covariance.shape_is_free(factor):

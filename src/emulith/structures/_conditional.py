@@ -30,6 +30,9 @@ class ConditionalModel(WrappedModel):
     def moments(self, points: Array, noise: bool) -> Array:
         return self.inner.moments(self.inputs.filled(points), noise)
 
+    def variance(self, points: Array, noise: bool) -> Array:
+        return self.inner.variance(self.inputs.filled(points), noise)
+
     def run_noise(self, points: Array) -> Array:
         return self.inner.run_noise(self.inputs.filled(points))
 

@@ -8,6 +8,7 @@ from emulith.structures._gradients import fit_with_gradients
 from emulith.structures._model import Model, Structure
 from emulith.structures._problem import Problem
 from emulith.structures._stochastic.fitting import fit_with_noise
+from emulith.structures._two_stages.fitting import first_stage_runs, fit_in_two_stages
 
 
 def fit_model(structure: Structure, problem: Problem) -> Model:
@@ -20,6 +21,8 @@ def fit_model(structure: Structure, problem: Problem) -> Model:
     problem = replace(problem, censored=None)
     if problem.gradients is not None:
         return fit_with_gradients(structure, problem)
+    if count := first_stage_runs(structure, problem):
+        return fit_in_two_stages(structure, problem, count)
     return fit_with_noise(structure, problem)
 
 

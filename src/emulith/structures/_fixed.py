@@ -23,8 +23,8 @@ class NothingToModel(Model):
     def mean(self, points: Array) -> Array:
         return np.empty((points.shape[1], 0))
 
-    def variance(self, points: Array, noise: bool) -> Array:
-        return self.mean(points)
+    def moments(self, points: Array, noise: bool) -> Array:
+        return np.zeros((2, points.shape[1], 0))
 
     def slope(self, points: Array, column: int) -> Array:
         return self.mean(points)

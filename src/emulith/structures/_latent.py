@@ -1,16 +1,17 @@
 """`Y = Z A`, with independent latent columns Z in blocks: what most structures come to."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from emulith._arrays import Array, Indices
-from emulith._caching import cached_property
+from emulith._caching import cached_property, without_caches
 from emulith._gp.block import Block
 from emulith._gp.holdout import Fold
+from emulith.structures._mixture import Mixture
 from emulith.structures._model import Model, Part
+from emulith.structures._pointwise import Pointwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,10 @@ class LatentModel(Model):
     log_jacobian: float | None = 0.0
     """What the mixing adds to the blocks' log likelihoods. None if no likelihood results."""
     remarks: tuple[str, ...] = ()
+    few_points: bool = False
+    """Whether to predict by the compiled route for a few points. It is never saved."""
+
+    __getstate__ = without_caches
 
     @property
     def title(self) -> str:
@@ -39,8 +44,20 @@ class LatentModel(Model):
     def _latents(self) -> int:
         return sum(len(block.variance) for block in self.members)
 
-    def mixture(self) -> "LatentMixture":
-        return LatentMixture([self], np.ones((1, len(self.dof))), np.ones(len(self.dof)))
+    def for_few_points(self) -> "LatentModel":
+        return replace(self, few_points=True)
+
+    @cached_property
+    def _pointwise(self) -> Pointwise | None:
+        return (
+            Pointwise.of(replace(self, few_points=False).as_mixture()) if self.few_points else None
+        )
+
+    def as_mixture(self) -> Mixture:
+        return Mixture((self,), np.ones((1, len(self.dof))))
+
+    def leader(self) -> "LatentModel":
+        return self
 
     def as_latent(self) -> "LatentModel":
         return self
@@ -82,22 +99,48 @@ class LatentModel(Model):
         return self.log_jacobian + sum(block.log_likelihood for block in self.members)
 
     def mean(self, points: Array) -> Array:
+        if self._pointwise:
+            return self._pointwise.mean(points)
         return self._mix(self._gather(lambda block: block.mean(points)))
+
+    def mean_times(self, matrix: Array) -> Callable[[Array], Array] | None:
+        if self.loadings is not None:
+            product = self.loadings @ matrix
+            return lambda points: self._gather(lambda block: block.mean(points)) @ product
+        if len(self.members) > 1 or (block := self.members[0].as_exact()) is None:
+            return None
+        weights, coefficients = matrix.T @ block.weights, matrix.T @ block.coefficients
+        columns = np.ones(len(weights))
+        return replace(block, weights=weights, coefficients=coefficients, variance=columns).mean
 
     def slope(self, points: Array, column: int) -> Array:
         return self._mix(self._gather(lambda block: block.slope(points, column)))
 
+    def mixed(self, by_block: Sequence[Array]) -> Array:
+        """The outputs, from an array (points, its columns) for each block."""
+        parts = iter(by_block)
+        return self._mix(self._gather(lambda _: next(parts)))
+
     def variance(self, points: Array, noise: bool) -> Array:
+        if self._pointwise:
+            return self.moments(points, noise)[1]
         latent = self._gather(lambda block: block.variances(points, block.spread(points), noise))
         return self._mix_variances(latent)
 
     def moments(self, points: Array, noise: bool) -> Array:
+        if self._pointwise:
+            return self._pointwise.moments(points, noise)
+        mean, variance = self.latent_moments(points, noise)
+        return np.array([self._mix(mean), self._mix_variances(variance)])
+
+    def latent_moments(self, points: Array, noise: bool) -> Array:
+        """(2, points, latents)."""
+
         def latent(block: Block) -> Array:
             mean, spread = block.moments(points)
             return np.array([mean, block.variances(points, spread, noise)])
 
-        mean, variance = self._gather(latent)
-        return np.array([self._mix(mean), self._mix_variances(variance)])
+        return self._gather(latent)
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         on_latents = weights if self.loadings is None else self.loadings @ weights
@@ -128,7 +171,6 @@ class LatentModel(Model):
         return self._mix(mean), self._mix_variances(variance)
 
     def cross_validate(self, folds: Sequence[Fold]) -> tuple[Array, Array]:
-        """As `leave_one_out`, with each run predicted from those that its fold keeps."""
         mean, variance = self.latents_left_out(folds)
         return self._mix(mean), self._mix_variances(variance)
 
@@ -143,15 +185,16 @@ class LatentModel(Model):
             variance[cells] = spread[:, None] * block.variance
             if self.loadings is not None and len(own) < runs:  # Other outputs need this latent.
                 others = np.setdiff1d(np.arange(runs), own)
-                cells, points = np.ix_(others, columns), self._points[:, others]
+                cells, points = np.ix_(others, columns), self.points[:, others]
                 mean[cells], spread = block.moments(points)
                 variance[cells] = block.variances(points, spread, True)
         return mean, variance
 
     @cached_property
-    def _points(self) -> Array:
+    def points(self) -> Array:
         """Of all the runs, from the blocks that have them."""
-        assert self.seen is not None
+        if self.seen is None:
+            return self.members[0].points
         points = np.zeros((len(self.members[0].points), self.seen.shape[1]))
         for block, seen in zip(self.members, self.seen, strict=True):
             points[:, seen] = block.points
@@ -192,14 +235,6 @@ class LatentModel(Model):
 
     def blocks(self) -> Iterator[Block]:
         return iter(self.members)
-
-
-class LatentMixture(NamedTuple):
-    members: list[LatentModel]
-    weights: Array
-    """(members, outputs)."""
-    inflation: Array
-    """A factor on each output's standard deviation."""
 
 
 def _sum_of_products(spreads: Array, rows: list[Array]) -> Array:

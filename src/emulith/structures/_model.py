@@ -1,15 +1,17 @@
 """What a structure is, and what every fitted one can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, chunks
+from emulith._caching import cached_property
 from emulith._errors import InputError
 from emulith._gp.block import Block
+from emulith._gp.holdout import Fold
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
@@ -18,7 +20,10 @@ from emulith.structures._field.calibration import FieldTerms
 from emulith.structures._problem import Problem
 
 if TYPE_CHECKING:
-    from emulith.structures._latent import LatentMixture, LatentModel
+    from emulith.structures._latent import LatentModel
+
+_MOST_SIDE = 800
+"""Points times outputs in one covariance matrix."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +42,27 @@ class Part:
     solver: str = "exact"
     loadings: Array | None = None
     """For a latent process, (columns, outputs)."""
+
+
+class LowRankErrors(NamedTuple):
+    """Errors `sd * (root @ Z @ loadings)` for a standard normal Z, times a factor for Student's t.
+
+    Each output's errors have their exact joint distribution over the points. Only the correlations
+    between outputs are approximate.
+    """
+
+    sd: Array
+    root: Array
+    loadings: Array
+    dof: float
+
+    def draw(self, rng: np.random.Generator, tails: bool) -> Array:
+        """(points, outputs), in the precision of the fields."""
+        scale = np.sqrt((self.dof - 2) / rng.chisquare(self.dof)) if tails else 1.0
+        normal = scale * rng.standard_normal((self.root.shape[1], len(self.loadings)))
+        errors = self.root @ normal.astype(self.root.dtype) @ self.loadings
+        errors *= self.sd
+        return errors
 
 
 class Model(ABC):
@@ -70,12 +96,20 @@ class Model(ABC):
         """A new array (points, outputs)."""
 
     @abstractmethod
-    def variance(self, points: Array, noise: bool) -> Array:
-        """A new array (points, outputs), never negative."""
-
     def moments(self, points: Array, noise: bool) -> Array:
-        """`mean` and `variance`, (2, points, outputs). Override it where they share work."""
-        return np.array([self.mean(points), self.variance(points, noise)])
+        """The mean and the variance, never negative, from one pass: (2, points, outputs)."""
+
+    def variance(self, points: Array, noise: bool) -> Array:
+        """A new array (points, outputs). Override it where the mean is worth leaving out."""
+        return self.moments(points, noise)[1]
+
+    def mean_times(self, matrix: Array) -> Callable[[Array], Array] | None:
+        """`mean(points) @ matrix` as a function, if that is cheaper than the means themselves."""
+        return None
+
+    def low_rank_errors(self, points: Array, rng: np.random.Generator) -> LowRankErrors | None:
+        """The noise-free errors, if they have a form that is cheap to draw for many outputs."""
+        return None
 
     def run_noise(self, points: Array) -> Array:
         """The variance that noise adds to a new run, (points, outputs)."""
@@ -93,6 +127,14 @@ class Model(ABC):
         For weights (outputs, k), the shape is (groups, group, k, group, k).
         """
 
+    def between_points(self, points: Array, outputs: Indices, noise: bool) -> Array:
+        """The covariance of each of some outputs with itself, (outputs, points, points)."""
+        count, parts = points.shape[1], []
+        for piece in chunks(len(outputs), count, _MOST_SIDE):
+            weights = (np.arange(len(self.dof))[:, None] == outputs[piece]).astype(float)
+            parts.append(np.einsum("aibi->iab", self.covariance(points, count, weights, noise)[0]))
+        return np.concatenate(parts)
+
     @abstractmethod
     def deviations(
         self, points: Array, count: int, rng: np.random.Generator, *, noise: bool, tails: bool
@@ -107,6 +149,13 @@ class Model(ABC):
     def leave_one_out(self) -> tuple[Array, Array]:
         """Means and noisy variances (runs, outputs) of each run from the others, with the
         parameters held. Cells that were gaps may hold anything."""
+
+    def cross_validate(self, folds: Sequence[Fold]) -> tuple[Array, Array] | None:
+        """As `leave_one_out`, with each run predicted from those that its fold keeps.
+
+        None if that needs new fits. The mean is NaN at a run that cannot be tested fairly.
+        """
+        return None
 
     @abstractmethod
     def output_covariance(self) -> Array:
@@ -133,17 +182,22 @@ class Model(ABC):
         """Whether `field_terms` stands for only one of several models that this one averages."""
         return False
 
+    @cached_property
+    def shares_out(self) -> bool:
+        """Whether it spreads a prediction over a cluster itself, so is never to be sent whole."""
+        return any(block.shares_out for block in self.blocks())
+
     def for_many_points(self) -> "Model":
         """A model with the same moments that is cheaper to use, if there is one."""
         return self
 
-    def mixture(self) -> "LatentMixture | None":
-        """This model as a mixture of latent ones, if it is one apart from `widened`."""
-        return None
+    def for_few_points(self) -> "Model":
+        """The same model, made ready for many calls with a few points each."""
+        return self
 
-    def widened(self, points: Array, variance: Array) -> Array:
-        """The variance (points, outputs) of `mixture`, with whatever else this model adds."""
-        return variance
+    def leader(self) -> "LatentModel | None":
+        """The latent model with the most weight in this one, if it has only such members."""
+        return None
 
     def as_latent(self) -> "LatentModel | None":
         """This model, if it is wholly a linear mix of independent blocks."""

@@ -1,7 +1,7 @@
 """Principal components of the outputs, with what is discarded restored as variance."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -189,20 +189,34 @@ class ComponentModel(Model):
     def mean(self, points: Array) -> Array:
         return self.scores.mean(points) @ self.loadings
 
+    def mean_times(self, matrix: Array) -> Callable[[Array], Array]:
+        product = self.loadings @ matrix
+        return lambda points: self.scores.mean(points) @ product
+
     def slope(self, points: Array, column: int) -> Array:
         return self.scores.slope(points, column) @ self.loadings
 
-    def variance(self, points: Array, noise: bool) -> Array:
+    def moments(self, points: Array, noise: bool) -> Array:
         each, rest = np.eye(len(self.loadings)), self._rest_variance(noise)
         noise = self._noise_in_scores(noise)
+        if self.scores.uncorrelated:
+            mean, variance = self.scores.moments(points, noise)
+            return np.array([mean @ self.loadings, variance @ self.loadings**2 + rest])
+        if latent := self.scores.as_latent():
+            assert latent.loadings is not None
+            mean, variance = latent.latent_moments(points, noise)
+            to_outputs = latent.loadings @ self.loadings
+            return np.array(
+                [mean @ latent.loadings @ self.loadings, variance @ to_outputs**2 + rest]
+            )
 
         def correlated(piece: Array) -> Array:
             between = self.scores.covariance(piece, 1, each, noise)[:, 0, :, 0]
             return np.maximum((between @ self.loadings * self.loadings).sum(axis=1), 0)
 
-        if self.scores.uncorrelated:
-            return self.scores.variance(points, noise) @ self.loadings**2 + rest
-        return in_chunks(correlated, points, self.loadings.size) + rest
+        return np.array(
+            [self.mean(points), in_chunks(correlated, points, self.loadings.size) + rest]
+        )
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         on_scores = self.loadings @ weights

@@ -1,5 +1,7 @@
 """A short cut for a few points, where a model's general route would be nearly all Python."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from emulith._arrays import Array
@@ -7,88 +9,89 @@ from emulith._caching import cached_property
 from emulith._gp.exact import ExactBlock
 from emulith._solvers import pointwise
 from emulith.kernels._flat import NoFlatForm, flatten, stack_padded
-from emulith.structures._latent import LatentModel
-from emulith.structures._model import Model
+from emulith.structures._mixture import Mixture
+
+if TYPE_CHECKING:
+    from emulith.structures._latent import LatentModel
 
 MOST_POINTS = 16
-_MOST_CELLS = 4_000_000
+_MOST_CELLS = 8_000_000
 """In any one array that is kept. A larger model spends its time on arithmetic anyway."""
 
 
 class Pointwise:
-    """The `mean` and `variance` of an exact latent model, or of an average of them."""
+    """The `mean` and `moments` of a mixture of exact latent models."""
 
     @classmethod
-    def of(cls, model: Model) -> "Pointwise | Model":
-        """The model itself if it has no short cut."""
+    def of(cls, mixture: Mixture) -> "Pointwise | None":
         try:
-            return cls(model)
+            return cls(mixture)
         except NoFlatForm:
-            return model
+            return None
 
-    def __init__(self, model: Model) -> None:
-        if (mixture := model.mixture()) is None:
-            raise NoFlatForm
-        members, self._weights, self._inflation = mixture
-        self._model, self._blocks = model, _exact_blocks(members)
+    def __init__(self, mixture: Mixture) -> None:
+        self._mixture, self._blocks, weights = mixture, _exact_blocks(mixture), mixture.weights
         latents = sum(len(block.variance) for block in self._blocks)
-        self._sizes = np.array([block.runs for block in self._blocks])
-        if latents * max(self._weights.size, self._sizes.max()) > _MOST_CELLS:
+        if latents * max(weights.size, *(block.runs for block in self._blocks)) > _MOST_CELLS:
             raise NoFlatForm
         self._latents = _latents(self._blocks)
         kernels = flatten([b.covariance.flat(b.kernel_theta, b.points) for b in self._blocks])
         self._arrays = (*self._latents, *kernels)
         self._to_members = np.concatenate(
             [
-                _mixing(member, columns, place, self._weights)
-                for place, member in enumerate(members)
+                _mixing(member, columns, place, weights)
+                for place, member in enumerate(mixture.latents)
                 for columns in member.columns
             ]
         )
-        self._to_mean = (self._to_members * self._weights).sum(axis=1)
+        self._to_mean = (self._to_members * weights).sum(axis=1)
 
     def mean(self, points: Array) -> Array:
         return pointwise.means(np.ascontiguousarray(points), self._to_mean, *self._arrays)
 
     def variance(self, points: Array, noise: bool) -> Array:
+        return self.moments(points, noise)[1]
+
+    def moments(self, points: Array, noise: bool) -> Array:
         if self._for_variances is None:
-            return self._model.variance(points, noise)
+            return np.array([self.mean(points), self._mixture.variance(points, noise)])
         floors, arrays = self._for_variances
-        plain = pointwise.variances(
-            np.ascontiguousarray(points), floors[1 if noise else 0], *arrays
-        )
-        return self._model.widened(points, plain)
+        return pointwise.moments(np.ascontiguousarray(points), floors[1 if noise else 0], *arrays)
 
     @cached_property
     def _for_variances(self) -> tuple[Array, tuple[Array, ...]] | None:
         """The variances that no run reduces, without and with noise, and the other arguments."""
-        if len(self._sizes) * self._sizes.max() ** 2 > _MOST_CELLS:
+        mixture, basis = self._mixture, self._mixture.basis
+        solved = np.arange(len(self._blocks)) if basis is None else np.array(basis.chosen, np.intp)
+        runs = max(block.runs for block in self._blocks)
+        if len(solved) * runs**2 > _MOST_CELLS:
             return None
-        variances = np.concatenate([block.variance for block in self._blocks])
-        by_latent = variances[:, None] * (self._to_members**2 * self._weights).sum(axis=1)
-        by_block = np.zeros((len(self._blocks), by_latent.shape[1]))
-        np.add.at(by_block, self._latents.owners, by_latent * self._inflation**2)
-        noise = np.array([block.noise.typical for block in self._blocks]) @ by_block
-        apart = (self._to_members - self._to_mean[:, None]) * np.sqrt(self._weights)
-        disagreement = (apart * self._inflation).reshape(len(apart), -1)
-        arrays = (by_block, disagreement, self._sizes, *self._solvers(), *self._arrays)
-        return np.array([0 * noise, noise]), arrays
-
-    def _solvers(self) -> tuple[Array, Array]:
-        runs, terms = self._sizes.max(), len(self._latents.trend)
-        factors = np.zeros((len(self._blocks), runs, runs))
-        frames = np.zeros((len(self._blocks), terms, runs + terms))
-        for i, (block, size) in enumerate(zip(self._blocks, self._sizes, strict=True)):
-            solver = block.solver()
-            factors[i, :size, :size] = solver.factor
-            frames[i, :, :size], frames[i, :, runs:] = solver.frame
-        return factors, frames
+        loadings = mixture.block_loadings() if basis is None else np.array(basis.loadings, float)
+        apart = (self._to_members - self._to_mean[:, None]) * np.sqrt(mixture.weights)
+        apart = apart[:, : len(mixture.members) * (len(mixture.members) > 1)]
+        disagreement = np.ascontiguousarray(apart.reshape(len(apart), -1))
+        solvers = _solvers([self._blocks[i] for i in solved], runs)
+        arrays = (self._to_mean, loadings, disagreement, solved, *solvers, *self._arrays)
+        return np.array([0 * mixture.noise, mixture.noise]), arrays
 
 
-def _exact_blocks(members: list[LatentModel]) -> list[ExactBlock]:
-    blocks = [block for member in members for block in member.members]
-    exact = [exact for block in blocks if (exact := block.as_exact())]
-    if len(exact) < len(blocks) or len({block.trend for block in blocks}) > 1:
+def _solvers(blocks: list[ExactBlock], runs: int) -> tuple[Array, Array, Array]:
+    """Each block's number of runs, its Cholesky factor, and its `Solver`'s frame side by side."""
+    terms = len(blocks[0].trend)
+    factors, frames = (
+        np.zeros((len(blocks), runs, runs)),
+        np.zeros((len(blocks), terms, runs + terms)),
+    )
+    for i, block in enumerate(blocks):
+        solver = block.solver()
+        factors[i, : block.runs, : block.runs] = solver.factor
+        frames[i, :, : block.runs], frames[i, :, runs:] = solver.frame
+    return np.array([block.runs for block in blocks]), factors, frames
+
+
+def _exact_blocks(mixture: Mixture) -> list[ExactBlock]:
+    exact = [exact for block in mixture.blocks if (exact := block.as_exact())]
+    if len(exact) < len(mixture.blocks) or len({block.trend for block in exact}) != 1:
         raise NoFlatForm
     return exact
 
@@ -107,7 +110,7 @@ def _latents(blocks: list[ExactBlock]) -> pointwise.Latents:
     )
 
 
-def _mixing(member: LatentModel, columns: Array, place: int, weights: Array) -> Array:
+def _mixing(member: "LatentModel", columns: Array, place: int, weights: Array) -> Array:
     """From some latent columns of one member to the outputs of all, (columns, members, outputs)."""
     mixing = np.zeros((len(columns), *weights.shape))
     if member.loadings is None:

@@ -51,6 +51,10 @@ class Problem:
     """Where each of the user's outputs lies in a field."""
     warm: Mapping[str, Block] = field(default_factory=dict)
     """Blocks of an earlier fit by label, to start from."""
+    same_members: bool = False
+    """Whether an average is to try only the members that `warm` has, and what they derive from."""
+    scored: int = 0
+    """As `Task.scored`."""
     replicates: Replicates | None = None
     """If there are any, each of the problem's runs is the mean of those at one setting."""
     noise_form: str = "auto"
@@ -124,6 +128,7 @@ class Problem:
             variance=None if self.variance is None else _standardised(self.variance, scale**2),
             neighbours=self.neighbours,
             scatter=scatter,
+            scored=int(self.seen[first, : self.scored].sum()),
         )
 
     def groups(self) -> list[Indices]:
@@ -173,6 +178,8 @@ class Problem:
             values=values,
             noise=self.noise.take((slice(None), runs)),
             warm={},
+            same_members=False,
+            scored=0,
             replicates=self.replicates and self.replicates.take(runs),
             gradients=gradients,
             censored=censored,

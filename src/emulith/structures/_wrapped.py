@@ -1,10 +1,11 @@
 """Models that are another model with one change."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from emulith._arrays import Array, Indices
 from emulith._gp.block import Block
+from emulith._gp.holdout import Fold
 from emulith.structures._model import Model, Part
 
 
@@ -30,11 +31,11 @@ class WrappedModel(Model):
     def varying_noise(self) -> Indices:
         return self.inner.varying_noise
 
-    def variance(self, points: Array, noise: bool) -> Array:
-        return self.moments(points, noise)[1]
-
     def leave_one_out(self) -> tuple[Array, Array]:
         return self.inner.leave_one_out()
+
+    def cross_validate(self, folds: Sequence[Fold]) -> tuple[Array, Array] | None:
+        return self.inner.cross_validate(folds)
 
     def output_covariance(self) -> Array:
         return self.inner.output_covariance()
@@ -51,6 +52,9 @@ class WrappedModel(Model):
     def for_many_points(self) -> Model:
         cheaper = self.inner.for_many_points()
         return self if cheaper is self.inner else replace(self, inner=cheaper)
+
+    def for_few_points(self) -> Model:
+        return replace(self, inner=self.inner.for_few_points())
 
     def notes(self) -> tuple[str, ...]:
         return self.inner.notes()

@@ -14,12 +14,12 @@ from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.system import SystemPrediction, predict_system
 from emulith._analysis.wording import aligned, one_line, paragraph, strict_json
 from emulith._arrays import Array
+from emulith._blas import one_blas_thread
 from emulith._caching import cached_property
 from emulith._emulator.prediction import require_probability
 from emulith._errors import InputError, listing
 from emulith._files import FilePath
 from emulith._notebook import Displayed
-from emulith._parallel import one_blas_thread
 from emulith._tables.frames import Table
 
 _LEVELS_SHOWN = 5

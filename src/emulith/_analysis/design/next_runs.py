@@ -25,10 +25,12 @@ from emulith._analysis.optimisation.improvement import improving_runs
 from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError
+from emulith._progress import shows_progress
 
 _REFERENCE_POINTS, _DOUBTFUL_POINTS, _MOST_RUNS = 1024, 512, 500
 
 
+@shows_progress("Choosing runs")
 def propose(
     emulator: Emulator,
     count: int,

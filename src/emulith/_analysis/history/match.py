@@ -20,7 +20,7 @@ from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, warn
-from emulith._progress import track
+from emulith._progress import shows_progress, track
 from emulith._tables.frames import Table
 from emulith._tables.names import Lookup
 from emulith.kernels._parameters import is_number
@@ -30,6 +30,7 @@ _ROUGH = 0.4
 """A share whose relative standard error is above this gets a warning."""
 
 
+@shows_progress("History matching")
 def history_match(
     emulator: Emulator,
     observed: Table,
@@ -163,7 +164,7 @@ def _search(
         scores = score(earlier.population.coordinates, np.inf)
         # A particle on the very edge of an earlier wave may have been rounded out of it.
         current = replace(earlier.population, scores=np.minimum(scores, 1e300), level=np.inf)
-    for current in track(sampler.descend(current, wave.cutoff), "History matching", None):  # noqa: B020
+    for current in track(sampler.descend(current, wave.cutoff), "Narrowing", None):  # noqa: B020
         visited.append((prior.at(current.coordinates), current.scores))
     left = current.by_family((current.scores <= wave.cutoff).astype(float))
     fraction = current.volume * np.mean(current.scores <= wave.cutoff)

@@ -38,6 +38,7 @@ class HistoryMatch(Displayed):
 
     @property
     def cutoff(self) -> float:
+        """The implausibility above which the latest wave rules a point out."""
         return self._details.cutoff
 
     @property

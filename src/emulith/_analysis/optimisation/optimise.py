@@ -24,6 +24,7 @@ from emulith._emulator.failures import LIKELY
 from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, warn
+from emulith._progress import shows_progress
 from emulith.kernels._parameters import is_number
 
 _FIRST_PLACES, _STARTS, _TRIES, _ROUNDS, _POLISHED = 4096, 12, 24, 25, 3
@@ -72,6 +73,7 @@ class Landscape:
         return np.where(shortfall > 0, _INFEASIBLE - shortfall, offset - values[:, objective])
 
 
+@shows_progress("Optimising")
 def optimise(
     emulator: Emulator,
     *,

@@ -22,6 +22,7 @@ from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, require_choice, warn
 from emulith._notebook import Displayed
+from emulith._progress import shows_progress
 from emulith._tables.datasets import to_dataset
 from emulith._tables.grids import Grids
 from emulith._tables.outputs import Outputs
@@ -107,9 +108,6 @@ class Sensitivity(Displayed):
             "notes": list(self.notes),
         }
 
-    def __repr__(self) -> str:
-        return f"<Sensitivity of {self.first.shape[1]} outputs to {len(self.first)} inputs>"
-
     def __str__(self) -> str:
         names = list(self.first.columns)
         title = "Sobol indices" if self.shapley is None else "Shapley effects and Sobol indices"
@@ -144,6 +142,7 @@ def _as_text(heading: str, table: pd.DataFrame) -> str:
     return "\n".join(lines)
 
 
+@shows_progress("Sensitivity")
 def sensitivity(
     emulator: Emulator,
     distributions: Distributions = None,

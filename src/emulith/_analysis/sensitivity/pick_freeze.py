@@ -4,13 +4,16 @@ The emulator's median is cheap, so it gets a large design. Joint draws are costl
 small ones, on which they measure only how far a draw's variances are from the median's.
 """
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from emulith._analysis.design.distributions import InputLaw
 from emulith._analysis.design.first import sobol
+from emulith._analysis.sensitivity import low_rank
+from emulith._analysis.sensitivity.low_rank import LowRankMean
 from emulith._arrays import Array, chunks
 from emulith._caching import cached_property
 from emulith._emulator.posterior import Posterior
@@ -71,7 +74,7 @@ class PickFreeze:
 
     def variances(self, samples: int) -> Variances:
         rows, found = -(-samples // REPLICATES), []
-        for replicate in track(range(REPLICATES), "Sensitivity", REPLICATES):
+        for replicate in track(range(REPLICATES), "Designs", REPLICATES):
             design = self._design(rows, replicate)
             found.append((self._large(design), *self._small(self._joint_design(design))))
         sums, corrections, moments = zip(*found, strict=True)
@@ -123,32 +126,82 @@ class PickFreeze:
         total = np.einsum("iro,iro->io", change, change) / (2 * values.shape[1])
         return np.vstack([mean, square, first, total])
 
+    @cached_property
+    def _low_rank(self) -> LowRankMean | None:
+        if len(self.posterior.outputs.modelled) < low_rank.LEAST_OUTPUTS:
+            return None
+        count = low_rank.FITTING_POINTS + low_rank.CHECKING_POINTS
+        return LowRankMean.of(
+            self.posterior, self.law.points(sobol(count, len(self.law.varying), self.rng))
+        )
+
+    def _medians(self, design: Design) -> Iterator[tuple[Design, Array]]:
+        """Scaled, for some rows of the design at a time."""
+        outputs, (_, blocks, rows) = self.posterior.outputs, design.points.shape
+        pieces = list(chunks(rows, blocks * len(outputs), _MEDIAN_CELLS))
+        if (mean := self._low_rank) is None:
+            parts = (design[piece] for piece in pieces)
+            yield from (
+                (part, self._scaled(median(self.posterior, part.flat), part)) for part in parts
+            )
+            return
+        by_row = design.points.swapaxes(1, 2).reshape(len(design.points), -1)
+        scores = mean.scores(by_row).reshape(rows, blocks, -1).swapaxes(0, 1)
+        expand = self._on_users_scale(mean.centre, mean.loadings)
+        for piece in pieces:
+            values = expand(scores[:, piece].reshape(-1, scores.shape[2]))
+            yield design[piece], values.reshape(blocks, -1, len(outputs))
+
+    def _on_users_scale(self, centre: Array, loadings: Array) -> Callable[[Array], Array]:
+        """From scores to scaled values. Without a transform that is one product, for which single
+        precision is ample."""
+        outputs, (origin, unit) = self.posterior.outputs, self._scaling
+        if outputs.transforms:
+            return lambda s: (
+                (outputs.inverse(outputs.unscale(centre + s @ loadings)) - origin) / unit
+            )
+        offset = ((outputs.unscale(centre[None]) - origin) / unit).astype("f4")
+        slopes = (outputs.widen(loadings) * outputs.scale / unit).astype("f4")
+        return lambda scores: operator.iadd(scores.astype("f4") @ slopes, offset)
+
     def _large(self, design: Design) -> Array:
-        (_, blocks, rows), result = design.points.shape, np.zeros(1)
-        for piece in chunks(rows, blocks * len(self.posterior.outputs), _MEDIAN_CELLS):
-            part = design[piece]
-            values = self._scaled(median(self.posterior, part.flat), part)
-            result = result + self._averages(values, part) * (len(part.orders) / rows)
-        return result
+        total = np.zeros(1)
+        for part, values in self._medians(design):
+            total = total + self._averages(values, part) * (len(part.orders) / len(design.orders))
+        return total
 
     def _small(self, design: Design) -> tuple[Array, Array]:
         """What each of some draws adds to the median's variances. Then the mean variance of their
         errors and the median's second and fourth central moments, (3, outputs)."""
         central, drawn, errors = self._scaled(median(self.posterior, design.flat), design), [], []
-        for draw in self._draws(design.flat):
-            values = self._scaled(draw, design)
+        for values in self._draws(design, central):
             drawn.append(self._averages(values, design))
             errors.append(np.var(values[:2] - central[:2], axis=(0, 1)))
         squares = (central[:2] - central[:2].mean(axis=(0, 1))) ** 2
         moments = [np.mean(errors, axis=0), *(np.mean(squares**k, axis=(0, 1)) for k in (1, 2))]
-        return centred(np.array(drawn)) - centred(self._averages(central, design)), np.array(
-            moments
-        )
+        changes = centred(np.array(drawn, float)) - centred(self._averages(central, design))
+        return changes, np.array(moments)
 
-    def _draws(self, points: Array) -> Iterator[Array]:
-        cells = points.shape[1] * len(self.posterior.outputs)
-        for piece in chunks(_DRAWS_PER_DESIGN, cells, _DRAW_CELLS):
-            yield from self.posterior.sample(points, piece.stop - piece.start, self.rng, False)
+    def _draws(self, design: Design, central: Array) -> Iterator[Array]:
+        """Scaled like the medians `central`."""
+        points, posterior, outputs = design.flat, self.posterior, self.posterior.outputs
+        many = len(outputs.modelled) >= low_rank.LEAST_OUTPUTS
+        if not many or (errors := posterior.model.low_rank_errors(points, self.rng)) is None:
+            for piece in chunks(_DRAWS_PER_DESIGN, points.shape[1] * len(outputs), _DRAW_CELLS):
+                draws = posterior.sample(points, piece.stop - piece.start, self.rng, False)
+                yield from (self._scaled(draw, design) for draw in draws)
+        elif outputs.transforms:
+            mean = posterior.model.mean(points)
+            for _ in range(_DRAWS_PER_DESIGN):
+                draw = outputs.unscale(mean + errors.draw(self.rng, tails=False))
+                yield self._scaled(outputs.inverse(draw), design)
+        else:
+            sd = (outputs.widen(errors.sd) * outputs.scale / self._scaling[1]).astype("f4")
+            loadings = outputs.widen(errors.loadings).astype("f4")
+            errors = errors._replace(sd=sd, root=errors.root.astype("f4"), loadings=loadings)
+            single = central.astype("f4")
+            for _ in range(_DRAWS_PER_DESIGN):
+                yield operator.iadd(errors.draw(self.rng, tails=True).reshape(single.shape), single)
 
     def _sampling_errors(self, replicates: Array, count: int) -> Array:
         """Student t errors of the replicates' mean, with their correlations kept."""

@@ -21,6 +21,7 @@ from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, listing, warn
 from emulith._limits import require_memory
 from emulith._notebook import Displayed
+from emulith._progress import shows_progress
 from emulith._tables.outputs import Outputs
 from emulith.kernels._parameters import is_number
 
@@ -78,9 +79,6 @@ class Propagation(Displayed):
             "notes": list(self.notes),
         }
 
-    def __repr__(self) -> str:
-        return f"<Propagation to {len(self.mean)} outputs>"
-
     def __str__(self) -> str:
         table = self.to_frame().drop(columns=["threshold", "exceedance"], errors="ignore")
         text = table.rename(index=one_line).to_string(
@@ -129,6 +127,7 @@ def chance_text(chance: float) -> str:
     return f"1 - {1 - chance:.3g}" if 0.999 < chance < 1 else f"{chance:.3g}"
 
 
+@shows_progress("Propagating")
 def propagate(
     emulator: Emulator,
     distributions: Distributions = None,

@@ -1,5 +1,7 @@
 """Held-out runs, and the folds that hold out some of the training runs in turn."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,8 +14,14 @@ from emulith._emulator.posterior import Posterior
 from emulith._emulator.recipe import Recipe
 from emulith._emulator.training import train
 from emulith._errors import InputError
+from emulith._gp.block import Block
 from emulith._gp.holdout import Fold, HoldOut, distinct_points, hold_out
 from emulith._tables.runs import Runs
+from emulith.structures import Auto
+from emulith.structures._auto.constants import MOST_REFIT_RUNS
+
+_MOST_WARM_FREEDOM = 0.1
+"""For `harmless_start`: the most parameters for each run, in a member's typical kernel."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +60,18 @@ class HeldOutRuns:
 
     def between_runs(self, rows: Indices, columns: Indices) -> Array:
         """Each output's covariance on the transformed scale, in `units`, (columns, rows, rows)."""
-        covariance = np.einsum("aibi->iab", self._covariance(rows, len(rows), columns)[0])
+        covariance = self.posterior.between_points(
+            self.points[:, rows], columns, self.noise_sd is None
+        )
         return _plus_diagonal(covariance, self._known_variance(rows, columns).T)
 
     def between_outputs(self, rows: Indices, columns: Indices) -> Array:
         """Each run's covariance on the transformed scale, in `units`, (rows, columns, columns)."""
-        covariance = self._covariance(rows, 1, columns)[:, 0, :, 0]
-        return _plus_diagonal(covariance, self._known_variance(rows, columns))
-
-    def _covariance(self, rows: Indices, group: int, columns: Indices) -> Array:
         weights = self.posterior.selector(columns) / self.units[columns]
-        return self.posterior.gaussian_covariance(
-            self.points[:, rows], group, weights, self.noise_sd is None
-        )
+        covariance = self.posterior.gaussian_covariance(
+            self.points[:, rows], 1, weights, self.noise_sd is None
+        )[:, 0, :, 0]
+        return _plus_diagonal(covariance, self._known_variance(rows, columns))
 
     def _known_variance(self, rows: Indices, columns: Indices) -> Array:
         return (self._known_sd[np.ix_(rows, columns)] / self.units[columns]) ** 2
@@ -100,8 +107,31 @@ def split(fit: Fit, count: int, seed: int) -> HoldOut:
     return replace(plan, folds=folds, groups=groups)
 
 
-def refit(runs: Runs, recipe: Recipe, fold: Fold, n_jobs: int) -> HeldOutRuns:
-    """Repeat the whole fit on the runs that a fold keeps, to predict those that it holds out."""
-    fit = Fit(*train(runs.take(fold.kept), recipe, n_jobs))
+def harmless_start(fit: Fit, plan: HoldOut) -> dict[str, Block]:
+    """The default's blocks, if its folds may start from them and keep its choice of members.
+
+    Those have seen the held-out runs. Each fold still estimates every parameter, weight and width
+    again, so what is left of that knowledge is negligible if the runs are many for each parameter
+    and have no near twins. Otherwise this is empty, and each fold starts afresh.
+    """
+    if not isinstance(fit.trained.recipe.structure, Auto) or plan.reason or plan.untested:
+        return {}
+    blocks, members = list(fit.model.blocks()), defaultdict(list)
+    for block in blocks:
+        members[block.label.partition(": ")[0]].append(block.freedom / block.runs)
+    few = min(len(fold.kept) for fold in plan.folds) <= MOST_REFIT_RUNS
+    if few or any(np.median(shares) > _MOST_WARM_FREEDOM for shares in members.values()):
+        return {}
+    return {block.label: block for block in blocks}
+
+
+def refit(
+    runs: Runs, recipe: Recipe, fold: Fold, n_jobs: int, start: Mapping[str, Block] | None = None
+) -> HeldOutRuns:
+    """Repeat the whole fit on the runs that a fold keeps, to predict those that it holds out.
+
+    `start` is from `harmless_start`.
+    """
+    fit = Fit(*train(runs.take(fold.kept), recipe, n_jobs, start, same_members=bool(start)))
     test = runs.take(fold.held_out)
     return HeldOutRuns(fit.posterior, test.points, test.values, test.noise_sd)

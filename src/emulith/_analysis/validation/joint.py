@@ -8,12 +8,10 @@ from scipy.linalg import lapack, solve_triangular
 
 from emulith._analysis.validation.folds import HeldOutRuns
 from emulith._analysis.validation.scoring import point_mass_sides
-from emulith._arrays import Array, Indices, chunks, evenly_spread
+from emulith._arrays import Array, Indices, evenly_spread
 
 MOST_RUNS, MOST_OUTPUTS = 200, 100
 """Limits on what is checked jointly. The cost is cubic in the runs, and 200 give ample power."""
-_MOST_SIDE = 800
-"""Runs times outputs in one covariance matrix."""
 _ROUNDING = 1e-12
 """A conditional variance below this share of the output's variance counts as zero."""
 
@@ -60,16 +58,14 @@ def joint_errors(held: HeldOutRuns, outputs: Indices) -> list[JointErrors]:
     with np.errstate(all="ignore"):
         residuals = marginals.outputs.forward(held.actual[rows]) - marginals.centre[rows]
     residuals /= held.units
-    residuals[point_mass_sides(marginals, held.actual)[rows] != 0] = (
-        np.nan
-    )  # Only a bound is known.
-    for piece in chunks(len(outputs), len(rows), _MOST_SIDE):
-        covariances = held.between_runs(rows, outputs[piece])
-        for output, covariance in zip(outputs[piece], covariances, strict=True):
-            seen = np.isfinite(residuals[:, output])
-            order, errors = _decorrelate(covariance[np.ix_(seen, seen)], residuals[seen, output])
-            if len(order):
-                found.append(JointErrors(output, rows[seen][order], errors, marginals.dof[output]))
+    on_a_bound = point_mass_sides(marginals, held.actual)[rows] != 0
+    residuals[on_a_bound] = np.nan
+    covariances = held.between_runs(rows, outputs) if len(outputs) else ()
+    for output, covariance in zip(outputs, covariances, strict=True):
+        seen = np.isfinite(residuals[:, output])
+        order, errors = _decorrelate(covariance[np.ix_(seen, seen)], residuals[seen, output])
+        if len(order):
+            found.append(JointErrors(output, rows[seen][order], errors, marginals.dof[output]))
     return found
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from emulith._analysis.validation.folds import (
     HeldOutRuns,
+    harmless_start,
     refit,
     some_outputs,
     split,
@@ -25,6 +26,7 @@ from emulith._analysis.validation.simulators import (
 )
 from emulith._analysis.wording import counted
 from emulith._arrays import Array, Indices
+from emulith._blas import one_blas_thread
 from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.fit import MOST_AVERAGED_CELLS
 from emulith._emulator.marginals import Marginals
@@ -33,9 +35,11 @@ from emulith._emulator.recipe import require_count
 from emulith._emulator.replicates import leave_one_out
 from emulith._emulator.training import Training
 from emulith._errors import InputError, listing
+from emulith._gp.block import Block
 from emulith._gp.holdout import Fold, distinct_points
 from emulith._limits import require_memory
-from emulith._parallel import one_blas_thread, parallel_map, require_jobs, using_cores
+from emulith._parallel import parallel_map, require_jobs, using_cores
+from emulith._progress import shows_progress
 from emulith._tables.encoding import select_columns, select_inputs
 from emulith._tables.flattening import is_xarray
 from emulith._tables.frames import (
@@ -50,6 +54,10 @@ from emulith._tables.frames import (
 from emulith._tables.names import Lookup
 from emulith._tables.patterns import matching
 
+_WARM_FOLDS = (
+    "With so many runs, each fold kept the emulator's choice of members, and estimated their "
+    "parameters, weights and widths again."
+)
 _MOST_SELECTED_FOLDS = 20
 _CONFIRMING_FOLDS, _MOST_CONFIRMED_RUNS = 5, 300
 """With more runs and no near twins, leave-one-out flatters too little to be worth five fits."""
@@ -68,6 +76,7 @@ class _Outcome:
         return cls(marginals, total_scores(marginals, actual))
 
 
+@shows_progress("Validating")
 def validate(
     emulator: Emulator,
     X: Table | None,
@@ -233,15 +242,22 @@ def _cross_validate(
     _require_room(training.runs.values)
     plan = folds_within(fit, where, count, seed) if where else split(fit, count, seed)
     folds = plan.folds
-    job = training, some_outputs(fit.posterior, MOST_OUTPUTS), n_jobs
+    start = {} if where else harmless_start(fit, plan)
+    job = training, some_outputs(fit.posterior, MOST_OUTPUTS), n_jobs, start
     at_once = 1 if training.runs.values.size > MOST_AVERAGED_CELLS else n_jobs  # For memory.
     outcomes = parallel_map(
-        _assess_fold, job, folds, n_jobs=at_once, runs=len(training.rows), label="Folds"
+        _assess_fold,
+        job,
+        folds,
+        n_jobs=at_once,
+        runs=len(training.rows),
+        label="Folds",
+        nested=True,
     )
     notes = list(_subsets(fit, max(len(fold.held_out) for fold in folds)))
     if len(folds) != count:
         notes.append(f"These runs call for {len(folds)} folds, not {count}.")
-    notes += filter(None, [plan.reason])
+    notes += filter(None, [plan.reason, _WARM_FOLDS * bool(start)])
     if plan.two_level and not plan.untested:
         names = listing(fit.inputs.names[i] for i in plan.two_level)
         notes.append(f"Tested at their two ends only, and not between them: {names}.")
@@ -252,10 +268,10 @@ def _cross_validate(
     return replace(details, caveat=plan.untested, best_grades=limits)
 
 
-def _assess_fold(job: tuple[Training, Indices, int], fold: Fold) -> _Outcome:
-    training, outputs, n_jobs = job
+def _assess_fold(job: tuple[Training, Indices, int, dict[str, Block]], fold: Fold) -> _Outcome:
+    training, outputs, n_jobs, start = job
     try:
-        held = refit(training.runs, training.recipe, fold, n_jobs)
+        held = refit(training.runs, training.recipe, fold, n_jobs, start)
     except InputError as error:
         raise InputError(
             f"The fit cannot be repeated on the {counted(len(fold.kept), 'run')} of a fold: "

@@ -42,6 +42,7 @@ class Validation(Displayed):
     """
 
     emulator: Emulator
+    """The emulator that was validated."""
     method: str
     """Such as "held-out runs" or "5-fold cross-validation"."""
     level: float

@@ -90,13 +90,14 @@ class LinkedModel(Model):
         return max(len(s.stage.inputs) + len(s.stage.outputs) + len(s.passed) ** 2 for s in fed)
 
     def _by_stage(
-        self, function: Callable[[SampledStage], Array], points: Array, noise: bool
+        self, function: Callable[[SampledStage], Array], points: Array, noise: bool, *layers: int
     ) -> Array:
-        result = np.empty((points.shape[1], self._count))
-        for piece in chunks(len(result), len(self._scores(1)) * self._width):
+        """For a function that gives (*layers, points, a stage's shown columns)."""
+        result = np.empty((*layers, points.shape[1], self._count))
+        for piece in chunks(points.shape[1], len(self._scores(1)) * self._width):
             for visit in self.visits(points[:, piece], noise):
                 if len(visit.step.shown):
-                    result[piece, visit.step.places] = function(visit)
+                    result[..., piece, visit.step.places] = function(visit)
         return result
 
     def mean(self, points: Array) -> Array:
@@ -107,17 +108,28 @@ class LinkedModel(Model):
             return form.mean(*_gaussian_inputs(visit))[:, visit.step.shown]
         return visit.means().mean(axis=1)[:, 0]
 
+    def moments(self, points: Array, noise: bool) -> Array:
+        """The mean is that of the noise-free chain, so a noisy variance needs its own samples."""
+        if noise:
+            return np.array([self.mean(points), self.variance(points, True)])
+        return self._by_stage(self._noise_free_moments, points, False, 2)
+
+    def _noise_free_moments(self, visit: SampledStage) -> Array:
+        if visit.step in self._closed_forms:
+            return np.array([self._mean(visit), self._variance(visit, False)])
+        return visit.moments(False)[:, :, 0]
+
     def variance(self, points: Array, noise: bool) -> Array:
         return self._by_stage(lambda visit: self._variance(visit, noise), points, noise)
 
     def _variance(self, visit: SampledStage, noise: bool) -> Array:
         if not (form := self._closed_forms.get(visit.step)):
-            return visit.variance(noise)[:, 0]
+            return visit.moments(noise)[1, :, 0]
         found = form.variance(*_gaussian_inputs(visit), noise)
         variance, rounding = (values[:, visit.step.shown] for values in found)
         spoilt = ~(rounding < _MOST_ROUNDING * variance)
         if len(rows := np.unique(spoilt.nonzero()[0])):
-            variance[spoilt] = visit.only(rows).variance(noise)[:, 0][spoilt[rows]]
+            variance[spoilt] = visit.only(rows).moments(noise)[1, :, 0][spoilt[rows]]
         return variance
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:

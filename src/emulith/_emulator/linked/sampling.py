@@ -63,10 +63,10 @@ class SampledStage:
         """Of the shown columns, (groups, samples, group, columns)."""
         return self._shaped(self.step.stage.model.mean(self.flat))
 
-    def variance(self, noise: bool) -> Array:
-        """Of the shown columns over all the samples, (groups, group, columns)."""
-        own = self._shaped(self.step.stage.model.variance(self.flat, noise)).mean(axis=1)
-        return own + self.means().var(axis=1) if self.step.fed else own
+    def moments(self, noise: bool) -> Array:
+        """Of the shown columns over all the samples, (2, groups, group, columns)."""
+        means, variances = map(self._shaped, self.step.stage.model.moments(self.flat, noise))
+        return np.array([means.mean(axis=1), variances.mean(axis=1) + means.var(axis=1)])
 
     def _shaped(self, values: Array) -> Array:
         return values[:, self.step.shown].reshape(*self.points.shape[1:], -1)

@@ -42,6 +42,7 @@ struct average {
     const struct model *members;
     const double *weights;   /* a row for each member */
     const double *inflation; /* a factor on each standard deviation, from held-out runs */
+    struct model spreads;    /* if there is one, it gives the members' noise-free variance */
 };
 
 static void average_model(const void *self, const double *x, double *mean, double *variance)
@@ -50,6 +51,7 @@ static void average_model(const void *self, const double *x, double *mean, doubl
     double means[MOST_MEMBER_COLUMNS], variances[MOST_COLUMNS];
     for (int c = 0; c < m->columns; c++) mean[c] = 0.0;
     for (int c = 0; variance && c < m->columns; c++) variance[c] = 0.0;
+    if (variance && m->spreads.call) m->spreads.call(m->spreads.self, x, means, variance);
     for (int i = 0; i < m->count; i++) {
         const double *weights = m->weights + i * m->columns;
         double *own = means + i * m->columns;
@@ -104,13 +106,14 @@ struct untested {
     int columns, count;
     const struct coarse *coarse;
     double reach, sd;
+    int boxed; /* the axes along which any distance beyond the runs' range counts too */
 };
 
 static void untested_model(const void *self, const double *x, double *mean, double *variance)
 {
     const struct untested *m = self;
     struct entry found;
-    double between = 0.0;
+    double between = 0.0, beyond = 0.0;
     m->model.call(m->model.self, x, mean, variance);
     if (!variance) return;
     for (int i = 0; i < m->count; i++) {
@@ -120,11 +123,28 @@ static void untested_model(const void *self, const double *x, double *mean, doub
             gap = fmin(gap, fabs(place - m->coarse[i].values[j]));
         between = hypot(between, gap);
     }
+    for (int i = 0; i < m->boxed; i++)
+        beyond = hypot(beyond, fmax(fabs(feature_at(&m->tree.axes[i], x)) - 0.5, 0.0));
     find_nearest(&m->tree, x, 1, &found);
     const double nearest = sqrt(found.key);
-    const double excess = fmax(fmin(between, nearest), nearest - m->reach);
+    const double excess = fmax(fmax(beyond, fmin(between, nearest)), nearest - m->reach);
     const double added = squared(m->sd) * fmin(squared(excess) / (m->tree.count / 6.0), 1.0);
     for (int c = 0; c < m->columns; c++) variance[c] += added;
+}
+
+/* A model with another one's mean added. */
+struct shifted {
+    struct model model, offset;
+    int columns;
+};
+
+static void shifted_model(const void *self, const double *x, double *mean, double *variance)
+{
+    const struct shifted *m = self;
+    double offsets[MOST_COLUMNS];
+    m->model.call(m->model.self, x, mean, variance);
+    m->offset.call(m->offset.self, x, offsets, NULL);
+    for (int c = 0; c < m->columns; c++) mean[c] += offsets[c];
 }
 
 /* A model of the noise-free function, and another whose variance is that of the noise. */
@@ -144,23 +164,24 @@ static void noisy_model(const void *self, const double *x, double *mean, double 
 }
 
 /* A noise variance for each column: a size, times the posterior mean of the exponential of a
-   process for the outputs of each part. */
+   process if it has one. */
 struct varying {
-    int columns, count;
+    int columns;
     const double *sizes;
-    const struct part *parts;
+    struct model shapes;
+    const int *shape_of; /* for each column, or -1 */
     double most_doubt;
 };
 
 static void varying_model(const void *self, const double *x, double *mean, double *variance)
 {
     const struct varying *m = self;
+    double modes[MOST_COLUMNS], doubts[MOST_COLUMNS];
     for (int c = 0; c < m->columns; c++) mean[c] = 0.0, variance[c] = m->sizes[c];
-    for (int i = 0; i < m->count; i++) {
-        const struct part *p = &m->parts[i];
-        double mode, doubt;
-        p->model.call(p->model.self, x, &mode, &doubt);
-        const double shape = exp(fmin(mode + fmin(doubt, m->most_doubt), 30.0));
-        for (int k = 0; k < p->columns; k++) variance[p->outputs[k]] *= shape;
+    if (!m->shapes.call) return;
+    m->shapes.call(m->shapes.self, x, modes, doubts);
+    for (int c = 0; c < m->columns; c++) {
+        const int s = m->shape_of[c];
+        if (s >= 0) variance[c] *= exp(fmin(modes[s] + fmin(doubts[s], m->most_doubt), 30.0));
     }
 }

@@ -1,20 +1,23 @@
 """The posterior of a block where each point is predicted from its nearest runs alone."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from emulith._arrays import Array, Indices, chunks
-from emulith._caching import cached_property, without_caches
+from emulith._caching import ByProducts, cached_property, without_caches
 from emulith._gp.block import Block, common_fields
+from emulith._gp.holdout import points_between
 from emulith._gp.likelihood import data_term
+from emulith._gp.noise import LOG_OF_NONE, Noise
 from emulith._gp.task import Task, Theta
-from emulith._gp.vecchia.factor import Conditioning, factors_of, pieces_of
+from emulith._gp.vecchia.factor import factors_of, pieces_of
 from emulith._gp.vecchia.likelihood import determinant_term
-from emulith._parallel import thread_map
+from emulith._gp.vecchia.shares import Whitened, resident, shares_of
+from emulith._parallel import Resident, thread_map
 from emulith._solvers import batched
 from emulith._solvers.neighbours import nearest, nearest_others, tree_of
 from emulith.kernels._local import Local
@@ -22,11 +25,11 @@ from emulith.kernels._local import Local
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
-_MORE_FOR_PREDICTION = 4
-"""A prediction is made once and not at every step of a search, so it can afford more neighbours."""
+_MORE_FOR_PREDICTION, _MORE_FOR_RESIDUALS = 4, 1.5
+"""A prediction is made once and not at every step of a search, so it can afford more neighbours.
+What an exact fit leaves has a short range, and needs fewer."""
 
 _CHECKED_RUNS = 2000
-_REMEMBERED_SPREADS = 1_000_000
 _POINTS_PER_TASK = 256
 
 
@@ -41,25 +44,25 @@ class VecchiaBlock(Block):
 
     @classmethod
     def condition(cls, task: Task, theta: Array, label: str) -> "VecchiaBlock":
-        local = task.covariance.local(Theta.of(theta).kernel, task.points)
-        conditioning = Conditioning.of(local, task.runs, task.neighbours)
-        nugget, jitter = task.fitted_noise(theta).of_runs(task.runs), 0.0
-        factor = conditioning.factor(local, nugget, task.basis)
-        if factor.least_variance < task.floor / 2:
+        shares, jitter = resident(task, shares_of(task, theta)), 0.0
+        white = Whitened.of(shares, theta, jitter)
+        if white.precisions.max() ** -2 < task.floor / 2:
             jitter = task.floor
-            factor = conditioning.factor(local, nugget + jitter, task.basis)
-        coefficients, whitened = factor.regress(task.values)
+            white = Whitened.of(shares, theta, jitter)
+        coefficients, whitened = white.regress(white.values)
+        more = _MORE_FOR_RESIDUALS if task.scored else _MORE_FOR_PREDICTION
         block = cls(
             **common_fields(task, theta, label, whitened),
             jitter=jitter,
             coefficients=coefficients,
-            log_likelihood=-data_term(task, theta, whitened)[0] - determinant_term(task, factor),
+            log_likelihood=-data_term(task, theta, whitened)[0] - determinant_term(task, white),
             residuals=np.ascontiguousarray((task.values - coefficients @ task.basis).T),
-            trend_root=np.ascontiguousarray(factor.frame[1]),
+            trend_root=np.ascontiguousarray(white.frame[1]),
             neighbours=int(min(task.neighbours, task.runs - 1)),
-            prediction_neighbours=int(min(_MORE_FOR_PREDICTION * task.neighbours, task.runs)),
+            prediction_neighbours=int(min(more * task.neighbours, task.runs)),
         )
-        return block._widened() if task.profiled and block.neighbours < task.runs - 1 else block
+        unchecked = task.profiled and block.neighbours < task.runs - 1 and not task.scored
+        return block._widened() if unchecked else block
 
     def _widened(self) -> "VecchiaBlock":
         """With more variance where left-out runs show that predictions need it.
@@ -67,13 +70,15 @@ class VecchiaBlock(Block):
         The variance was estimated with fewer neighbours than a prediction has, and the further
         ones help less than the model believes. Katzfuss and others correct for this too.
         """
-        errors, spread = self._left_out(min(self.runs, _CHECKED_RUNS))
+        errors, spread = self.left_out_errors(min(self.runs, _CHECKED_RUNS))
         needed = np.mean(errors**2 / spread[:, None], axis=0)
         if self.joint:  # One factor keeps the correlations between the outputs.
             needed = self.variance * np.mean(needed / self.variance)
         return replace(self, variance=np.maximum(self.variance, needed))
 
     __getstate__ = without_caches
+
+    shares_out = True
 
     @property
     def values(self) -> Array:
@@ -98,9 +103,8 @@ class VecchiaBlock(Block):
         return np.ascontiguousarray(self.trend.basis(self.points).T)
 
     @cached_property
-    def _spreads(self) -> dict[bytes, Array]:
-        """A mean yields its spread for nothing, and that is usually asked for next."""
-        return {}
+    def _spreads(self) -> ByProducts:
+        return ByProducts()
 
     def _nearest(self, points: Array) -> Indices:
         places = self._local(points).coordinates(points.shape[1])
@@ -133,29 +137,37 @@ class VecchiaBlock(Block):
         thread_map(fill, list(chunks(count, 1, _POINTS_PER_TASK)))
         return result
 
+    def _around(self, points: Array, piece: slice) -> "Neighbourhood":
+        near = self._nearest(points[:, piece])
+        runs, places = np.unique(near, return_inverse=True)
+        return Neighbourhood(self._on(runs), points[:, piece], places.reshape(near.shape))
+
+    def _on(self, runs: Indices) -> "VecchiaBlock":
+        return replace(
+            self,
+            points=self.points[:, runs],
+            residuals=self.residuals[runs],
+            noise=self.noise.take(runs),
+            prediction_neighbours=min(self.prediction_neighbours, len(runs)),
+        )
+
     def moments(self, points: Array) -> tuple[Array, Array]:
-        spread = np.empty(points.shape[1])
-
-        def mean(piece: slice) -> Array:
-            here = points[:, piece]
-            near = self._nearest(here)
-            weights, conditional, trend_error = self._krige(here, near)
-            spread[piece] = conditional + np.vecdot(trend_error, trend_error)
-            trend = self.trend.basis(here).T @ self.coefficients.T
-            return trend + batched.combine(near, weights, self.residuals)
-
-        return self._by_pieces(mean, points.shape[1], len(self.variance)), spread
+        """Each piece of the points is a job that holds only their neighbours."""
+        pieces = list(chunks(points.shape[1], 1, _POINTS_PER_TASK))
+        if not pieces:
+            return np.empty((0, len(self.variance))), np.empty(0)
+        _ = self._tree  # Once, before the threads ask for it.
+        parts = Resident(partial(self._around, points), pieces).map(Neighbourhood.moments)
+        means, spreads = zip(*parts, strict=True)
+        return np.concatenate(means), np.concatenate(spreads)
 
     def mean(self, points: Array) -> Array:
         mean, spread = self.moments(points)
-        kept = list(self._spreads.values())
-        if len(kept) > 100 or sum(map(len, kept)) > _REMEMBERED_SPREADS:
-            self._spreads.clear()
-        self._spreads[_digest(points)] = spread
+        self._spreads.keep(points, spread)
         return mean
 
     def spread(self, points: Array) -> Array:
-        remembered = self._spreads.pop(_digest(points), None)
+        remembered = self._spreads.take(points)
         return self.moments(points)[1] if remembered is None else remembered
 
     def slope(self, points: Array, column: int) -> Array:
@@ -226,26 +238,21 @@ class VecchiaBlock(Block):
         return (total + total.T) / 2
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        errors, spread = self._left_out(self.runs)
+        errors, spread = self.left_out_errors(self.runs)
         return self.values.T - errors, spread
 
     def leave_out(self, sets: Sequence[Indices]) -> Iterator[tuple[Array, Array]]:
         """With the trend held, which so many runs settle."""
         for runs in sets:
             kept = np.setdiff1d(np.arange(self.runs), runs)
-            rest = replace(
-                self,
-                points=self.points[:, kept],
-                residuals=self.residuals[kept],
-                noise=self.noise.take(kept),
-                prediction_neighbours=min(self.prediction_neighbours, len(kept)),
-            )
+            rest = self._on(kept)
             mean, spread = rest.moments(self.points[:, runs])
             yield mean, spread + self.nugget[runs]
 
-    def _left_out(self, count: int) -> tuple[Array, Array]:
+    def left_out_errors(self, count: int) -> tuple[Array, Array]:
         """The errors and noisy spreads of the first runs, each predicted from the others."""
         spread, others = np.empty(count), min(self.prediction_neighbours, self.runs - 1)
+        _ = self._tree, self._basis, self.nugget  # Once, before the threads ask for them.
 
         def errors(piece: slice) -> Array:
             near = nearest_others(self._tree, np.arange(piece.start, piece.stop), others)
@@ -260,11 +267,29 @@ class VecchiaBlock(Block):
         return self._by_pieces(errors, count, len(self.variance)), spread
 
     def whitened_residuals(self, values: Array) -> Array:
-        local = self._local(self.points)
-        conditioning = Conditioning.of(local, self.runs, self.neighbours)
-        factor = conditioning.factor(local, self.nugget + self.jitter, self._basis.T)
-        return factor.regress(values)[1]
+        fields = self.kernel, self.inputs, self.trend, self.points, values
+        task = Task(*fields, noise=Noise(0.0, self.nugget), neighbours=self.neighbours)
+        theta = Theta(self.kernel_theta, LOG_OF_NONE, 0.0).vector
+        white = Whitened.of(resident(task, shares_of(task, theta)), theta, self.jitter)
+        return white.regress(white.values)[1]
+
+    def spacings(self, count: int) -> tuple[Array, Array]:
+        """In lengths, to the nearest other run: from the first runs, and from points between."""
+        own = self._tree.query(self._tree.data[:count], 2)[0][:, 1]
+        between = points_between(self.inputs, self.points, count)
+        return own, self._tree.query(self._local(between).coordinates(count))[0]
 
 
-def _digest(points: Array) -> bytes:
-    return hashlib.blake2b(np.ascontiguousarray(points).tobytes()).digest()
+class Neighbourhood(NamedTuple):
+    """Some points, with a block that has only their neighbours."""
+
+    block: VecchiaBlock
+    points: Array
+    near: Indices
+
+    def moments(self) -> tuple[Array, Array]:
+        block = self.block
+        weights, conditional, trend_error = block._krige(self.points, self.near)
+        mean = block.trend.basis(self.points).T @ block.coefficients.T
+        mean += batched.combine(self.near, weights, block.residuals)
+        return mean, conditional + np.vecdot(trend_error, trend_error)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from emulith._errors import InputError, listing, require_choice, suggestion
 from emulith._files import FilePath
+from emulith._progress import shows_progress
 from emulith._tables.failures import Codes, Missing
 from emulith._tables.grids import Grids, variable_of
 from emulith._tables.long import widen
@@ -24,6 +25,7 @@ from emulith._tables.reading.request import Request, Sheet
 from emulith._tables.reading.text import read_lines
 
 
+@shows_progress("Reading")
 def read_table(
     source: FilePath,
     *,

@@ -1,13 +1,18 @@
 """A weighted average of models, with its errors calibrated on those of held-out runs."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-from emulith._arrays import Array, central_differences, chunks
-from emulith._caching import cached_property
+from emulith._arrays import Array, Indices, central_differences, chunks, in_chunks
+from emulith._caching import cached_property, without_caches
 from emulith._gp.block import Block
+from emulith._gp.holdout import Fold
+from emulith._gp.spread_basis import SpreadBasis
+from emulith._solvers.dense import covariance_root
 from emulith._tables.coordinates import Coordinates
 from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
@@ -16,7 +21,12 @@ from emulith.structures._auto.evidence import Candidate, Evidence
 from emulith.structures._auto.few_runs import FewRuns, few_runs
 from emulith.structures._auto.members import PLAIN, is_open, lead_block
 from emulith.structures._auto.refinement import first_features
-from emulith.structures._auto.weights import CorrelationRoot, error_correlation, stacking_weights
+from emulith.structures._auto.weights import (
+    CorrelationRoot,
+    error_correlation,
+    stacking_weights,
+    without_idle,
+)
 from emulith.structures._auto.widths import (
     NearbyErrors,
     UntestedSpace,
@@ -25,8 +35,10 @@ from emulith.structures._auto.widths import (
     with_margin,
 )
 from emulith.structures._field.calibration import FieldTerms
-from emulith.structures._latent import LatentMixture, LatentModel
-from emulith.structures._model import Model, Part
+from emulith.structures._latent import LatentModel
+from emulith.structures._mixture import Mixture, mean_and_disagreement, weighted_sum
+from emulith.structures._model import LowRankErrors, Model, Part
+from emulith.structures._pointwise import Pointwise
 
 
 def average(
@@ -45,7 +57,9 @@ def average(
     weights = stacking_weights(members, evidence.independent)
     if caution > 0:
         weights = _with_at_least(weights, names.index(plain), caution)
-    error, variance = _mixture(weights, [m.errors for m in members], [m.variances for m in members])
+    error, variance = _mixed_moments(
+        weights, [m.errors for m in members], [m.variances for m in members]
+    )
     scores = np.where(evidence.tested, error / np.sqrt(variance + 1e-30), np.nan)
     nearby, local_scores = _nearby_errors(evidence, candidates[plain].model, scores)
     widths, root = calibrated_widths(local_scores), error_correlation(local_scores)
@@ -53,9 +67,10 @@ def average(
         f"The member {name!r} failed and was dropped: {why}." for name, why in failures.items()
     ]
     widened = f"{plan.untested} Intervals widen there." if plan.untested else ""
+    models = tuple(member.model for member in members)
     model = AverageModel(
         tuple(names),
-        tuple(member.model for member in members),
+        models,
         weights,
         with_margin(widths.inflation, evidence),
         widths.dof,
@@ -66,6 +81,7 @@ def average(
         nearby,
         UntestedSpace.of(problem, plan, members[0].model),
         tuple(filter(None, [plan.reason, widened, *failed])),
+        basis=Mixture(models, weights).with_basis().basis,
     )
     few = few_runs(problem, model.mean)
     notes = dict.fromkeys(one.note(problem.labels) for one in few)
@@ -95,7 +111,9 @@ def _worth_keeping(candidates: Mapping[str, Candidate], independent: Array) -> l
     apart = [name for name, candidate in candidates.items() if candidate.model.uncorrelated]
     guide = max(apart, key=lambda name: weights[name].mean().round(6))
     useful = [n for n, w in weights.items() if w.mean() >= constants.LEAST_WEIGHT or w.max() >= 0.5]
-    return list(dict.fromkeys([guide, *useful]))
+    names = without_idle({name: candidates[name] for name in (guide, *useful)}, independent)
+    apart = [name for name in names if name in apart] or [guide]
+    return list(dict.fromkeys([max(apart, key=lambda name: weights[name].mean().round(6)), *names]))
 
 
 def _nearby_errors(
@@ -118,14 +136,15 @@ def _nearby_errors(
     return (None, scores) if (sizes == 1).all() else (replace(nearby, sizes=sizes), local_scores)
 
 
-def _mixture(
-    weights: Array, means: Sequence[Array], variances: Iterable[Array]
+def _mean_times(model: Model, matrix: Array) -> Callable[[Array], Array]:
+    return model.mean_times(matrix) or (lambda points: model.mean(points) @ matrix)
+
+
+def _mixed_moments(
+    weights: Array, means: Sequence[Array], variances: Sequence[Array]
 ) -> tuple[Array, Array]:
-    """The mean and variance of a mixture, so members that disagree widen it."""
-    mean = sum(w * member for w, member in zip(weights, means, strict=True))
-    parts = zip(weights, means, variances, strict=True)
-    total = sum(w * (variance + (member - mean) ** 2) for w, member, variance in parts)
-    return np.asarray(mean), np.asarray(total)
+    mean, disagreement = mean_and_disagreement(weights, means)
+    return mean, weighted_sum(weights, variances) + disagreement
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +171,11 @@ class AverageModel(Model):
     untested: UntestedSpace | None = None
     remarks: tuple[str, ...] = ()
     few_runs: tuple[FewRuns, ...] = ()
+    basis: SpreadBasis | None = None
+    """The few blocks whose variances stand for all the members'."""
+    few_points: bool = False
+
+    __getstate__ = without_caches
 
     @property
     def title(self) -> str:
@@ -167,20 +191,51 @@ class AverageModel(Model):
         assert guide is not None
         return guide
 
-    def _weighted(self, function: Callable[[Model], Array]) -> Array:
-        total = self.weights[0] * function(self.members[0])
-        for weight, member in zip(self.weights[1:], self.members[1:], strict=True):
-            total += weight * function(member)
-        return total
+    @cached_property
+    def _mixture(self) -> Mixture | Pointwise:
+        mixture = Mixture(self.members, self.weights, self.basis)
+        return (Pointwise.of(mixture) if self.few_points else None) or mixture
 
-    def _root(self, columns: Array) -> Array:
-        root = CorrelationRoot(self.root_floor, self.root_gains, self.root_directions)
-        return root.times(columns)
+    def for_few_points(self) -> "AverageModel":
+        return replace(self, few_points=True)
+
+    def leader(self) -> LatentModel | None:
+        latents = Mixture(self.members, self.weights).latents
+        whole = latents and not self.few_runs
+        return latents[int(self.weights.mean(axis=1).argmax())] if whole else None
+
+    def _weighted(self, function: Callable[[Model], Array]) -> Array:
+        return weighted_sum(self.weights, [function(member) for member in self.members])
+
+    @property
+    def _root(self) -> CorrelationRoot:
+        return CorrelationRoot(self.root_floor, self.root_gains, self.root_directions)
 
     def mean(self, points: Array) -> Array:
+        return self.moments(points, False)[0] if self.few_runs else self._mixture.mean(points)
+
+    def mean_times(self, matrix: Array) -> Callable[[Array], Array] | None:
         if self.few_runs:
-            return self.moments(points, False)[0]
-        return self._weighted(lambda member: member.mean(points))
+            return None
+        pairs = zip(self.members, self.weights, strict=True)
+        parts = [_mean_times(member, weights[:, None] * matrix) for member, weights in pairs]
+        return lambda points: reduce(operator.iadd, (part(points) for part in parts))
+
+    def low_rank_errors(self, points: Array, rng: np.random.Generator) -> LowRankErrors | None:
+        """What is independent between the outputs becomes random combinations of a few columns."""
+        if self.few_runs or len(self._guide.members) > 1:
+            return None
+        ((_, correlation),) = self._correlations(points, points.shape[1])
+        others = rng.standard_normal((constants.SPARE_ERROR_RANK, len(self.inflation)))
+        # The correlation is `floor^2 I` plus a part along the directions, which is kept exactly.
+        sizes = np.sqrt(
+            np.maximum((self.root_floor + self.root_gains) ** 2 - self.root_floor**2, 0)
+        )
+        others *= self.root_floor / np.linalg.norm(others, axis=0)
+        loadings = np.r_[sizes[:, None] * self.root_directions, others]
+        held = len(self.members) * len(self.inflation)
+        sd = np.sqrt(in_chunks(lambda piece: self.variance(piece, False), points, held))
+        return LowRankErrors(sd, covariance_root(correlation[0]), loadings, self.tail_dof)
 
     def slope(self, points: Array, column: int) -> Array:
         if self.few_runs:
@@ -191,7 +246,9 @@ class AverageModel(Model):
         return self._weighted(lambda member: member.slope(points, column))
 
     def variance(self, points: Array, noise: bool) -> Array:
-        return self.moments(points, noise)[1]
+        if self.few_runs:
+            return self.moments(points, noise)[1]
+        return self._widened(points, self._mixture.variance(points, noise))
 
     def moments(self, points: Array, noise: bool) -> Array:
         if not self.few_runs:
@@ -203,16 +260,12 @@ class AverageModel(Model):
         return moments
 
     def _of_members(self, points: Array, noise: bool) -> Array:
-        each = [member.moments(points, noise) for member in self.members]
-        mean, variance = _mixture(self.weights, *zip(*each, strict=True))
-        return np.array([mean, self.widened(points, variance * self.inflation**2)])
+        moments = self._mixture.moments(points, noise)
+        moments[1] = self._widened(points, moments[1])
+        return moments
 
-    def mixture(self) -> LatentMixture | None:
-        members = [latent for member in self.members if (latent := member.as_latent())]
-        whole = len(members) == len(self.members) and not self.few_runs
-        return LatentMixture(members, self.weights, self.inflation) if whole else None
-
-    def widened(self, points: Array, variance: Array) -> Array:
+    def _widened(self, points: Array, variance: Array) -> Array:
+        variance = variance * self.inflation**2
         if self.nearby is not None:
             variance = variance * self.nearby(points) ** 2
         return variance if self.untested is None else variance + self.untested(points)[:, None]
@@ -237,9 +290,9 @@ class AverageModel(Model):
         result = np.empty((groups, group, k, group, k))
         for piece in chunks(groups, group * k * outputs, cells=4_000_000):
             here = points[:, piece.start * group : piece.stop * group]
-            result[piece] = self._between(here, self._root(sd[piece] * weights.T))
+            result[piece] = self._between(here, self._root.times(sd[piece] * weights.T))
             if noise:
-                white = self._root(self._noise_sd(here)[:, None, :] * weights.T)
+                white = self._root.times(self._noise_sd(here)[:, None, :] * weights.T)
                 own = (white @ white.mT).reshape(-1, group, k, k).swapaxes(0, 1)
                 result[piece, range(group), :, range(group), :] += own
         return result
@@ -250,15 +303,32 @@ class AverageModel(Model):
         flat, shape = rows.reshape(groups, group * k, -1), (groups, group, k, group, k)
         if group == 1:
             return (flat @ flat.mT).reshape(shape)
-        total, parts = np.zeros(shape), self._independent_parts(points).reshape(-1, groups, group)
+        total = np.zeros(shape)
+        for columns, correlation in self._correlations(points, group):
+            own = flat[..., columns]
+            total += (own @ own.mT).reshape(shape) * correlation[:, :, None, :, None]
+        return total
+
+    def _correlations(self, points: Array, group: int) -> Iterator[tuple[Indices, Array]]:
+        """Some columns of U, and their correlation within groups, (groups, group, group)."""
+        parts = self._independent_parts(points).reshape(-1, points.shape[1] // group, group)
         overlap = np.einsum("pga,pgb->gab", parts, parts)
         for block, columns in zip(self._guide.members, self._guide.columns, strict=True):
             spread = block.joint_spread(points, group)
             sd = np.sqrt(np.einsum("gii->gi", spread))
-            correlation = overlap * spread / (sd[:, :, None] * sd[:, None, :])
-            own = flat[..., columns]
-            total += (own @ own.mT).reshape(shape) * correlation[:, :, None, :, None]
-        return total
+            yield columns, overlap * spread / (sd[:, :, None] * sd[:, None, :])
+
+    def between_points(self, points: Array, outputs: Indices, noise: bool) -> Array:
+        shares, count = self._root.squared_rows(outputs), points.shape[1]
+        result = np.zeros((len(outputs), count, count))
+        for columns, correlation in self._correlations(points, count):
+            result += shares[:, columns].sum(axis=1)[:, None, None] * correlation
+        sd = np.sqrt(self.variance(points, False)[:, outputs]).T
+        result *= sd[:, :, None] * sd[:, None, :]
+        if noise:
+            white = self._noise_sd(points)[:, outputs] ** 2 * shares.sum(axis=1)
+            result[:, range(count), range(count)] += white.T
+        return result
 
     def _independent_parts(self, points: Array) -> Array:
         """Roots of the shares of U's variance, (parts, points). What few runs add at one level is
@@ -276,29 +346,42 @@ class AverageModel(Model):
             part[:, None] * self._guide.deviations(points, count, rng, noise=False, tails=False)
             for part in self._independent_parts(points)
         ) / np.sqrt(self._guide.variance(points, False))
-        draws = self._root(unit) * np.sqrt(self.variance(points, False))
+        draws = self._root.times(unit) * np.sqrt(self.variance(points, False))
         if noise:
-            draws += self._root(rng.standard_normal(draws.shape)) * self._noise_sd(points)
+            draws += self._root.times(rng.standard_normal(draws.shape)) * self._noise_sd(points)
         if tails:
             draws *= np.sqrt((self.tail_dof - 2) / rng.chisquare(self.tail_dof, (count, 1, 1)))
         return draws
 
     def leave_one_out(self) -> tuple[Array, Array]:
         means, variances = zip(*(member.leave_one_out() for member in self.members), strict=True)
-        mean, variance = _mixture(self.weights, means, variances)
+        mean, variance = _mixed_moments(self.weights, means, variances)
         variance *= self.inflation**2
         if self.nearby is not None:
             runs = self.nearby.points
             variance[: runs.shape[1]] *= (self.nearby.smoother(runs, 1) @ self.nearby.sizes) ** 2
         return mean, variance
 
+    def cross_validate(self, folds: Sequence[Fold]) -> tuple[Array, Array] | None:
+        if self.leader() is None:
+            return None
+        latents = Mixture(self.members, self.weights).latents
+        means, variances = zip(*(member.cross_validate(folds) for member in latents), strict=True)
+        mean, variance = _mixed_moments(self.weights, means, variances)
+        tested = np.concatenate([fold.held_out for fold in folds])
+        variance[tested] = self._widened(self._guide.points[:, tested], variance[tested])
+        return mean, variance
+
     def output_covariance(self) -> Array:
         sd = np.sqrt(self._guide.output_covariance().diagonal())
-        rows = self._root(np.diag(sd))
+        rows = self._root.times(np.diag(sd))
         return rows @ rows.T
 
     def operations(self, power: int) -> int:
-        return sum(member.operations(power) for member in self.members)
+        total = sum(member.operations(power) for member in self.members)
+        if self.basis is None or power == 1:
+            return total
+        return total * len(self.basis.chosen) // len(self.parts())
 
     def parts(self) -> list[Part]:
         return [

@@ -8,8 +8,8 @@ MOST_REFIT_RUNS, MOST_REFIT_KERNELS = 150, 12
 """Up to these, folds estimate a member's parameters again. Beyond them a formula allows for it."""
 SPARSE_RUNS_AN_INPUT = 5
 """With fewer, the formula fails, and folds estimate the parameters again until racing begins."""
-RACE_FROM, RACE_RUNS = 450, 250
-"""From so many runs, kernels are first fitted to a third of them, or at least to `RACE_RUNS`."""
+RACE_FROM, RACE_RUNS, MOST_RACE_RUNS = 450, 250, 1200
+"""From so many runs, kernels are first fitted to a third of them, within these limits."""
 MOST_POOLED_OUTPUTS, MOST_ENRICHED_OUTPUTS, MOST_COMPONENTS = 300, 24, 10
 """The outputs that can each have a kernel, or a ridge and fronts too, and the components."""
 MOST_CELLS = 4_000_000
@@ -29,10 +29,15 @@ RIDGE_DIRECTIONS, RIDGE_POINTS = 3, 200
 FOLDS = 5
 STEPS, FRONT_STEPS, ENRICHING_STEPS = 12, 25, 5
 """Newton steps from a related fit, which make nearly all of the gain."""
+COSTLY_STEPS = 3
+"""Those on all the runs when they are thousands, after the steps on a part of them."""
 TOLERANCE = 0.15
 """In log likelihood. Averaging forgives a member that stops a little short of its optimum."""
 LEAST_WEIGHT, PROMOTING_WEIGHT, MOST_FINALISTS = 0.03, 0.1, 3
 """A member with less weight is dropped. Few others are fitted again, to all runs or to folds."""
+LEAST_PRUNING_RUNS, IDLE_GAIN, MOST_IDLE_GAIN = 160, 0.01, 0.05
+"""From so many independent errors, a member is also dropped if that raises the held-out error by
+less than the first share on average, and by less than the second for every output."""
 NEGLIGIBLE_FREEDOM = 0.05
 """Parameters for each run, below which a formula allows for them well enough."""
 PRODUCT_HANDICAP = 0.15
@@ -72,6 +77,8 @@ MOST_LOCAL_RUNS = 20_000
 UNTESTED_SD = 0.7
 """In an output's own standard deviations: the error allowed for at the typical distance between two
 points of the box, beyond the distance at which the runs could test."""
+SPARE_ERROR_RANK = 64
+"""In cheap draws of very many outputs, the columns that stand for their independent errors."""
 
 # A level or an output with few runs
 

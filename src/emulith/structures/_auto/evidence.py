@@ -15,7 +15,8 @@ from emulith._gp.task import effective_columns
 from emulith._parallel import parallel_map
 from emulith.structures._auto import constants
 from emulith.structures._auto.borrowing import borrowers
-from emulith.structures._auto.members import PLAIN, Fits, Member, lead_block
+from emulith.structures._auto.fits import Fits
+from emulith.structures._auto.members import PLAIN, Member, lead_block
 from emulith.structures._independent import one_block_each
 from emulith.structures._joint.cokriging_model import CokrigingModel
 from emulith.structures._latent import LatentModel
@@ -131,9 +132,9 @@ class Evidence:
     def cokriged(self, model: CokrigingModel, freedom: float) -> Candidate:
         """As `held`, for a joint model of all the cells."""
         folds, own = self.folds if self.plan.reason else None, borrowers(self.problem)
-        whole = self.candidate(model, *model.cross_validate(folds, np.arange(len(model.seen))))
+        whole = self.candidate(model, *model.held_out_cells(folds, np.arange(len(model.seen))))
         errors = whole.errors.copy()
-        errors[:, own] = self.candidate(model, *model.cross_validate(folds, own)).errors[:, own]
+        errors[:, own] = self.candidate(model, *model.held_out_cells(folds, own)).errors[:, own]
         return whole._replace(gap_errors=errors).scaled(optimism(freedom, self.problem.runs))
 
     def _gap_errors(self, model: LatentModel, folds: list[Fold] | None, whole: Candidate) -> Array:

@@ -1,17 +1,16 @@
 """The models that the default may average, as two tables."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from emulith._gp.block import Block
-from emulith._gp.holdout import varying_inputs
+from emulith._gp.holdout import points_between, varying_inputs
 from emulith._gp.solvers import condition
 from emulith._gp.task import Task
-from emulith._parallel import parallel_map
 from emulith.kernels import Gaussian, Kernel, Matern32, Matern52, PowerExponential, Stationary
 from emulith.kernels._continuous import Additive
 from emulith.kernels._parameters import Parameters
@@ -49,6 +48,8 @@ class Member(NamedTuple):
     fills_gaps: bool = False
     searches: bool = False
     """Whether it picks features from many, which gains more than its parameters account for."""
+    style: tuple[type[Stationary], bool] | None = None
+    """The family of its stationary kernel and whether that is warped, if it may be `BEST`."""
 
 
 def lead_block(model: LatentModel) -> Block:
@@ -95,7 +96,7 @@ def _equal_lengths(problem: Problem, parent: LatentModel) -> LatentModel:
     return shared_fit(problem, start, parameters)
 
 
-def _other_kernel(kernel: Kernel, problem: Problem, parent: LatentModel) -> LatentModel:
+def other_kernel(kernel: Kernel, problem: Problem, parent: LatentModel) -> LatentModel:
     restarts = 1 if problem.search.restarts is None else problem.search.restarts
     return shared_fit(
         replace(problem, kernel=kernel, search=replace(problem.search, restarts=restarts))
@@ -153,7 +154,7 @@ def _supported(
     """
     if (model := fit(problem, parent)) is None:
         return None
-    points = _between_runs(problem)
+    points = points_between(problem.inputs, problem.points, constants.BETWEEN_POINTS)
     own, plain = (each.variance(points, True).mean(axis=0) for each in (model, parent))
     kept = [own[c].sum() <= constants.MOST_FRONT_DOUBT * plain[c].sum() for c in model.columns]
     if all(kept):
@@ -162,15 +163,6 @@ def _supported(
         return None
     choices = zip(kept, model.members, parent.members, strict=True)
     return replace(model, members=tuple(new if keep else old for keep, new, old in choices))
-
-
-def _between_runs(problem: Problem) -> np.ndarray:
-    """Points on the lines between pairs of runs, with the levels of the first."""
-    rng, numeric = np.random.default_rng(0), list(problem.inputs.continuous)
-    first, second = rng.integers(problem.runs, size=(2, constants.BETWEEN_POINTS))
-    points = np.ascontiguousarray(problem.points[:, first])
-    points[numeric] += rng.random(len(first)) * (problem.points[:, second] - points)[numeric]
-    return points
 
 
 def _filled(problem: Problem, model: LatentModel) -> np.ndarray:
@@ -248,6 +240,16 @@ def _gappy(problem: Problem) -> bool:
     return _several(problem) and problem.profiled and len(borrowers(problem)) > 0
 
 
+def _styled(
+    name: str,
+    parent: str,
+    style: tuple[type[Stationary], bool],
+    suits: Callable[[Problem], bool],
+    handicap: float = 0.0,
+) -> Member:
+    return Member(name, parent, partial(_restyled, *style), suits, handicap, style=style)
+
+
 _WARPED, _POOLED, _COMPONENTS = "shared, warped", "pooled", "principal components"
 _PRODUCT = constants.PRODUCT_HANDICAP
 _RIDGE = partial(_enriched, with_ridge, constants.STEPS)
@@ -256,18 +258,16 @@ _OWN_RIDGE = partial(_each_enriched, with_ridge, constants.ENRICHING_STEPS)
 _OWN_FRONTS = partial(_supported, partial(_each_enriched, with_fronts, constants.STEPS))
 
 KERNELS = (
-    Member(_WARPED, PLAIN, partial(_restyled, Matern52, True), is_open, 0),
-    Member("shared Matern32", PLAIN, partial(_restyled, Matern32, False), _rich, 0),
-    Member("shared Gaussian, warped", _WARPED, partial(_restyled, Gaussian, True), _rich, 0),
+    _styled(_WARPED, PLAIN, (Matern52, True), is_open),
+    _styled("shared Matern32", PLAIN, (Matern32, False), _rich),
+    _styled("shared Gaussian, warped", _WARPED, (Gaussian, True), _rich),
     Member(EQUAL_LENGTHS, PLAIN, _equal_lengths, _few_runs),
-    Member(
-        "shared power exponential",
-        PLAIN,
-        partial(_restyled, PowerExponential, False),
-        partial(_factors, 1),
-        _PRODUCT,
+    _styled(
+        "shared power exponential", PLAIN, (PowerExponential, False), partial(_factors, 1), _PRODUCT
     ),
-    Member("shared additive", PLAIN, _additive, partial(_factors, 2), _PRODUCT),
+    Member(
+        "shared additive", PLAIN, _additive, partial(_factors, 2), _PRODUCT, style=(Additive, False)
+    ),
     Member("shared with fronts", _WARPED, _FRONTS, _rich, searches=True),
     Member("shared with ridge", BEST, _RIDGE, _rich),
 )
@@ -282,69 +282,3 @@ OUTPUTS = (
     Member("principal components with ridge", _COMPONENTS, _OWN_RIDGE, _many, fills_gaps=True),
 )
 """Members with several kernels."""
-
-
-def kernel_members(problem: Problem) -> list[Member]:
-    """Those that suit the problem, with any other kernels of levels that the runs support."""
-    others = [
-        Member(f"shared, kernel {rank}", PLAIN, partial(_other_kernel, kernel), bool, 0)
-        for rank, kernel in enumerate(problem.alternatives, 2)
-    ]
-    return [member for member in (*others, *KERNELS) if member.suits(problem)]
-
-
-@dataclass(eq=False)
-class Fits:
-    """Members fitted to one problem, each once and after its parent."""
-
-    problem: Problem
-    members: dict[str, Member] = field(default_factory=dict)
-    models: dict[str, LatentModel | None] = field(default_factory=dict)
-    failures: dict[str, str] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if PLAIN not in self.models:
-            self.models[PLAIN] = shared_fit(member_problem(self.problem, PLAIN))
-
-    def fit(self, names: Iterable[str]) -> dict[str, LatentModel]:
-        """The models of these members, less those that fail or add nothing."""
-        names = list(names)
-        if waiting := [self.members[name] for name in names if name not in self.models]:
-            self.fit(dict.fromkeys(member.parent for member in waiting))
-            jobs = [(m, self.models[m.parent]) for m in waiting if m.name not in self.models]
-            n_jobs, runs = self.problem.search.n_jobs, self.problem.runs
-            results = parallel_map(
-                _fit, self.problem, jobs, n_jobs=n_jobs, runs=runs, label="Models"
-            )
-            for (member, _), result in zip(jobs, results, strict=True):
-                self.models[member.name] = None if isinstance(result, str) else result
-                self.failures |= {member.name: result} if isinstance(result, str) else {}
-        return {name: model for name in names if (model := self.models[name]) is not None}
-
-    def nearest(self, name: str) -> LatentModel:
-        """A member's model, or that of its nearest ancestor that has one."""
-        return self.fit([name]).get(name) or self.nearest(self.members[name].parent)
-
-
-def labelled(models: Mapping[str, LatentModel]) -> dict[str, Block]:
-    """Blocks under the labels that an average gives them, for a later fit to start from."""
-    return {f"{name}: {b.label}": b for name, model in models.items() for b in model.members}
-
-
-def member_problem(problem: Problem, name: str) -> Problem:
-    """The problem for one member, with the blocks that it had in an earlier fit."""
-    prefix = f"{name}: "
-    warm = {k.removeprefix(prefix): v for k, v in problem.warm.items() if k.startswith(prefix)}
-    least = problem.search.tolerance or constants.TOLERANCE
-    search = replace(problem.search, tolerance=max(least, problem.runs / 700))
-    return replace(problem, warm=warm, search=search)
-
-
-def _fit(problem: Problem, job: tuple[Member, LatentModel | None]) -> LatentModel | str | None:
-    """A member's model, or why it failed. One member's failure never stops the others."""
-    member, parent = job
-    try:
-        with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return parent and member.fit(member_problem(problem, member.name), parent)
-    except (np.linalg.LinAlgError, FloatingPointError) as error:
-        return str(error)

@@ -6,23 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emulith._errors import InputError, warn
+from emulith._gp.search import COSTLY_RUNS
 from emulith._parallel import parallel_map
 from emulith.structures._auto import constants
 from emulith.structures._auto.average import average
 from emulith.structures._auto.evidence import Candidate, Evidence, conditioned_on, freedom_of
-from emulith.structures._auto.members import (
-    BEST,
-    BORROWING,
-    EQUAL_LENGTHS,
-    OUTPUTS,
-    PLAIN,
+from emulith.structures._auto.fits import (
     Fits,
-    Member,
     kernel_members,
     labelled,
     member_problem,
+    output_members,
 )
-from emulith.structures._auto.weights import stacking_weights
+from emulith.structures._auto.members import BEST, BORROWING, EQUAL_LENGTHS, PLAIN, Member
+from emulith.structures._auto.weights import stacking_weights, without_idle
 from emulith.structures._field.structure import OuterProduct
 from emulith.structures._joint.cokriging_model import CokrigingModel
 from emulith.structures._joint.lmc import LMC
@@ -95,9 +92,10 @@ def _joint(fits: Fits, evidence: Evidence, candidates: Candidates) -> Candidates
 
 
 def _scored(evidence: Evidence, models: Mapping[str, LatentModel]) -> Candidates:
-    problem = evidence.problem
-    options = {"n_jobs": problem.search.n_jobs, "runs": problem.runs}
-    scored = parallel_map(Evidence.held, evidence, [*models.values()], label="Scores", **options)
+    n_jobs, runs = evidence.problem.search.n_jobs, evidence.problem.runs
+    scored = parallel_map(
+        Evidence.held, evidence, [*models.values()], n_jobs=n_jobs, runs=runs, label="Scores"
+    )
     return {n: c for n, c in zip(models, scored, strict=True) if np.isfinite(c.loss) or n == PLAIN}
 
 
@@ -109,7 +107,7 @@ def _all_candidates(fits: Fits, evidence: Evidence) -> Candidates:
         candidates = _raced(fits, heat, evidence, kernels, candidates)
     else:
         candidates = _with_members(fits, evidence, kernels, candidates)
-    return _with_members(fits, evidence, [m for m in OUTPUTS if m.suits(problem)], candidates)
+    return _with_members(fits, evidence, output_members(problem), candidates)
 
 
 def _with_members(
@@ -144,7 +142,9 @@ def _heat(fits: Fits, evidence: Evidence) -> Fits | None:
     problem, plain = fits.problem, fits.nearest(PLAIN)
     if problem.runs < constants.RACE_FROM or problem.neighbours or problem.warm:
         return None
-    first = problem.take(slice(max(constants.RACE_RUNS, problem.runs // 3)))
+    first = problem.take(
+        slice(min(max(constants.RACE_RUNS, problem.runs // 3), constants.MOST_RACE_RUNS))
+    )
     if first.seen.sum(axis=1).min() < constants.LEAST_RUNS:
         return None
     model = conditioned_on(first, plain)
@@ -162,7 +162,9 @@ def _raced(
     fits.problem = replace(fits.problem, warm=labelled(heat.fit(heat.members)))
     shares = _shares(candidates, evidence)
     leaders = [n for n in shares if n != PLAIN and shares[n] >= constants.PROMOTING_WEIGHT]
-    promoted = leaders[: constants.MOST_FINALISTS]
+    needed = without_idle({n: candidates[n] for n in (PLAIN, *leaders)}, evidence.independent)
+    most = 1 if fits.problem.runs > COSTLY_RUNS else constants.MOST_FINALISTS
+    promoted = [name for name in leaders if name in needed][:most]
     for name, candidate in candidates.items():
         if name not in promoted and (model := candidate.model.as_latent()):
             fits.models.setdefault(name, model)

@@ -1,12 +1,12 @@
 """What held-out errors say about averaging models: their weights, and their correlations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
 
-from emulith._arrays import Array, chunks
+from emulith._arrays import Array, Indices, chunks
 from emulith.structures._auto import constants
 from emulith.structures._auto.evidence import Candidate
 
@@ -32,6 +32,37 @@ def stacking_weights(candidates: Sequence[Candidate], independent: Array) -> Arr
     trust = (independent / (independent + constants.POOLING_RUNS))[:, None, None]
     blends = trust * products + (1 - trust) * common
     return np.array([simplex_minimum(*pair) for pair in zip(blends, evenness, strict=True)]).T
+
+
+def without_idle(candidates: Mapping[str, Candidate], independent: Array) -> list[str]:
+    """The members that are left when those that add nearly nothing go, the costliest first.
+
+    Each costs time in every prediction. With few errors, nothing can be shown to be idle.
+    """
+    names = list(candidates)
+    if independent.min() < constants.LEAST_PRUNING_RUNS:
+        return names
+    products = _error_products([c.errors for c in candidates.values()])
+
+    def losses(some: list[str]) -> Array:
+        weights = stacking_weights([candidates[name] for name in some], independent)
+        own = [list(candidates).index(name) for name in some]
+        return np.log(np.einsum("ko,okl,lo->o", weights, products[:, own][:, :, own], weights)) / 2
+
+    whole = losses(names)
+    for name in sorted(names, key=lambda n: (-_cost(candidates[n]), -round(candidates[n].loss, 4))):
+        others = [other for other in names if other != name]
+        if others and candidates[name].gap_errors is None:
+            rise = losses(others) - whole
+            if rise.mean() < constants.IDLE_GAIN and rise.max() < constants.MOST_IDLE_GAIN:
+                names = others
+    return names
+
+
+def _cost(candidate: Candidate) -> int:
+    """The matrices that a prediction builds: one for each factor of each block's kernel."""
+    leaves = (leaf for block in candidate.model.blocks() for leaf, _ in block.covariance.leaves())
+    return sum(len(getattr(leaf, "factors", [leaf])) for leaf in leaves)
 
 
 def _error_products(errors: list[Array]) -> Array:
@@ -63,6 +94,10 @@ class CorrelationRoot:
     def times(self, columns: Array) -> Array:
         """`columns @ root`."""
         return self.floor * columns + (columns @ self.directions.T * self.gains) @ self.directions
+
+    def squared_rows(self, outputs: Indices) -> Array:
+        """The squares of the root's entries in some rows."""
+        return self.times(1.0 * (outputs[:, None] == np.arange(self.directions.shape[1]))) ** 2
 
 
 def error_correlation(scores: Array) -> CorrelationRoot:

@@ -8,10 +8,12 @@ from scipy import special
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from emulith._arrays import Array
+from emulith._arrays import Array, Indices
 from emulith._caching import cached_property
 from emulith._gp.holdout import HoldOut, box_points, scaled, varying_inputs
+from emulith._solvers import batched
 from emulith._tables.schema import Inputs
+from emulith.kernels._features import Features
 from emulith.structures._auto import constants
 from emulith.structures._auto.evidence import Evidence
 from emulith.structures._model import Model
@@ -93,25 +95,34 @@ class NearbyErrors:
     """Each run's part in the factor, (runs, outputs)."""
 
     def _places(self, points: Array) -> Array:
-        return np.clip(scaled(self.inputs, self.positions, points) / self.lengths, -_FAR, _FAR)
+        return np.clip(self._features.offsets(points).T / self.lengths, -_FAR, _FAR)
+
+    @cached_property
+    def _features(self) -> Features:
+        return Features(self.inputs, self.positions, [None], warp=False)
 
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self._places(self.points))
 
-    def smoother(self, points: Array, skip: int = 0) -> csr_array:
-        """Weights (points, runs) that fall to zero at the farthest neighbour, so that the factor
-        is continuous. `skip` leaves out so many of the nearest."""
+    def _neighbours(self, points: Array, skip: int = 0) -> tuple[Indices, Array]:
+        """The nearest runs but `skip`, with weights that fall to zero at the farthest, so that the
+        factor is continuous. Each is (points, neighbours)."""
         found = self._tree.query(self._places(points), constants.NEIGHBOURS + skip)
         distances, runs = (part[:, skip:] for part in found)
         weights = 1 + 1e-9 - distances / np.maximum(distances[:, -1:], 1e-300)
-        weights /= weights.sum(axis=1, keepdims=True)
+        return np.ascontiguousarray(runs), weights / weights.sum(axis=1, keepdims=True)
+
+    def smoother(self, points: Array, skip: int = 0) -> csr_array:
+        """The weights as a matrix (points, runs)."""
+        runs, weights = self._neighbours(points, skip)
         starts = np.arange(len(runs) + 1) * constants.NEIGHBOURS
         return csr_array((weights.ravel(), runs.ravel(), starts), (len(runs), len(self.sizes)))
 
     def __call__(self, points: Array) -> Array:
         """(points, outputs)."""
-        return np.asarray(self.smoother(points) @ self.sizes)
+        sizes = np.ascontiguousarray(self.sizes, float)
+        return np.asarray(batched.combine(*self._neighbours(points), sizes))
 
 
 def local_sizes(smoother: csr_array, scores: Array) -> tuple[Array, Array]:
@@ -148,6 +159,8 @@ class UntestedSpace:
     coarse: tuple[int, ...]
     """Inputs with so few levels that any distance from those is untested."""
     sd: float
+    beyond_box: bool = False
+    """Whether any distance from the box of the inputs is untested too."""
 
     @classmethod
     def of(cls, problem: Problem, plan: HoldOut, model: Model) -> "UntestedSpace | None":
@@ -182,8 +195,8 @@ class UntestedSpace:
         between = np.zeros(len(places))
         for column, levels in self._levels.items():
             between = np.hypot(between, np.abs(places[:, [column]] - levels).min(axis=1))
-        if self.reach == np.inf and between.max(initial=0) < 1e-9:
-            return np.zeros(len(places))
-        nearest = self._tree.query(places)[0]
-        excess = np.maximum(np.minimum(between, nearest), nearest - self.reach)
+        excess = np.linalg.norm(np.maximum(np.abs(places) - 0.5, 0), axis=1) * self.beyond_box
+        if self.reach < np.inf or between.max(initial=0) >= 1e-9:
+            nearest = self._tree.query(places)[0]
+            excess = np.max([excess, np.minimum(between, nearest), nearest - self.reach], axis=0)
         return self.sd**2 * np.minimum(excess**2 / (len(self._numeric) / 6), 1.0)

@@ -67,20 +67,27 @@ class OuterProductModel(Model):
 
     def mean(self, points: Array) -> Array:
         features, weights = self.field.features, self._sites.weights
-        return in_chunks(lambda piece: features(piece) @ weights.T, points, weights.shape[1])
+        return in_chunks(lambda piece: features(piece) @ weights.T, points, self._width)
+
+    @property
+    def _width(self) -> int:
+        """Numbers held for one point. Mean and variance share it, so that they round alike."""
+        return len(self.field.own_nuggets) + self.field.task.runs
 
     def slope(self, points: Array, column: int) -> Array:
         slopes, weights = self.field.feature_slopes, self._sites.weights
         return in_chunks(lambda piece: slopes(piece, column) @ weights.T, points, weights.shape[1])
 
-    def variance(self, points: Array, noise: bool) -> Array:
+    def moments(self, points: Array, noise: bool) -> Array:
         field, sites = self.field, self._sites
-
-        def part(piece: Array) -> Array:
-            spread = field.spread(piece, field.regressions) + field.hyper.nugget * noise
-            return sites.marginal(spread).T + sites.kriging_variance + sites.noise_sd**2 * noise
-
-        return in_chunks(part, points, len(field.own_nuggets) + field.task.runs)
+        moments = np.empty((2, points.shape[1], len(sites.weights)))
+        for piece in chunks(points.shape[1], self._width):
+            features = field.features(points[:, piece])
+            spread = field.spread(points[:, piece], field.regressions, features)
+            moments[0, piece] = features @ sites.weights.T
+            moments[1, piece] = sites.marginal(spread + field.hyper.nugget * noise).T
+        moments[1] += sites.kriging_variance + sites.noise_sd**2 * noise
+        return moments
 
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         field, sites, k = self.field, self._sites, weights.shape[1]

@@ -137,9 +137,13 @@ class FieldPosterior:
             [trend, task.covariance.slope(self.hyper.inputs, points, task.points, column)]
         )
 
-    def spread(self, points: Array, regressions: Regressions) -> Array:
+    def spread(
+        self, points: Array, regressions: Regressions, features: Array | None = None
+    ) -> Array:
         """The noise-free posterior variance of each mode over its prior one, (modes, points)."""
-        cross, prior = self.cross(points), self.task.covariance.diagonal(self.hyper.inputs, points)
+        features = self.features(points) if features is None else features
+        cross = features[:, len(self.task.trend) :] @ self.run_spectrum[1]
+        prior = self.task.covariance.diagonal(self.hyper.inputs, points)
         trend_error = regressions.trend_error(cross, self.task.trend.basis(points))
         conditional = np.maximum(prior - regressions.root**2 @ (cross**2).T, EPSILON)
         return conditional + np.vecdot(trend_error, trend_error)

@@ -17,18 +17,22 @@ from emulith.structures._joint.terms import Term
 from emulith.structures._model import Model, Part
 
 
-def _between(terms: Sequence[Term], outputs: int, a: Array, b: Array) -> Array:
+def _matrices(terms: Sequence[Term], a: Array, b: Array) -> dict[Term, Array]:
+    return {term: term.covariance.matrix(term.theta, a, b) for term in terms}
+
+
+def _between(matrices: dict[Term, Array], outputs: int) -> Array:
     """The prior covariance, (outputs, points of a, outputs, points of b)."""
-    whole = np.zeros((outputs, a.shape[1], outputs, b.shape[1]))
-    for term in terms:
-        matrix = term.covariance.matrix(term.theta, a, b)
+    rows, columns = next(iter(matrices.values())).shape
+    whole = np.zeros((outputs, rows, outputs, columns))
+    for term, matrix in matrices.items():
         for first, second, factor in term.entries():
             whole[first, :, second] += factor * matrix
     return whole
 
 
 def _factor(terms: Sequence[Term], points: Array, seen: Array, extra: Array) -> tuple[Array, float]:
-    whole = _between(terms, len(seen), points, points).reshape(seen.size, -1)
+    whole = _between(_matrices(terms, points, points), len(seen)).reshape(seen.size, -1)
     factor = np.zeros((len(extra), len(extra)))
     return factor, factorise(whole[np.ix_(seen.ravel(), seen.ravel())], extra, factor)
 
@@ -115,12 +119,10 @@ class CokrigingModel(Model):
 
     def mean(self, points: Array) -> Array:
         def part(piece: Array) -> Array:
-            return self._predictor(
-                lambda term: term.covariance.matrix(term.theta, piece, self.points),
-                self._basis(piece),
-            )
+            crosses = _matrices(self.terms, piece, self.points)
+            return self._predictor(crosses.__getitem__, self._basis(piece))
 
-        return in_chunks(part, points, self.seen.size)
+        return in_chunks(part, points, len(self.seen) * self.seen.size)
 
     def slope(self, points: Array, column: int) -> Array:
         def part(piece: Array) -> Array:
@@ -132,26 +134,31 @@ class CokrigingModel(Model):
 
         return in_chunks(part, points, self.seen.size)
 
-    def _kriging_terms(self, points: Array) -> list[Array]:
+    def _kriging_terms(self, points: Array, crosses: dict[Term, Array]) -> list[Array]:
         """E and U of `prior - E E' + U U'`, each (outputs, points, its own width)."""
         count, shape = len(self.seen), (len(self.seen), points.shape[1])
-        cross = _between(self.terms, count, points, self.points).reshape(-1, self.seen.size)
+        cross = _between(crosses, count).reshape(-1, self.seen.size)
         observed = np.ascontiguousarray(cross[:, self.seen.ravel()])
         terms = self._solver.kriging_terms(observed, self._basis(points))
         return [term.reshape(*shape, term.shape[1]) for term in terms]
 
-    def variance(self, points: Array, noise: bool) -> Array:
-        def part(piece: Array) -> Array:
-            whitened_cross, trend_error = self._kriging_terms(piece)
-            prior = np.zeros(whitened_cross.shape[:2])
-            for term in self.terms:
-                diagonal = term.covariance.diagonal(term.theta, piece)
-                prior[term.outputs] += np.outer(term.table.diagonal(), diagonal)
-            conditional = prior - np.vecdot(whitened_cross, whitened_cross)
-            conditional = np.maximum(conditional, EPSILON * prior)
-            return (conditional + np.vecdot(trend_error, trend_error)).T + self._new_noise * noise
+    def moments(self, points: Array, noise: bool) -> Array:
+        moments = np.empty((2, points.shape[1], len(self.seen)))
+        for piece in chunks(points.shape[1], len(self.seen) * self.seen.size):
+            here = points[:, piece]
+            crosses = _matrices(self.terms, here, self.points)
+            moments[0, piece] = self._predictor(crosses.__getitem__, self._basis(here))
+            moments[1, piece] = self._variance(here, crosses) + self._new_noise * noise
+        return moments
 
-        return in_chunks(part, points, len(self.seen) * self.seen.size)
+    def _variance(self, points: Array, crosses: dict[Term, Array]) -> Array:
+        whitened_cross, trend_error = self._kriging_terms(points, crosses)
+        prior = np.zeros(whitened_cross.shape[:2])
+        for term in self.terms:
+            diagonal = term.covariance.diagonal(term.theta, points)
+            prior[term.outputs] += np.outer(term.table.diagonal(), diagonal)
+        conditional = np.maximum(prior - np.vecdot(whitened_cross, whitened_cross), EPSILON * prior)
+        return (conditional + np.vecdot(trend_error, trend_error)).T
 
     def _joint(self, points: Array, group: int, noise: bool) -> Array:
         """(groups, group * outputs, group * outputs)."""
@@ -159,9 +166,11 @@ class CokrigingModel(Model):
         size, within = group * count, np.arange(group * count)
         whitened_cross, trend_error = (
             term.transpose(1, 0, 2).reshape(groups, size, term.shape[2])
-            for term in self._kriging_terms(points)
+            for term in self._kriging_terms(points, _matrices(self.terms, points, self.points))
         )
-        whole = _between(self.terms, count, points, points).reshape((count, groups, group) * 2)
+        whole = _between(_matrices(self.terms, points, points), count).reshape(
+            (count, groups, group) * 2
+        )
         prior = np.einsum("ogipgj->giojp", whole).reshape(groups, size, size)
         joint = prior - whitened_cross @ whitened_cross.mT
         conditional = np.maximum(joint[:, within, within], EPSILON * prior[:, within, within])
@@ -189,9 +198,9 @@ class CokrigingModel(Model):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """A run leaves with all of its cells, as a new run would have none to borrow from."""
-        return self.cross_validate(None, np.arange(len(self.seen)))
+        return self.held_out_cells(None, np.arange(len(self.seen)))
 
-    def cross_validate(self, folds: Sequence[Fold] | None, outputs: Indices) -> tuple[Array, Array]:
+    def held_out_cells(self, folds: Sequence[Fold] | None, outputs: Indices) -> tuple[Array, Array]:
         """Means and noisy variances (runs, outputs), when each fold removes its runs' cells of
         these outputs only. With no folds, the runs leave one at a time."""
         (owners, runs), precision = np.nonzero(self.seen), self._solver.precision()

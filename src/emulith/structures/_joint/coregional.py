@@ -51,10 +51,9 @@ class _Latent(Likelihood):
         """The gradient and curvature at the last factor, for the latent `row @ values`."""
         scaled = (row @ self._residuals)[None]
         solved, unit = self._solver.unwhiten(scaled), np.sqrt(self._task.dof / (scaled**2).sum())
-        curvature = self._information(
-            theta, self._solver, unit * scaled, unit * solved, np.zeros(1)
-        )
-        weights = self._weights(self._solver, solved)
+        correction, frame = self._invert_factor(self._solver), self._solver.frame[0]
+        curvature = self._information(theta, frame, unit * scaled, unit * solved, np.zeros(1))
+        weights = self._weights(correction, solved)
         by_noise = float(self._task.nugget(theta) @ weights.diagonal())
         return Theta(self._gram.pullback(weights), by_noise, 0.0).vector, curvature
 

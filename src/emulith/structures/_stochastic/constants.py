@@ -16,6 +16,8 @@ MOST_OWN_SHAPES = 24
 """More outputs than this share one shape of noise, each with a size of its own."""
 MOST_ERRORS = 20_000
 """The runs or settings from which the noise is estimated."""
+TYPICAL_POINTS = 100
+"""Under Vecchia's approximation, the points that show how much of an error is not noise."""
 SCORING_STEPS = 4
 """Of Fisher scoring, in each fit of the noise."""
 MOST_RATIO, LEAST_VARIANCE = 30.0, 1e-6

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from emulith._arrays import Array
+from emulith._arrays import Array, mean_ranks
 from emulith._gp.holdout import distinct_points, varying_inputs
 from emulith._tables.schema import Inputs
 from emulith.structures._stochastic import constants
@@ -18,9 +18,7 @@ from emulith.structures._stochastic import constants
 
 def size_scores(errors: Array) -> Array:
     """Half-normal scores of the errors' sizes along the last axis. NaN stays NaN."""
-    from scipy.stats import rankdata
-
-    ranks = rankdata(np.abs(errors), axis=-1, nan_policy="omit")
+    ranks = mean_ranks(np.abs(errors))
     return special.ndtri(0.5 + ranks / (2 * (~np.isnan(errors)).sum(axis=-1, keepdims=True) + 2))
 
 
@@ -51,9 +49,9 @@ def p_value(inputs: Inputs, points: Array, scores: Array, centre: Array) -> floa
 
 def _bases(inputs: Inputs, points: Array, centre: Array) -> Iterator[Array]:
     """Polynomials in ranks, which keep a far-out point from deciding the test."""
-    from scipy.stats import rankdata
-
-    ranks = 2 * rankdata([centre, *points[varying_inputs(inputs)]], axis=1) / (len(centre) + 1) - 1
+    ranks = (
+        2 * mean_ranks(np.array([centre, *points[varying_inputs(inputs)]])) / (len(centre) + 1) - 1
+    )
     yield from (legendre.legvander(row, 3)[:, 1:] for row in ranks)
     yield ranks[1:].T
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._gp.holdout import points_between
 from emulith._gp.noise import Noise
 from emulith._limits import room_for
 from emulith.structures._auto.weights import CorrelationRoot, error_correlation
@@ -142,10 +143,13 @@ class _Errors(NamedTuple):
         if problem.neighbours:
             mean, variance = np.full(problem.values.T.shape, np.nan), noise.T + 1e-300
             mean[: constants.MOST_ERRORS] = _held_out_means(problem, model)
+            between = points_between(problem.inputs, problem.points, constants.TYPICAL_POINTS)
+            whole = variance + model.variance(between, False).mean(axis=0)
         else:
             mean, variance = model.leave_one_out()
+            whole = variance
         scores = (problem.values - mean.T) / np.sqrt(variance.T)
-        return cls(scores, noise, np.where(np.isnan(scores), 0, noise / variance.T))
+        return cls(scores, noise, np.where(np.isnan(scores), 0, noise / whole.T))
 
     @property
     def noisy(self) -> Array:
@@ -166,9 +170,8 @@ class _Errors(NamedTuple):
 
 def _noisy_leader(model: Model) -> LatentModel | None:
     """The member with most weight, unless it has no noise to speak of."""
-    if (mixture := model.mixture()) is None:
+    if (leader := model.leader()) is None:
         return None
-    leader = mixture.members[int(mixture.weights.mean(axis=1).argmax())]
     return leader if leader.noise_variance.max() > constants.LEAST_NOISE**2 else None
 
 
@@ -244,4 +247,4 @@ def _joined(
     dof = 1 / (share**2 / model.dof.min() + (1 - share) ** 2 / noise_dof + 1e-9)
     apart = CorrelationRoot(1.0, np.zeros(0), np.zeros((0, outputs)))
     root = apart if model.uncorrelated else error_correlation(scores[: constants.MOST_ERRORS])
-    return StochasticModel(model, noise, typical, root, max(dof, 4.0))
+    return StochasticModel(model, noise.with_basis(), typical, root, max(dof, 4.0))

@@ -45,6 +45,20 @@ class StochasticModel(WrappedModel):
             moments[1] += self.noise(points)
         return moments
 
+    def variance(self, points: Array, noise: bool) -> Array:
+        return self.inner.variance(points, False) + (self.noise(points) if noise else 0.0)
+
+    def for_few_points(self) -> "StochasticModel":
+        noise = replace(self.noise, few_points=True)
+        return replace(self, inner=self.inner.for_few_points(), noise=noise)
+
+    def between_points(self, points: Array, outputs: Indices, noise: bool) -> Array:
+        result, each = self.inner.between_points(points, outputs, False), range(points.shape[1])
+        if noise:
+            sizes = self.root.squared_rows(outputs).sum(axis=1)
+            result[:, each, each] += (self.noise(points)[:, outputs] * sizes).T
+        return result
+
     def covariance(self, points: Array, group: int, weights: Array, noise: bool) -> Array:
         result, k = self.inner.covariance(points, group, weights, False), weights.shape[1]
         if noise:

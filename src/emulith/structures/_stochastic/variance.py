@@ -11,14 +11,19 @@ import numpy as np
 from scipy import special
 
 from emulith._arrays import Array, Indices
+from emulith._caching import cached_property, without_caches
 from emulith._discovery import plain_kernel
 from emulith._gp.block import Block
 from emulith._gp.noise import Noise
 from emulith._gp.search import estimate
 from emulith._gp.solvers import condition
+from emulith._gp.spread_basis import SpreadBasis
 from emulith._gp.task import Task, effective_columns
 from emulith._gp.trend import Trend
 from emulith._parallel import parallel_map
+from emulith.structures._latent import LatentModel
+from emulith.structures._mixture import Mixture
+from emulith.structures._pointwise import Pointwise
 from emulith.structures._problem import Problem
 from emulith.structures._stochastic import constants
 
@@ -48,16 +53,34 @@ class NoiseVariance:
     """Each is the posterior of a log variance."""
     outputs: tuple[Indices, ...] = ()
     """Those of each shape."""
+    basis: SpreadBasis | None = None
+    """The few shapes whose uncertainty stands for that of them all."""
+    few_points: bool = False
+
+    __getstate__ = without_caches
+
+    @cached_property
+    def _log_variances(self) -> Mixture | Pointwise:
+        mixture = replace(side_by_side(self.shapes), basis=self.basis)
+        return (Pointwise.of(mixture) if self.few_points else None) or mixture
 
     def __call__(self, points: Array) -> Array:
         """The posterior mean of the variance, (points, outputs)."""
         variance = np.tile(self.sizes, (points.shape[1], 1))
-        for shape, outputs in zip(self.shapes, self.outputs, strict=True):
-            mode, spread = shape.moments(points)
-            doubt = np.minimum(spread[:, None] * shape.variance, MOST_LOG_VARIANCE)
+        if self.shapes:
+            mode, doubt = self._log_variances.moments(points, False)
             # The posterior is skewed: its mean lies above its mode by half its variance.
-            variance[:, outputs] *= np.exp(np.minimum(mode + doubt, 30))
+            factors = np.exp(np.minimum(mode + np.minimum(doubt, MOST_LOG_VARIANCE), 30))
+            sizes = [len(outputs) for outputs in self.outputs]
+            variance[:, np.concatenate(self.outputs)] *= np.repeat(factors, sizes, axis=1)
         return variance
+
+    def with_basis(self) -> "NoiseVariance":
+        return (
+            replace(self, basis=side_by_side(self.shapes).with_basis().basis)
+            if self.shapes
+            else self
+        )
 
     @property
     def varying(self) -> Indices:
@@ -76,10 +99,14 @@ class NoiseVariance:
         return NoiseVariance(sizes, shapes, groups)  # type: ignore[arg-type]
 
 
+def side_by_side(shapes: tuple[Block, ...]) -> Mixture:
+    return LatentModel("noise", shapes, tuple(np.arange(len(shapes))[:, None])).as_mixture()
+
+
 def fit_variance(problem: Problem, squares: Squares, groups: list[Indices]) -> NoiseVariance:
     """Each group of outputs gets one shape, and all other outputs a constant."""
-    job, options = (problem, squares), {"n_jobs": problem.search.n_jobs, "runs": problem.runs}
-    shapes = parallel_map(_fit_shape, job, groups, label="Noise", **options)
+    job, n_jobs = (problem, squares), problem.search.n_jobs
+    shapes = parallel_map(_fit_shape, job, groups, n_jobs=n_jobs, runs=problem.runs, label="Noise")
     return NoiseVariance(squares.pooled, tuple(shapes), tuple(groups))
 
 

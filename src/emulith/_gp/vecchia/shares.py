@@ -1,0 +1,133 @@
+"""The terms of a Vecchia likelihood, in shares that each need only some of the runs.
+
+A term is the density of one run given its neighbours. A share is the terms of runs that lie close
+together, so they have many neighbours in common. Threads or a cluster's workers take whole shares.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from emulith._arrays import Array, Indices, chunks
+from emulith._gp.task import Task, Theta
+from emulith._gp.vecchia.factor import factors_of, pieces_of
+from emulith._limits import require_memory
+from emulith._parallel import Resident, thread_map
+from emulith._solvers import batched
+from emulith._solvers.dense import LeastSquares
+from emulith._solvers.neighbours import (
+    NOBODY,
+    coarse_to_fine,
+    conditioning_sets,
+    later_sets,
+    tree_of,
+)
+from emulith.kernels._local import Local, Matrices
+
+_TERMS_A_SHARE = 2048
+"""Fixed, so that sums over the shares do not depend on the number of workers."""
+
+
+class Layout(NamedTuple):
+    """Which runs a share needs, and its sets as positions among those. Each ends in its own run."""
+
+    runs: Indices
+    sets: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    task: Task
+    """On the runs that the share needs."""
+    basis: Array
+    """Of the whole task's trend at those runs."""
+    sets: Indices
+
+    @classmethod
+    def of(cls, task: Task, layout: Layout) -> "Share":
+        return cls(task.take(layout.runs), task.basis[:, layout.runs], layout.sets.astype(np.intp))
+
+    def factored(self, theta: Array, diagonal: Array) -> Iterator[tuple[Indices, Matrices, Array]]:
+        """Piece by piece: some sets, their covariances, and the factors with this diagonal."""
+        local = self.task.covariance.local(Theta.of(theta).kernel, self.task.points)
+        for piece in pieces_of(*self.sets.shape):
+            matrices = local.matrices(self.sets[piece])
+            yield (
+                self.sets[piece],
+                matrices,
+                factors_of(matrices.values, diagonal, self.sets[piece]),
+            )
+
+
+Shares = list[Layout]
+
+
+def shares_of(task: Task, theta: Array) -> Shares:
+    """With the order and neighbours in the space that these parameters scale."""
+    count, terms = min(task.neighbours, task.runs - 1), task.scored or task.runs
+    require_memory(
+        4 * terms * count + 8 * count**2,
+        f"Conditioning {terms:,} runs on {count:,} neighbours each",
+        "Use fewer neighbours.",
+    )
+    coordinates = _local(task, theta).coordinates(task.runs)
+    if task.scored:
+        sets = later_sets(coordinates, task.scored, count)
+    else:
+        sets = conditioning_sets(coordinates, coarse_to_fine(coordinates), count)
+    nearby = tree_of(coordinates[:terms]).indices
+    return thread_map(lambda own: _layout(sets[nearby[own]]), [*chunks(terms, 1, _TERMS_A_SHARE)])
+
+
+def _local(task: Task, theta: Array) -> Local:
+    return task.covariance.local(Theta.of(theta).kernel, task.points)
+
+
+def _layout(sets: Indices) -> Layout:
+    runs, places = np.unique(np.where(sets == NOBODY, sets[:, -1:], sets), return_inverse=True)
+    return Layout(runs, np.where(sets == NOBODY, NOBODY, places.reshape(sets.shape)).astype("i4"))
+
+
+def resident(task: Task, shares: Shares) -> Resident[Layout, Share]:
+    return Resident(partial(Share.of, task), shares)
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened(LeastSquares):
+    """A regression whose basis and values are whitened already, with a column for each term."""
+
+    basis: Array
+    values: Array
+    precisions: Array
+    """The root of each run's precision given its neighbours."""
+
+    @classmethod
+    def of(cls, shares: Resident[Layout, Share], theta: Array, jitter: float | None) -> "Whitened":
+        """With the fitted noise plus a jitter, or for None with the noise of the search."""
+        parts = zip(*shares.map(partial(_whitened, theta, jitter)), strict=True)
+        return cls(*(np.concatenate(part, axis=-1) for part in parts))
+
+    def whiten(self, rows: Array) -> Array:
+        return np.array(rows, float, order="C")
+
+    def log_determinant(self, *, restricted: bool) -> float:
+        """`log |K|`, plus `log |H' K^-1 H|` if restricted."""
+        basis = self.basis_log_determinant if restricted else 0.0
+        return basis - 2 * float(np.log(self.precisions).sum())
+
+
+def _whitened(theta: Array, jitter: float | None, share: Share) -> tuple[Array, Array, Array]:
+    task = share.task
+    if jitter is None:
+        diagonal = task.nugget(theta) + task.floor
+    else:
+        diagonal = task.fitted_noise(theta).of_runs(task.runs) + jitter
+    weights = np.vstack([batched.innovations(f) for *_, f in share.factored(theta, diagonal)])
+    basis, values = (
+        batched.combine(share.sets, weights, np.ascontiguousarray(rows.T)).T
+        for rows in (share.basis, task.values)
+    )
+    return basis, values, weights[:, -1]
