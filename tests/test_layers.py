@@ -9,7 +9,7 @@ SOURCE = Path(__file__).parent.parent / "src" / "emulith"
 FOUNDATION = ["_errors", "_files", "_arrays", "_limits", "_progress", "_notebook"]
 FOUNDATION += ["_blas", "_cluster", "_workers", "_local_jobs", "_parallel"]
 LAYERS = [
-    *["_caching", "_spelling"],
+    *["_caching", "_spelling", "_wording"],
     *FOUNDATION,
     *["_tables", "_solvers", "kernels", "_gp", "_discovery", "structures", "_emulator"],
     *["_format", "_export", "_analysis", "_running", "plot", "_report", "_display"],

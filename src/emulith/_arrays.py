@@ -50,7 +50,7 @@ def central_differences(function: Callable[[Array], Array], at: Array) -> Iterat
         yield (function(at + nudge) - function(at - nudge)) / (2 * step)
 
 
-def evenly_spread(items: Indices, most: int) -> Indices:
+def evenly_spread(items: Array, most: int) -> Array:
     """All the items, or `most` of them at equal steps."""
     return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
 

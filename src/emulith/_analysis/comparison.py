@@ -9,7 +9,6 @@ import pandas as pd
 
 from emulith._analysis.validation.folds import some_outputs, split
 from emulith._analysis.validation.paired import RecipeScores, SharedFolds
-from emulith._analysis.wording import aligned, counted, figure, one_line, paragraph, strict_json
 from emulith._arrays import Array
 from emulith._emulator.emulator import fit_of
 from emulith._emulator.fit import fit
@@ -20,6 +19,7 @@ from emulith._notebook import Displayed
 from emulith._progress import track
 from emulith._tables.frames import Table
 from emulith._tables.outputs import Outputs
+from emulith._wording import aligned, counted, figure, one_line, paragraph, strict_json
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._joint.cokriging import fits_cokriging
 from emulith.structures._model import Model, Structure

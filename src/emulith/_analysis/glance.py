@@ -18,7 +18,6 @@ from emulith._analysis.validation.judgement import Judgement, Trouble, design_of
 from emulith._analysis.validation.result import Validation, judgement_of
 from emulith._analysis.validation.scoring import RULES, HeldOutFolds
 from emulith._analysis.validation.simulators import rare_level_caveat
-from emulith._analysis.wording import counted
 from emulith._arrays import Array, Indices, evenly_spread
 from emulith._blas import one_blas_thread
 from emulith._caching import cached_property
@@ -26,6 +25,7 @@ from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.replicates import known_variances
 from emulith._gp.holdout import Fold, HoldOut, distinct_points
+from emulith._wording import counted
 
 LEVEL = 0.95
 _MOST_CELLS, _MOST_OUTPUTS = 1_000_000, 5000

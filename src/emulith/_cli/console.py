@@ -57,7 +57,7 @@ def lines_printed() -> int:
 
 
 def say_json(facts: dict[str, Any]) -> None:
-    from emulith._analysis.wording import strict_json
+    from emulith._wording import strict_json
 
     say(json.dumps(strict_json(_respelt(facts)), indent=2, allow_nan=False))
 

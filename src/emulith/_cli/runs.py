@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.wording import as_many_as_fit, counted, one_line, paragraph
 from emulith._cli.config.model import Specification, specification
 from emulith._cli.console import screen_width
 from emulith._cli.files import Files
@@ -23,6 +22,7 @@ from emulith._tables.pairing import unmasked
 from emulith._tables.patterns import matching
 from emulith._tables.schema import Categorical
 from emulith._tables.spellings import as_times
+from emulith._wording import as_many_as_fit, counted, one_line, paragraph
 
 _MOST_NAMES, _MOST_CELLS, _LEAST_ROWS_TO_COUNT = 16, 4, 10
 _INDENT, _LONGEST = 13, 24

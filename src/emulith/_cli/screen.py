@@ -7,7 +7,9 @@ import pandas as pd
 
 import emulith as em
 from emulith._analysis.glance import LEVEL, Glance, glance
-from emulith._analysis.wording import (
+from emulith._cli.console import lines_printed, say, screen_width
+from emulith._emulator.emulator import fit_of
+from emulith._wording import (
     aligned,
     as_many_as_fit,
     counted,
@@ -16,8 +18,6 @@ from emulith._analysis.wording import (
     paragraph,
     percent,
 )
-from emulith._cli.console import lines_printed, say, screen_width
-from emulith._emulator.emulator import fit_of
 
 _HEIGHT, _LEAST_ROWS, _MOST_ADVICE, _NAME = 24, 2, 2, 20
 _LEAST_INDEX = 0.02

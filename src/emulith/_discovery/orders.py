@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, evenly_spread
 from emulith._discovery.moves import LevelMoves, levels_with_runs
 from emulith._discovery.trial import KernelFit, best_of
 from emulith.kernels import CompoundSymmetry, Ordinal
@@ -63,7 +63,7 @@ class _OrderSearch:
 
     def neighbours(self, current: Ordering) -> Iterator[Ordering]:
         moves, count = LevelMoves.of(current.trial, current.leaf, self._codes), len(current.order)
-        anchors = current.order[np.linspace(0, count - 1, min(count, _MOST_SLOTS)).astype(int)]
+        anchors = evenly_spread(current.order, _MOST_SLOTS)
         between = moves.table[np.ix_(anchors, anchors)]
         yield self._fit(self._moved(moves, current.order[None], between), current)
         for i in range(count - 1 if count <= _MOST_FOR_SWAPS else 0):

@@ -14,13 +14,13 @@ from emulith._analysis.optimisation import result as optimisation
 from emulith._analysis.sensitivity import Propagation, Sensitivity
 from emulith._analysis.sensitivity.propagation import chance_text
 from emulith._analysis.validation import result as validation
-from emulith._analysis.wording import counted, figure, one_line, percent
 from emulith._arrays import Array
 from emulith._display.card import MOST_COLUMNS, MOST_ROWS, Card, Table
 from emulith._emulator import summary
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.prediction import FAILURE_COLUMN, Prediction
 from emulith._errors import listing
+from emulith._wording import counted, figure, one_line, percent
 
 _LEVEL, _MOST_OUTPUTS = 0.95, 3
 """Of predictions, which have a column for each output."""

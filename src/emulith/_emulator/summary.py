@@ -11,14 +11,14 @@ from emulith._emulator.failures import Failures
 from emulith._emulator.training import Training
 from emulith._errors import listing
 from emulith._gp.trend import Trend
-from emulith._spelling import spelt
 from emulith._tables.outputs import Outputs
 from emulith._tables.schema import Categorical, Column, Inputs
+from emulith._wording import WIDTH, counted, figure, paragraph
 from emulith.kernels import Bounds
 from emulith.kernels._covariance import LevelFacts
 from emulith.structures._model import Model, Part
 
-_MOST_ROWS, _MOST_KERNELS, _MOST_KERNEL_TEXT, _WIDTH = 24, 6, 240, 100
+_MOST_ROWS, _MOST_KERNELS, _MOST_KERNEL_TEXT = 24, 6, 240
 _ESTIMATION = {
     "posterior": "mode of the marginal posterior",
     "reml": "restricted maximum likelihood",
@@ -49,28 +49,19 @@ def describe(
         _output_table(outputs, parts),
         _correlations(outputs, model),
         _other_parameters(parts),
-        "\n".join(_wrap(spelt(note), "- ") for note in notes),
+        "\n".join(paragraph(_plain(note), "- ") for note in notes),
     ]
     return "\n\n".join(section for section in sections if section)
 
 
-def _wrap(text: str, lead: str) -> str:
-    indent = " " * len(lead)
-    return textwrap.fill(_plain(text), _WIDTH, initial_indent=lead, subsequent_indent=indent)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def size(inputs: Inputs, outputs: Outputs, training: Training | None) -> str:
     """Such as "of 2 outputs on 3 inputs, from 40 runs"."""
-    text = f"of {_count(len(outputs), 'output')} on {_count(len(inputs), 'input')}"
+    text = f"of {counted(len(outputs), 'output')} on {counted(len(inputs), 'input')}"
     if training is None:
         return text
     gaps = int(np.isnan(training.runs.values).sum())
-    missing = f" with {_count(gaps, 'missing value')}" if gaps else ""
-    return f"{text}, from {_count(len(training.runs), 'run')}{missing}"
+    missing = f" with {counted(gaps, 'missing value')}" if gaps else ""
+    return f"{text}, from {counted(len(training.runs), 'run')}{missing}"
 
 
 def _settings(
@@ -92,7 +83,7 @@ def _settings(
         )
         lines["estimation"] = _estimation(model, training)
     lines["predictions"] = _distribution(outputs, model)
-    return "\n".join(_wrap(text, f"{name:<13}") for name, text in lines.items())
+    return "\n".join(paragraph(_plain(text), f"{name:<13}") for name, text in lines.items())
 
 
 def _kernels(parts: Sequence[Part]) -> str:
@@ -100,7 +91,7 @@ def _kernels(parts: Sequence[Part]) -> str:
     every = "; ".join([first, *others])
     if len(every) <= _MOST_KERNEL_TEXT:
         return every
-    rest = f"; and {_count(len(others), 'other')}" if others else ""
+    rest = f"; and {counted(len(others), 'other')}" if others else ""
     return textwrap.shorten(first, _MOST_KERNEL_TEXT) + rest
 
 
@@ -118,18 +109,18 @@ def _simulator(inputs: Inputs, training: Training | None, failures: Failures | N
     if training is not None and training.settings is not None:
         counts = np.bincount(training.settings)
         span = " to ".join(dict.fromkeys(f"{n:,}" for n in (counts.min(), counts.max())))
-        lines["replicates"] = f"{_count(len(counts), 'setting')} with {span} runs each"
+        lines["replicates"] = f"{counted(len(counts), 'setting')} with {span} runs each"
     if training is not None and (gradients := training.runs.gradients) is not None:
         known = ~np.isnan(gradients)
-        runs = _count(int(known.any(axis=(1, 2)).sum()), "run")
-        lines["gradients"] = f"{_count(int(known.sum()), 'derivative')} at {runs}"
+        runs = counted(int(known.any(axis=(1, 2)).sum()), "run")
+        lines["gradients"] = f"{counted(int(known.sum()), 'derivative')} at {runs}"
     if failures is not None and failures.rate:
         lines["failures"] = failures.describe()
     if absences := [
         f"{inputs.names[c.position]} where {inputs.absence(c)}" for c in inputs.conditions
     ]:
         lines["inactive"] = "; ".join(absences)
-    return "".join("\n" + _wrap(text, f"{name:<13}") for name, text in lines.items())
+    return "".join("\n" + paragraph(_plain(text), f"{name:<13}") for name, text in lines.items())
 
 
 def _noise(training: Training, varying: Sequence[str]) -> str:
@@ -155,9 +146,7 @@ def _distribution(outputs: Outputs, model: Model) -> str:
 
 
 def _number(value: float) -> str:
-    if not np.isfinite(value):
-        return "-"
-    return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+    return figure(value) if np.isfinite(value) else "-"
 
 
 def _plain(name: object) -> str:
@@ -182,7 +171,7 @@ def _table(frame: pd.DataFrame, number: Callable[[float], str] = _number) -> str
 
 def extent(column: Column) -> str:
     if isinstance(column, Categorical):
-        return _count(len(column.levels), "ordered level" if column.ordered else "level")
+        return counted(len(column.levels), "ordered level" if column.ordered else "level")
     if column.constant:
         return f"always {column.low:.6g}"
     digits = 4 + max(0, int(np.log10(max(-column.low, column.high) / column.span)))
@@ -194,11 +183,11 @@ def _input_table(inputs: Inputs, parts: Sequence[Part]) -> str:
     fitted = lengths(inputs, parts).reindex(columns=list(inputs.names))
     if not parts or not inputs.continuous:
         return _table(table)
-    if len(parts) > _MOST_KERNELS or sum(len(part.label) for part in parts[1:]) > _WIDTH / 2:
+    if len(parts) > _MOST_KERNELS or sum(len(part.label) for part in parts[1:]) > WIDTH / 2:
         fitted = fitted.quantile([0, 0.5, 1], interpolation="nearest").set_axis(
             ["least", "median", "most"]
         )
-    caption = f"Correlation lengths in the inputs' units, for {_count(len(parts), 'kernel')}:\n"
+    caption = f"Correlation lengths in the inputs' units, for {counted(len(parts), 'kernel')}:\n"
     return caption + _table(pd.concat([table, fitted.T.reset_index(drop=True)], axis=1))
 
 

@@ -101,6 +101,19 @@ class Solver(LeastSquares):
         """Rows U such that `P = K^-1 - U'U` is the precision of the regression's residuals."""
         return self.unwhiten(self.frame[0])
 
+    def into_gradient_weights(self, pulls: Array, restricted: bool) -> Array:
+        """Replace the factor by `(P - a a') / 2`, folded into its upper triangle.
+
+        Its product with a change of K is the change of minus the log likelihood. The rows of
+        `pulls` are a, and P is `K^-1` unless the likelihood is restricted.
+        """
+        if restricted:
+            pulls = np.concatenate([pulls, self.basis_correction()])
+        lapack.invert(self.factor)
+        lapack.subtract_outer(self.factor, 1.0, pulls)
+        diagonal_of(self.factor)[:] /= 2
+        return self.factor
+
     def precision(self) -> Array:
         """The whole of P."""
         inverse, correction = self.factor.copy(), self.basis_correction()

@@ -217,3 +217,14 @@ def warn_if_reordered(X: Table, Y: Table) -> None:
 
 def _reordered(left: pd.Index, right: pd.Index) -> bool:
     return not left.equals(right) and set(left) == set(right)
+
+
+def column_ranges(points: pd.DataFrame) -> dict[str, Any]:
+    """The least and greatest value of each numeric column, and the levels of each other."""
+    ranges: dict[str, Any] = {}
+    for name, cells in points.items():
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            ranges[str(name)] = list(cells.cat.remove_unused_categories().cat.categories)
+        else:
+            ranges[str(name)] = float(cells.min()), float(cells.max())
+    return ranges

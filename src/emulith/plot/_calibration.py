@@ -14,7 +14,7 @@ from emulith._analysis.calibration.result import Calibration, details_of
 from emulith._arrays import Array
 from emulith._errors import InputError, require_choice
 from emulith.plot._figures import Target, panel_grid, pyplot_figure
-from emulith.plot._style import BLUE, MUTED, ORANGE, plain, set_title
+from emulith.plot._style import BLUE, MUTED, ORANGE, plain, set_title, some_ticks
 
 _MOST_PAIRED, _MOST_LEVELS, _BINS = 6, 8, 30
 _DENSITY = LinearSegmentedColormap.from_list("density", ["#dbe9f4", BLUE, "#0b2f4a"])
@@ -150,7 +150,7 @@ def traces(calibration: Calibration, *, ax: Target = None) -> Figure:
             axes.plot(lines.index, lines.to_numpy(), color=dots.get_color(), linewidth=0.9)
         if name in calibration.probabilities:
             levels = draws[name].cat.categories
-            at = range(0, len(levels), -(-len(levels) // _MOST_LEVELS))
+            at = some_ticks(len(levels), _MOST_LEVELS)
             axes.set_yticks(at, [plain(levels[i], 10) for i in at])
         set_title(axes, plain(name.replace("discrepancy_length[", "length["), 24))
         axes.set_xlabel(f"step (R-hat {calibration.r_hat[name]:.3f})")

@@ -15,7 +15,7 @@ from emulith._tables.frames import Table, as_frame
 from emulith._tables.inference import infer_inputs
 from emulith._tables.schema import Categorical, Column
 from emulith.plot._figures import Target, add_legend, panel_grid, pyplot_figure
-from emulith.plot._style import BLUE, MUTED, ORANGE, plain, set_title
+from emulith.plot._style import BLUE, MUTED, ORANGE, plain, set_title, some_ticks
 
 _MOST_INPUTS, _MOST_TICKS = 5, 12
 
@@ -61,7 +61,7 @@ def design(runs: Table, emulator: Emulator | None = None, *, ax: Target = None) 
 def label_axis(axis: Axis, column: Column | None) -> None:
     axis.set_label_text("run" if column is None else plain(column.name, 22))
     if isinstance(column, Categorical):
-        at = range(0, len(column.levels), -(-len(column.levels) // _MOST_TICKS))
+        at = some_ticks(len(column.levels), _MOST_TICKS)
         labels = [plain(column.levels[i], 12) for i in at]
         crowded = axis is axis.axes.xaxis and sum(map(len, labels)) > 24
         axis.set_ticks(at, labels, rotation=90 * crowded)

@@ -5,12 +5,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from emulith._analysis.validation.result import Validation, details_of
-from emulith._analysis.wording import percent
 from emulith._emulator.emulator import fit_of
-from emulith._errors import InputError, require_choice
 from emulith._tables.grids import Grids, Variable
+from emulith._wording import percent
 from emulith.plot._figures import Target, add_legend, panel_grid, pyplot_figure
-from emulith.plot._maps import MAP_SIZE, cut_of_field, draw_curve, draw_layer, largest, with_units
+from emulith.plot._maps import (
+    MAP_SIZE,
+    cut_of_field,
+    draw_curve,
+    draw_layer,
+    field_named,
+    largest,
+    with_units,
+)
 from emulith.plot._style import (
     DIVERGING,
     MUTED,
@@ -22,14 +29,6 @@ from emulith.plot._style import (
 
 _MOST_MAPS = 6
 _LEAST_COVERAGE_RANGE = 0.25
-
-
-def field_named(grids: Grids, name: str | None) -> Variable:
-    fields = {field.name: field for field in grids.fields}
-    if not fields:
-        raise InputError("These outputs have no coordinates. Fit them with coordinates=.")
-    require_choice("variable", name := name or next(iter(fields)), fields)
-    return fields[name]
 
 
 @pyplot_figure

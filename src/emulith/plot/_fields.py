@@ -7,12 +7,20 @@ from matplotlib.figure import Figure
 
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator, Fit, fit_of
-from emulith._errors import InputError, require_choice
+from emulith._errors import InputError
 from emulith._tables.coordinates import read_coordinates
 from emulith._tables.encoding import select_columns
 from emulith._tables.frames import Table, to_numbers
 from emulith.plot._figures import panel_grid, pyplot_figure
-from emulith.plot._maps import MOST_MARKERS, Cut, cut_of_field, cut_through, draw_map
+from emulith.plot._maps import (
+    MOST_MARKERS,
+    Cut,
+    cut_of_field,
+    cut_through,
+    draw_map,
+    field_named,
+    largest,
+)
 from emulith.plot._style import (
     DIVERGING,
     MUTED,
@@ -76,11 +84,9 @@ def _cut(
     axes: str | Sequence[str] | None,
     where: Mapping[str, float],
 ) -> Cut:
-    fields = {field.name: field for field in fit.grids.fields}
     came_with_grid = fit.training is not None and fit.trained.recipe.grids is fit.grids
-    if coordinates is None and came_with_grid and fields:
-        require_choice("variable", variable := variable or next(iter(fields)), fields)
-        return cut_of_field(fit.grids, fields[variable], axes, where)
+    if coordinates is None and came_with_grid and fit.grids.fields:
+        return cut_of_field(fit.grids, field_named(fit.grids, variable), axes, where)
     given = fit.coordinates if coordinates is None else coordinates
     if given is None:
         raise InputError("This emulator does not know where its outputs lie. Give coordinates=.")
@@ -112,11 +118,11 @@ def _maps(cut: Cut, layers: dict[str, Array]) -> Figure:
     figure, panels = panel_grid(count * len(layers), columns=len(layers), size=(3.9, 2.8))
     for column, (title, maps) in enumerate(layers.items()):
         finite = maps[np.isfinite(maps)] if np.isfinite(maps).any() else np.zeros(1)
-        largest = np.abs(finite).max() or 1.0
+        reach = largest(maps)
         colours, *limits = {
             "Mean": (SEQUENTIAL, finite.min(), finite.max()),
-            "Standard deviation": ("magma_r", 0.0, largest),
-            "Error": (DIVERGING, -largest, largest),
+            "Standard deviation": ("magma_r", 0.0, reach),
+            "Error": (DIVERGING, -reach, reach),
         }[title]
         for i, (panel, values) in enumerate(zip(panels[column :: len(layers)], maps, strict=True)):
             draw_map(panel, cut, values, colours, limits)

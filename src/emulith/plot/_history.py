@@ -17,7 +17,7 @@ from emulith._analysis.history.result import details_of
 from emulith._arrays import Array
 from emulith._errors import InputError, require_choice
 from emulith.plot._figures import panel_grid, pyplot_figure
-from emulith.plot._style import BLUE, MUTED, ORANGE, RED, plain
+from emulith.plot._style import BLUE, MUTED, ORANGE, RED, plain, some_ticks
 
 _MOST_PAIRED, _BINS, _MOST_LEVELS = 6, 20, 8
 _NARROW = 0.2
@@ -138,7 +138,7 @@ def _label(axes: Axes, details: MatchDetails, x: int, y: int, *, bottom: bool, l
     axes.ticklabel_format(useOffset=False)
     for axis, i in [(axes.xaxis, x), (axes.yaxis, y)][: 1 + (x != y)]:
         if column := inputs.categorical.get(i):
-            at = range(0, len(column.levels), -(-len(column.levels) // _MOST_LEVELS))
+            at = some_ticks(len(column.levels), _MOST_LEVELS)
             axis.set_ticks(at, [plain(column.levels[code], 10) for code in at])
     axes.tick_params(labelbottom=bottom, labelleft=left)
     axes.tick_params(axis="x", labelrotation=40)

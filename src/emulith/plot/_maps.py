@@ -130,3 +130,11 @@ def draw_curve(panel: Axes, cut: Cut, values: Array, **look: str) -> None:
 def largest(values: Array) -> float:
     """The greatest finite size, or 1 if there is none, for the end of a colour scale."""
     return float(np.abs(values[np.isfinite(values)]).max(initial=0.0)) or 1.0
+
+
+def field_named(grids: Grids, name: str | None) -> Variable:
+    fields = {field.name: field for field in grids.fields}
+    if not fields:
+        raise InputError("These outputs have no coordinates. Fit them with coordinates=.")
+    require_choice("variable", name := name or next(iter(fields)), fields)
+    return fields[name]

@@ -12,7 +12,7 @@ from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError, listing
 from emulith.kernels._covariance import LevelFacts
 from emulith.plot._figures import Target, add_legend, new_figure, pyplot_figure
-from emulith.plot._style import BLUE, DIVERGING, INK, ink, plain, set_title
+from emulith.plot._style import BLUE, DIVERGING, INK, ink, plain, set_title, some_ticks
 
 _MOST_SERIES, _MOST_KERNELS, _MOST_INPUTS, _MOST_TICKS = 6, 200, 40, 48
 _LONGEST = 1e3
@@ -163,7 +163,7 @@ def _in_order(facts: Sequence[LevelFacts]) -> list[str]:
 
 def _label_levels(axes: Axes, levels: Sequence[str]) -> tuple[range, list[str]]:
     """Name the levels along the x axis, or every few of very many. Returns the ticks and names."""
-    ticks = range(0, len(levels), -(-len(levels) // _MOST_TICKS))
+    ticks = some_ticks(len(levels), _MOST_TICKS)
     names = [plain(levels[i], 14) for i in ticks]
     crowded = len(names) * (max(map(len, names)) + 1) > 42
     axes.set_xticks(ticks, names, rotation=90 * crowded)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from emulith._analysis.sensitivity import Propagation, Sensitivity
 from emulith._analysis.sensitivity.indices import layout_of
 from emulith._analysis.sensitivity.propagation import chance_text, draws_of
-from emulith._errors import InputError, suggestion
+from emulith._errors import InputError
 from emulith._tables.names import Lookup
 from emulith.plot._field_results import field_shares
 from emulith.plot._figures import Target, add_legend, new_figure, panel_grid, pyplot_figure
@@ -21,6 +21,7 @@ from emulith.plot._style import (
     ink,
     plain,
     set_title,
+    some_ticks,
 )
 
 _MOST_INPUTS, _MOST_PANELS, _MOST_TICKS = 24, 12, 12
@@ -86,7 +87,7 @@ def _map_of_shares(axes: Axes, shares: pd.DataFrame, title: str) -> None:
 
 
 def _label_some(axes: Axes, names: list[str]) -> None:
-    at = np.arange(0, len(names), -(-len(names) // _MOST_TICKS))
+    at = some_ticks(len(names), _MOST_TICKS)
     labels = [plain(names[i], 14) for i in at]
     if sum(map(len, labels)) > 24:
         axes.set_xticks(at, labels, rotation=40, ha="right", rotation_mode="anchor")
@@ -191,9 +192,8 @@ def _require(result: object, kind: type, maker: str) -> None:
 def _output(values: pd.Series, wanted: str | None) -> str:
     """The output asked for, or else the first that has results."""
     names = list(values.index)
-    position = int(values.notna().argmax()) if wanted is None else Lookup(names).find(wanted)
-    if position is None:
-        raise InputError(f"There is no output {wanted!r}. {suggestion(str(wanted), names)}")
+    first = int(values.notna().argmax())
+    position = first if wanted is None else Lookup(names).require(wanted, "output")
     if pd.isna(values.iloc[position]):
         raise InputError(f"Output {names[position]!r} had too few values to emulate.")
     return names[position]

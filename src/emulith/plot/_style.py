@@ -60,3 +60,8 @@ def named(names: Names, what: str) -> list[str]:
     if not listed:
         raise InputError(f"{what} is empty. Name some, or leave it out.")
     return listed  # type: ignore[return-value]
+
+
+def some_ticks(count: int, most: int) -> range:
+    """The positions to label among `count`: all of them, or every few."""
+    return range(0, count, -(-count // most))

@@ -32,7 +32,7 @@ def principal_components(values: Array) -> Components:
     # NumPy's decomposition holds one more copy of the values, which may be a large field.
     vectors, sizes, right = linalg.svd(values, full_matrices=False, check_finite=False)
     rank = int((sizes > 1e-9 * sizes[0]).sum())
-    signs = np.where((right[:rank] ** 3).sum(axis=1) < 0, -1.0, 1.0)[:, None]
+    signs = skew_signs(right[:rank])[:, None]
     return Components(signs * sizes[:rank, None] * right[:rank], signs * vectors.T[:rank])
 
 
@@ -53,3 +53,8 @@ def representative_task(problem: Problem, most: int = 4) -> Task:
 def with_plain_kernel(problem: Problem) -> Problem:
     """For trial fits made before the kernel is settled."""
     return replace(problem, kernel=plain_kernel(problem.inputs))
+
+
+def skew_signs(rows: Array) -> Array:
+    """The sign that skews each row to the right, which settles what a decomposition leaves open."""
+    return np.where((rows**3).sum(axis=1) < 0, -1.0, 1.0)

@@ -11,6 +11,7 @@ from emulith._caching import cached_property
 from emulith._errors import InputError
 from emulith._gp.block import Block
 from emulith._gp.noise import Noise
+from emulith._wording import counted
 from emulith.kernels._parameters import is_number
 from emulith.structures._components import Components, principal_components
 from emulith.structures._gaps import fill_gaps, sharpen_gaps
@@ -168,8 +169,7 @@ class ComponentModel(Model):
 
     @property
     def title(self) -> str:
-        count = len(self.loadings)
-        return f"pca, {count} component{'s' * (count > 1)} modelled as {self.scores.title}"
+        return f"pca, {counted(len(self.loadings), 'component')} modelled as {self.scores.title}"
 
     @cached_property
     def dof(self) -> Array:

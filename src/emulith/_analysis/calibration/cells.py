@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, renumbered
 from emulith._caching import cached_property
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._errors import InputError
@@ -55,10 +55,8 @@ class Observables:
 
 def distinct(*columns: Array) -> tuple[Indices, Indices]:
     """Where each distinct row first occurs, in order, and which of them each row is."""
-    table = np.column_stack([np.zeros(len(columns[0])), *columns]) + 0.0
-    _, first, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return first[order], np.argsort(order)[which.ravel()]
+    which = renumbered(np.column_stack([np.zeros(len(columns[0])), *columns]) + 0.0)
+    return np.unique(which, return_index=True)[1], which
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,3 +142,10 @@ class Experiment:
         else:
             parts.append(pd.DataFrame({"output": np.array(self.emulator.outputs)[cells.outputs]}))
         return pd.concat(parts, axis=1)
+
+
+def unknown_inputs(experiment: Experiment) -> Inputs:
+    """The inputs that are not columns of the measurements."""
+    every = fit_of(experiment.emulator).inputs.columns
+    columns = tuple(every[i] for i in experiment.calibrated)
+    return Inputs(columns, tuple(range(len(columns))))

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri, softmax
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, evenly_spread, mean_ranks
 
 GOOD_R_HAT = 1.01
 
@@ -54,7 +53,7 @@ class History:
         """To about so many draws in all."""
         chains, steps, walkers, columns = self.states.shape
         count = min(steps, max(8, int(np.ceil(draws / (chains * walkers)))))
-        kept = np.linspace(0, steps - 1, count).round().astype(int)
+        kept = evenly_spread(np.arange(steps), count)
         states = self.states[:, kept].transpose(0, 2, 1, 3).reshape(chains, -1, columns)
         return Chains(states, np.tile(kept + self.done - steps + 1, (chains, walkers)))
 
@@ -68,11 +67,6 @@ def resample(log_weights: Array, rng: np.random.Generator) -> Indices:
 def efficiency(log_weights: Array) -> float:
     """The share of a sample that is left, in effect, after weighting it."""
     return float(1 / np.sum(softmax(log_weights) ** 2) / len(log_weights))
-
-
-def spaced(states: Array, count: int) -> Array:
-    """At most `count` of them, evenly spread."""
-    return states[np.linspace(0, len(states) - 1, min(count, len(states))).astype(int)]
 
 
 def r_hat(draws: Array) -> float:
@@ -94,7 +88,7 @@ def _split(draws: Array) -> Array:
 
 
 def _scores(draws: Array) -> Array:
-    ranks = pd.Series(draws.ravel()).rank().to_numpy().reshape(draws.shape)
+    ranks = mean_ranks(draws.ravel()).reshape(draws.shape)
     return ndtri((ranks - 0.375) / (draws.size + 0.25))
 
 

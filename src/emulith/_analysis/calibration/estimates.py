@@ -6,11 +6,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from emulith._analysis.calibration.diagnostics import spaced
 from emulith._analysis.calibration.inference import Sample
 from emulith._analysis.calibration.sampler import heights_of
 from emulith._analysis.calibration.space import FARTHEST
-from emulith._arrays import Array
+from emulith._arrays import Array, evenly_spread
 
 _FEW_COMBINATIONS = 24
 
@@ -32,7 +31,7 @@ def find_mode(sample: Sample) -> Array:
                 density += x**2 / 2
         return density
 
-    tried = spaced(sample.states, 256)
+    tried = evenly_spread(sample.states, 256)
     best, columns = tried[[height(tried).argmax()]], space.continuous
     if not len(columns):
         return best
@@ -56,8 +55,8 @@ def find_mode(sample: Sample) -> Array:
 
 def medians_fit_together(sample: Sample) -> bool:
     """Whether the parameters' medians, with the commonest levels, are about as likely as a draw."""
-    problem, states = sample.likelihood.problem, spaced(sample.states, 256)
-    draws, count = spaced(states, 16), len(problem.leading)
+    problem, states = sample.likelihood.problem, evenly_spread(sample.states, 256)
+    draws, count = evenly_spread(states, 16), len(problem.leading)
     medians = draws.copy()
     medians[:, :count] = np.median(states[:, :count], axis=0)
     for i in problem.space.levels:
@@ -86,7 +85,7 @@ def level_probabilities(sample: Sample) -> dict[int, Array]:
             for i, count in zip(columns, counts, strict=True)
         }
     combinations = np.array(list(product(*map(range, counts))))
-    given = spaced(states, 1 if alone else 1000)
+    given = evenly_spread(states, 1 if alone else 1000)
     every = np.repeat(given, len(combinations), axis=0)
     every[:, columns] = np.tile(combinations, (len(given), 1))
     density = heights_of(likelihood, every)

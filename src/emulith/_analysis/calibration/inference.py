@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.calibration.diagnostics import GOOD_R_HAT, Chains, efficiency, spaced
+from emulith._analysis.calibration.diagnostics import GOOD_R_HAT, Chains, efficiency
 from emulith._analysis.calibration.interpolation import InterpolatedLikelihood
 from emulith._analysis.calibration.likelihood import CalibrationLikelihood
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.proposals import best_mixture
 from emulith._analysis.calibration.sampler import WALKERS, Sampler, Walk
-from emulith._arrays import Array
+from emulith._arrays import Array, evenly_spread
 from emulith._parallel import parallel_map
 
 MOST_EXACT, COSTLY = 64, 5e6
@@ -134,7 +134,7 @@ def _refined(
 def _log_error(cheap: CalibrationLikelihood, states: Array, n_jobs: int) -> float:
     """Its standard deviation, measured at as many of the draws as can be afforded."""
     count = int(np.clip(_CHECK_OPERATIONS / cheap.operations, _LEAST_CHECKED, _MOST_CHECKED))
-    return float(_log_errors(cheap, spaced(states, count), n_jobs).std(ddof=1))
+    return float(_log_errors(cheap, evenly_spread(states, count), n_jobs).std(ddof=1))
 
 
 def _log_errors(cheap: CalibrationLikelihood, states: Array, n_jobs: int) -> Array:

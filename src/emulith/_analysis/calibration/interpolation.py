@@ -12,10 +12,9 @@ from itertools import product
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from emulith._analysis.calibration.diagnostics import spaced
 from emulith._analysis.calibration.likelihood import CalibrationLikelihood, cholesky, solve_lower
 from emulith._analysis.calibration.problem import CalibrationProblem
-from emulith._arrays import Array
+from emulith._arrays import Array, evenly_spread
 from emulith._caching import cached_property
 from emulith._parallel import parallel_map
 
@@ -96,15 +95,15 @@ class InterpolatedLikelihood(CalibrationLikelihood):
         cls, problem: CalibrationProblem, states: Array, count: int, n_jobs: int
     ) -> "InterpolatedLikelihood":
         """With `count` anchors among some states."""
-        exact, states = CalibrationLikelihood(problem), spaced(states, 3 * _MOST_DIRECTIONS)
+        exact, states = CalibrationLikelihood(problem), evenly_spread(states, 3 * _MOST_DIRECTIONS)
         scales, residuals = exact.residuals(states)
-        typical = spaced(np.arange(len(states)), 4)
+        typical = evenly_spread(np.arange(len(states)), 4)
         total = sum(exact.covariances(states[[i]], scales[[i]])[0] for i in typical)
         reference = cholesky(np.asarray(total) / len(typical))
         basis, sizes, _ = np.linalg.svd(solve_lower(reference, residuals.T), full_matrices=False)
         needed = np.sum(np.cumsum(sizes[::-1] ** 2) > _LEFT_OUT * len(states))
         basis = basis[:, : np.clip(needed, 1, _MOST_DIRECTIONS)]
-        anchors, _ = _anchors(exact, reference, basis, spaced(states, count), n_jobs)
+        anchors, _ = _anchors(exact, reference, basis, evenly_spread(states, count), n_jobs)
         return cls(problem, reference, basis, anchors, count)
 
     def refined(self, states: Array, n_jobs: int) -> tuple["InterpolatedLikelihood", Array]:

@@ -10,10 +10,9 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
-from emulith._analysis.calibration.diagnostics import spaced
 from emulith._analysis.calibration.likelihood import CalibrationLikelihood, cholesky, solve_lower
 from emulith._analysis.calibration.problem import CalibrationProblem
-from emulith._arrays import Array
+from emulith._arrays import Array, evenly_spread
 from emulith._errors import listing
 from emulith._tables.frames import place
 
@@ -63,7 +62,9 @@ def _prior_predictive(problem: CalibrationProblem, states: Array) -> tuple[Array
     does give the measurement. The discrepancy and noise come from their priors alone.
     """
     rng, misfit, measured = np.random.default_rng(0), problem.misfit, problem.measurements
-    states = np.vstack([problem.space.draw(_PRIOR_STATES, rng), spaced(states, _POSTERIOR_STATES)])
+    states = np.vstack(
+        [problem.space.draw(_PRIOR_STATES, rng), evenly_spread(states, _POSTERIOR_STATES)]
+    )
     mean, variance = problem.simulator.moments(problem.unknowns.theta(states))
     scales = problem.scales(states, mean)[:, None]
     residuals, count = measured.values - scales * mean, _SIZES_PER_STATE * len(states)

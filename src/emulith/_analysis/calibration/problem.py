@@ -1,5 +1,6 @@
 """A calibration as posed: `measurement = scale * simulator(x, theta) + discrepancy(x) + noise`."""
 
+from collections.abc import Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emulith._analysis.calibration import priors as reading
-from emulith._analysis.calibration.cells import Experiment
+from emulith._analysis.calibration.cells import Experiment, unknown_inputs
 from emulith._analysis.calibration.measurements import Measurements
 from emulith._analysis.calibration.misfit import Misfit, Sizes
 from emulith._analysis.calibration.simulators import FieldSimulator, GeneralSimulator, simulator_for
@@ -34,11 +35,8 @@ class Unknowns:
 
     @classmethod
     def of(cls, experiment: Experiment, priors: reading.Priors) -> "Unknowns":
-        columns = tuple(
-            fit_of(experiment.emulator).inputs.columns[i] for i in experiment.calibrated
-        )
-        parameters = tuple(reading.for_input(c, priors.get(c.name)) for c in columns)
-        return cls(Inputs(columns, tuple(range(len(columns)))), Space(parameters))
+        inputs = unknown_inputs(experiment)
+        return cls(inputs, Space(tuple(reading.for_input(c, priors.get(c.name)) for c in inputs)))
 
     def theta(self, states: Array) -> Array:
         """Encoded, (states, calibrated inputs)."""
@@ -184,8 +182,8 @@ def _require_room(experiment: Experiment, count: int) -> None:
     require_memory(matrices * count**2, f"Calibration to {count:,} measurements", remedy)
 
 
-def require_unknowns(space: Space) -> None:
-    if not len(space):
+def require_unknowns(unknowns: Sized) -> None:
+    if not len(unknowns):
         raise InputError(
             "There is nothing to calibrate: every input is a column of the measurements, held by "
             "a prior, or constant in the runs. Remove the columns of the inputs to be learnt."

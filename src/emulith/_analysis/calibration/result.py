@@ -12,7 +12,6 @@ from emulith._analysis.calibration.estimates import level_probabilities
 from emulith._analysis.calibration.inference import Sample
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.system import SystemPrediction, predict_system
-from emulith._analysis.wording import aligned, one_line, paragraph, strict_json
 from emulith._arrays import Array
 from emulith._blas import one_blas_thread
 from emulith._caching import cached_property
@@ -21,6 +20,7 @@ from emulith._errors import InputError, listing
 from emulith._files import FilePath
 from emulith._notebook import Displayed
 from emulith._tables.frames import Table
+from emulith._wording import aligned, one_line, paragraph, strict_json
 
 _LEVELS_SHOWN = 5
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emulith._analysis.calibration.cells import OFF_GRID, Experiment, Observables, distinct
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, evenly_spread
 from emulith._caching import cached_property
 from emulith._emulator.emulator import Emulator, fit_of
 from emulith._emulator.posterior import Posterior
@@ -81,7 +81,7 @@ class GeneralSimulator(Simulator):
         """The geometric mean of the variances at a few settings, if there are many more."""
         if len(self.settings) < 4 * _PROBES:
             return np.ones(len(theta))
-        probes = np.linspace(0, len(self.settings) - 1, _PROBES).astype(int)
+        probes = evenly_spread(np.arange(len(self.settings)), _PROBES)
         kept = np.isin(self.rows, probes)
         rows, outputs = np.searchsorted(probes, self.rows[kept]), self.outputs[kept]
         few = replace(self, settings=self.settings[probes], rows=rows, outputs=outputs)

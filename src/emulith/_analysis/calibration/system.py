@@ -8,11 +8,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from emulith._analysis.calibration.cells import Observables, distinct
-from emulith._analysis.calibration.diagnostics import spaced
 from emulith._analysis.calibration.likelihood import cholesky, solve_lower
 from emulith._analysis.calibration.problem import CalibrationProblem
 from emulith._analysis.calibration.simulators import simulator_for
-from emulith._arrays import Array, Indices, chunks
+from emulith._arrays import Array, Indices, chunks, evenly_spread
 from emulith._emulator.prediction import require_probability
 from emulith._limits import require_memory
 from emulith._notebook import Displayed
@@ -69,7 +68,7 @@ def predict_system(
     require_memory(
         6 * _STATES * _DEVIATES * len(cells), "That prediction", "Ask for fewer points at a time."
     )
-    states, piece = spaced(states, _STATES), max(len(problem.measurements), _LEAST_PIECE)
+    states, piece = evenly_spread(states, _STATES), max(len(problem.measurements), _LEAST_PIECE)
     moments = [_moments(problem, states, cells[part]) for part in chunks(len(cells), 1, piece)]
     means, variances = np.concatenate(moments, axis=-1).reshape(2, 3, len(states), rows, -1)
     system, *parts = (_mixture(*pair) for pair in zip(means, variances, strict=True))
@@ -120,7 +119,7 @@ def _leaders(problem: CalibrationProblem, states: Array) -> Indices:
         return own
     spread = problem.simulator.spread(problem.unknowns.theta(states))
     sizes = np.column_stack([problem.nuisance(states), problem.scales(states) * np.sqrt(spread)])
-    few, logs = spaced(own, _SHARED), np.log(sizes + 1e-300)
+    few, logs = evenly_spread(own, _SHARED), np.log(sizes + 1e-300)
     return few[cdist(logs, logs[few]).argmin(axis=1)]
 
 

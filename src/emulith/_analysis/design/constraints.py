@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg, special
 
 from emulith._analysis.design.joint import Draws
-from emulith._analysis.wording import one_line
-from emulith._arrays import Array, spread_sample
+from emulith._arrays import Array, mean_ranks, spread_sample
 from emulith._tables.schema import Inputs
+from emulith._wording import one_line
 
 _SLACK = 0.03
 """In standard deviations of the inputs, how far runs may be off a constraint, as by rounding."""
@@ -99,10 +99,8 @@ def related_inputs(inputs: Inputs, runs: Array, settled: list[int]) -> list[int]
     The ranks of each numeric input are regressed on the others' ranks, and if the runs are enough,
     on their squares and on the levels.
     """
-    from scipy.stats import rankdata
-
     numeric, count = [i for i in _numeric(inputs, runs) if i not in settled], runs.shape[1]
-    ranks = {i: rankdata(runs[i])[:, None] / count - 0.5 for i in numeric}
+    ranks = {i: mean_ranks(runs[i])[:, None] / count - 0.5 for i in numeric}
     terms = {i: np.hstack([r, r**2]) for i, r in ranks.items()}
     terms |= {i: runs[i][:, None] == np.unique(runs[i])[1:] for i in inputs.categorical}
     if 3 * sum(term.shape[1] for term in terms.values()) > count:

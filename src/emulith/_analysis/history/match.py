@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from emulith._analysis.calibration.cells import Experiment
+from emulith._analysis.calibration.cells import Experiment, unknown_inputs
 from emulith._analysis.calibration.measurements import read_measurements
 from emulith._analysis.calibration.priors import Priors, by_name, for_input
+from emulith._analysis.calibration.problem import require_unknowns
 from emulith._analysis.crashes import failure_notes
 from emulith._analysis.design.constraints import distinct_runs, linear_constraints
 from emulith._analysis.design.dependence import following_runs
 from emulith._analysis.design.distributions import InputLaw, Marginal
 from emulith._analysis.history.details import MatchDetails
 from emulith._analysis.history.result import HistoryMatch, details_of
-from emulith._analysis.history.waves import Wave, over_waves, unknown_inputs
+from emulith._analysis.history.waves import Wave, over_waves
 from emulith._analysis.splitting import Population, SubsetSampler, standard_error
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator, fit_of
@@ -103,11 +104,7 @@ def _prior(experiment: Experiment, priors: Priors | None) -> InputLaw:
                     f"Every run has {constraint.text(fit.inputs)}, which the priors cannot keep "
                     "to, since some of these inputs are controlled. Fit without one of the others."
                 )
-    if not law.varying:
-        raise InputError(
-            "There is nothing to calibrate: every input is a column of the measurements, held by "
-            "a prior, or constant in the runs. Remove the columns of the inputs to be learnt."
-        )
+    require_unknowns(law.varying)
     return law
 
 

@@ -9,15 +9,15 @@ import pandas as pd
 from emulith._analysis.history import archive
 from emulith._analysis.history.details import MatchDetails
 from emulith._analysis.history.waves import over_waves
-from emulith._analysis.wording import aligned, one_line, paragraph
 from emulith._arrays import Array
 from emulith._caching import cached_property
 from emulith._errors import InputError, listing
 from emulith._files import FilePath
 from emulith._notebook import Displayed
 from emulith._tables.encoding import numeric_columns, select_columns
-from emulith._tables.frames import Table
+from emulith._tables.frames import Table, column_ranges
 from emulith._tables.schema import Inputs
+from emulith._wording import aligned, one_line, paragraph
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,13 +81,7 @@ class HistoryMatch(Displayed):
         """The range `(low, high)` or the levels of each input that remain, in the form that
         `design` and `priors` take. Empty if nothing remains."""
         left = self.not_ruled_out
-        return {
-            str(name): list(column.cat.remove_unused_categories().cat.categories)
-            if isinstance(column.dtype, pd.CategoricalDtype)
-            else (float(column.min()), float(column.max()))
-            for name, column in left.items()
-            if len(left)
-        }
+        return column_ranges(left) if len(left) else {}
 
     def implausibility_at(self, X: Table) -> Array:
         """At any values of the calibrated inputs, (points,). Above `cutoff` is ruled out."""

@@ -5,21 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from emulith._analysis.calibration.cells import Experiment, Observables
+from emulith._analysis.calibration.cells import Experiment, Observables, unknown_inputs
 from emulith._analysis.calibration.simulators import Simulator, simulator_for
 from emulith._analysis.design.distributions import encoded
 from emulith._arrays import Array, chunks
 from emulith._caching import cached_property
-from emulith._emulator.emulator import fit_of
 from emulith._tables.names import Lookup
 from emulith._tables.schema import Inputs
-
-
-def unknown_inputs(experiment: Experiment) -> Inputs:
-    """The inputs that are not columns of the measurements."""
-    every = fit_of(experiment.emulator).inputs.columns
-    columns = tuple(every[i] for i in experiment.calibrated)
-    return Inputs(columns, tuple(range(len(columns))))
 
 
 def translated(settings: Array, source: Inputs, target: Inputs) -> Array:

@@ -14,7 +14,6 @@ from emulith._analysis.optimisation.goal import Goal, Limit, Limits, Names
 from emulith._analysis.optimisation.result import (
     Optimum,
     chance_within,
-    near_ranges,
     prediction_table,
 )
 from emulith._analysis.optimisation.search import Visited, climb, far_apart, first_places, stepped
@@ -25,6 +24,7 @@ from emulith._emulator.prediction import require_probability
 from emulith._emulator.recipe import require_count
 from emulith._errors import InputError, warn
 from emulith._progress import shows_progress
+from emulith._tables.frames import column_ranges
 from emulith.kernels._parameters import is_number
 
 _FIRST_PLACES, _STARTS, _TRIES, _ROUNDS, _POLISHED = 4096, 12, 24, 25, 3
@@ -134,7 +134,7 @@ def optimise(
         tuple(fit.outputs.names[i] for i in goal.objectives),
         space.frame(settings),
         prediction_table(fit, goal, encoded(fit.inputs, settings), level),
-        near_ranges(space.frame(space.settings(every))),
+        column_ranges(space.frame(space.settings(every))),
         feasible,
         tolerance if feasible and len(searches) == 1 else None,
         probability,

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from emulith._analysis.optimisation.goal import Goal, Limit
-from emulith._analysis.wording import aligned, counted, one_line, paragraph, percent, strict_json
 from emulith._arrays import Array, evenly_spread
 from emulith._emulator.emulator import Fit
 from emulith._emulator.marginals import Marginals
 from emulith._emulator.prediction import FAILURE_COLUMN, Prediction
 from emulith._errors import listing
 from emulith._notebook import Displayed
+from emulith._wording import aligned, counted, one_line, paragraph, percent, strict_json
 
 LIMITS_COLUMN = "limits_probability"
 _MOST_PRINTED = 12
@@ -107,16 +107,6 @@ def _extent(values: tuple[float, float] | list[str]) -> str:
     if isinstance(values, list):
         return listing(values) or "inactive"
     return " to ".join(dict.fromkeys(cell(value) for value in values))
-
-
-def near_ranges(points: pd.DataFrame) -> dict[str, Any]:
-    ranges: dict[str, Any] = {}
-    for name, cells in points.items():
-        if isinstance(cells.dtype, pd.CategoricalDtype):
-            ranges[str(name)] = list(cells.cat.remove_unused_categories().cat.categories)
-        else:
-            ranges[str(name)] = float(cells.min()), float(cells.max())
-    return ranges
 
 
 def chance_within(marginals: Marginals, limits: Iterable[Limit]) -> Array:

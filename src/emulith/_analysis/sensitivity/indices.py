@@ -15,7 +15,6 @@ from emulith._analysis.sensitivity.effects import MainEffects
 from emulith._analysis.sensitivity.pick_freeze import PickFreeze, Variances
 from emulith._analysis.sensitivity.propagation import as_json
 from emulith._analysis.sensitivity.shapley import Permutations
-from emulith._analysis.wording import one_line, paragraph
 from emulith._arrays import Array
 from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.prediction import require_probability
@@ -26,6 +25,7 @@ from emulith._progress import shows_progress
 from emulith._tables.datasets import to_dataset
 from emulith._tables.grids import Grids
 from emulith._tables.outputs import Outputs
+from emulith._wording import one_line, paragraph
 
 Interval = tuple[pd.DataFrame, pd.DataFrame]
 _COLUMNS = [

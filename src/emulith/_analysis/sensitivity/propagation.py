@@ -12,7 +12,6 @@ from emulith._analysis.design.dependence import input_law
 from emulith._analysis.design.distributions import Distributions, input_lines
 from emulith._analysis.design.first import sobol
 from emulith._analysis.sensitivity.chances import FEW_HITS, Chance, Exceedance
-from emulith._analysis.wording import aligned, one_line, paragraph, strict_json
 from emulith._arrays import Array, chunks
 from emulith._emulator.emulator import Emulator, Fit, fit_of
 from emulith._emulator.marginals import Marginals
@@ -23,6 +22,7 @@ from emulith._limits import require_memory
 from emulith._notebook import Displayed
 from emulith._progress import shows_progress
 from emulith._tables.outputs import Outputs
+from emulith._wording import aligned, one_line, paragraph, strict_json
 from emulith.kernels._parameters import is_number
 
 Threshold = float | Mapping[str, float] | None

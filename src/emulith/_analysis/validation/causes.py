@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, mean_ranks
 from emulith._gp.holdout import distinct_points, varying_inputs
 from emulith._gp.replicates import Replicates
 from emulith._tables.schema import Inputs
@@ -114,7 +114,7 @@ def skewed(errors: Errors, known: Sample) -> bool:
     skew = _octile_skewness(known.values)
     if skew < _SKEW or abs(_octile_skewness(np.log(known.values))) > skew / 2:
         return False
-    (p_value,) = _rank_test(np.abs(errors.residuals), _ranks(errors.predicted)[None])
+    (p_value,) = _rank_test(np.abs(errors.residuals), mean_ranks(errors.predicted)[None])
     return bool(p_value < _FALSE_ALARMS)
 
 
@@ -124,14 +124,9 @@ def _octile_skewness(values: Array) -> float:
     return float((high + low - 2 * middle) / (high - low)) if high > low else 0.0
 
 
-def _ranks(values: Array) -> Array:
-    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (np.cumsum(counts) - (counts - 1) / 2)[which]
-
-
 def _rank_test(values: Array, scores: Array) -> Array:
     """One-sided p-values of the values' ranks rising with each row of scores, (rows, runs)."""
-    ranks, scores = _ranks(values), scores - scores.mean(axis=1, keepdims=True)
+    ranks, scores = mean_ranks(values), scores - scores.mean(axis=1, keepdims=True)
     spread = np.sqrt(np.sum(scores**2, axis=1) * ranks.var(ddof=1))
     return special.ndtr(-(scores @ ranks) / np.maximum(spread, 1e-300))
 

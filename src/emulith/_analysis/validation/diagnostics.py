@@ -13,6 +13,7 @@ from emulith._analysis.validation.scoring import (
     HeldOutValues,
     ratio,
 )
+from emulith._analysis.validation.spread import coverage_if_narrower
 from emulith._arrays import Array
 from emulith._emulator.emulator import Fit
 
@@ -119,11 +120,7 @@ def narrow_overall(folds: HeldOutFolds, scores: pd.DataFrame) -> bool:
     if len(held) < 5:
         return False
     margin = special.stdtrit(len(held) - 1, 1 - _FALSE_ALARMS) * held.std(ddof=1) / len(held) ** 0.5
-    return bool(held.mean() < min(level - margin, _coverage_if_narrower(level, _NARROW)))
-
-
-def _coverage_if_narrower(level: float, factor: float) -> float:
-    return float(2 * special.ndtr(special.ndtri((1 + level) / 2) / factor) - 1)
+    return bool(held.mean() < min(level - margin, coverage_if_narrower(level, _NARROW)))
 
 
 def _intervals(values: HeldOutValues, level: float, alpha: float) -> dict[str, Array]:
@@ -131,10 +128,10 @@ def _intervals(values: HeldOutValues, level: float, alpha: float) -> dict[str, A
     runs, hits = tested.sum(axis=0), values.covered.sum(axis=0)
     reach, trials = special.ndtri((1 + level) / 2), np.maximum(runs, 1)
     narrow = (special.bdtr(hits, trials, level) < alpha) & (runs > 0)
-    narrow &= hits < runs * _coverage_if_narrower(level, _NARROW)
+    narrow &= hits < runs * coverage_if_narrower(level, _NARROW)
     # Calling intervals far too narrow takes evidence that they are worse than a little narrow.
-    far = (hits < runs * _coverage_if_narrower(level, _FAR_TOO_NARROW)) & narrow
-    far &= special.bdtr(hits, trials, _coverage_if_narrower(level, _NARROW)) < 0.01
+    far = (hits < runs * coverage_if_narrower(level, _FAR_TOO_NARROW)) & narrow
+    far &= special.bdtr(hits, trials, coverage_if_narrower(level, _NARROW)) < 0.01
     rank = np.ceil(level * trials).astype(int) - 1
     sizes = np.sort(np.where(tested, np.abs(values.errors), np.nan), axis=0)
     stretch = sizes[rank, np.arange(len(runs))] / reach

@@ -24,7 +24,6 @@ from emulith._analysis.validation.simulators import (
     rare_level_caveat,
     selected,
 )
-from emulith._analysis.wording import counted
 from emulith._arrays import Array, Indices
 from emulith._blas import one_blas_thread
 from emulith._emulator.emulator import Emulator, Fit, fit_of
@@ -53,6 +52,7 @@ from emulith._tables.frames import (
 )
 from emulith._tables.names import Lookup
 from emulith._tables.patterns import matching
+from emulith._wording import counted
 
 _WARM_FOLDS = (
     "With so many runs, each fold kept the emulator's choice of members, and estimated their "

@@ -15,7 +15,13 @@ from emulith._analysis.validation.scoring import (
     column_spreads,
     score_table,
 )
-from emulith._analysis.wording import (
+from emulith._caching import cached_property
+from emulith._emulator.emulator import Emulator, fit_of
+from emulith._errors import InputError, listing
+from emulith._files import FilePath
+from emulith._notebook import Displayed
+from emulith._tables.datasets import to_dataset
+from emulith._wording import (
     aligned,
     counted,
     figure,
@@ -24,12 +30,6 @@ from emulith._analysis.wording import (
     percent,
     strict_json,
 )
-from emulith._caching import cached_property
-from emulith._emulator.emulator import Emulator, fit_of
-from emulith._errors import InputError, listing
-from emulith._files import FilePath
-from emulith._notebook import Displayed
-from emulith._tables.datasets import to_dataset
 
 _MOST_ROWS, _MOST_VERDICTS = 15, 6
 

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from emulith._analysis.wording import counted
 from emulith._arrays import Array
 from emulith._emulator.emulator import Fit
 from emulith._emulator.failures import area_under_curve
 from emulith._errors import InputError
 from emulith._gp.holdout import Fold, HoldOut, distinct_points
 from emulith._tables.schema import Inputs
+from emulith._wording import counted
 from emulith.structures._auto.few_runs import rare_levels
 
 Where = Mapping[str, object] | None

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from emulith._analysis.validation.scoring import HeldOutValues
-from emulith._analysis.wording import percent
 from emulith._arrays import Array, Indices
 from emulith._emulator.emulator import Fit
 from emulith._gp.holdout import distinct_points, varying_inputs
 from emulith._gp.replicates import Replicates
 from emulith._tables.schema import Inputs
+from emulith._wording import percent
 from emulith.structures._stochastic.constants import LEAST_REPLICATES
 from emulith.structures._stochastic.detection import p_value, size_scores
 
@@ -85,7 +85,7 @@ def check_spread(
         cells = runs, column
         place = _worst_place(fit.inputs, points[:, runs], values.covered[cells])
         varies = _varies(fit.inputs, points[:, runs], values, cells, groups) * len(outputs)
-        narrow = place[0] < 2 * special.ndtr(special.ndtri((1 + level) / 2) / _NARROW) - 1
+        narrow = place[0] < coverage_if_narrower(level, _NARROW)
         errors = _errors_of_means(values, cells, groups) if replicated else (np.nan, np.nan, 0)
         uneven, ratio = (
             bool(narrow and varies < _FALSE_ALARMS),
@@ -198,3 +198,8 @@ def _errors_of_means(
         float(rmse / np.sqrt(np.cov(actual, aweights=replicates.counts, ddof=0))),
         len(actual),
     )
+
+
+def coverage_if_narrower(level: float, factor: float) -> float:
+    """What an interval covers if it is so many times too narrow for Gaussian errors."""
+    return float(2 * special.ndtr(special.ndtri((1 + level) / 2) / factor) - 1)

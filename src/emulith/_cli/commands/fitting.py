@@ -129,9 +129,9 @@ def update(
     \b
       emulith update model.emu more.csv -o model.emu
     """
-    from emulith._analysis.wording import counted
     from emulith._cli.files import Files
     from emulith._cli.screen import say_fit
+    from emulith._wording import counted
 
     files = Files(reading)
     earlier = files.model(model)

@@ -13,8 +13,7 @@ from emulith._gp.noise import LOG_OF_NONE
 from emulith._gp.optimiser import Evaluation, minimise
 from emulith._gp.task import Task, Theta
 from emulith._gp.trend import Trend
-from emulith._solvers import lapack
-from emulith._solvers.dense import Solver, diagonal_of, factorise, rounding_floor
+from emulith._solvers.dense import Solver, factorise, rounding_floor
 from emulith.kernels._parameters import Parameters
 
 MOST_ESTIMATION_ROWS, _LEAST_ESTIMATION_RUNS = 1000, 8
@@ -165,7 +164,8 @@ class GradientLikelihood:
         solver = solver_of(pairs.joint(rows), nugget, self._basis)
         residuals = solver.regress(self._task.observed[None])[1]
         value, variance = negative_log_likelihood(task, theta, solver, residuals)
-        weights = self._weights(solver, solver.unwhiten(residuals) / np.sqrt(variance))
+        pulls = solver.unwhiten(residuals) / np.sqrt(variance)
+        weights = solver.into_gradient_weights(pulls, task.restricted)
         by_metric, by_levels, by_discrepancy = pairs.pullback(weights, rows)
         moved = metric * by_metric
         by_own = -2 * moved.diagonal() if self._shape is None else moved.sum()
@@ -176,15 +176,6 @@ class GradientLikelihood:
         by_theta = Theta(by_levels, Theta.of(theta).nugget * diagonal[:count].sum(), by_variance)
         by_noise = diagonal[count:] @ nugget[count:]
         return Evaluation(value, np.r_[by_own, by_theta.vector, by_discrepancy, by_noise])
-
-    def _weights(self, solver: Solver, pulls: Array) -> Array:
-        """`(P - a a') / 2`, folded into its upper triangle. It replaces the factor."""
-        if self._task.task.restricted:
-            pulls = np.concatenate([pulls, solver.basis_correction()])
-        lapack.invert(solver.factor)
-        lapack.subtract_outer(solver.factor, 1.0, pulls)
-        diagonal_of(solver.factor)[:] /= 2
-        return solver.factor
 
 
 def estimate_kernel(whole: GradientTask, power: float = 0.0) -> Estimate:

@@ -11,6 +11,7 @@ from emulith._tables.reading.cells import is_number
 from emulith._tables.reading.content import require_size
 from emulith._tables.reading.grid import SEPARATOR, SPACES, Grid
 from emulith._tables.reading.layout import Layout, name_lines
+from emulith._wording import counted
 
 _BLOCK_CELLS = 100_000
 
@@ -111,7 +112,7 @@ def _refit(grid: Grid, row: int, width: int, needed: int) -> str:
     else:
         advice = f"Put quotes around any cell that contains {grid.delimiter!r}"
     raise InputError(
-        f"{grid.place(row)} has {len(cells)} cell{'s' * (len(cells) != 1)} where the table has "
+        f"{grid.place(row)} has {counted(len(cells), 'cell')} where the table has "
         f"{width}: {grid.line(row)[:60]!r}. {advice}, or set delimiter= if it is not "
         f"{grid.delimiter!r}."
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulith._arrays import Array
+from emulith._arrays import Array, evenly_spread
 from emulith._caching import cached_property, without_caches
 from emulith._gp.noise import Noise
 from emulith._gp.optimiser import Evaluation, Objective
@@ -103,7 +103,7 @@ class FieldTask:
         tiles = self.grid.tiles(self.runs)
         energy = np.einsum("ij,ij->i", self.values, self.values)
         tiles.sort(key=lambda tile: -energy[tile[1]].sum())
-        chosen = np.unique(np.linspace(0, len(tiles) - 1, _MOST_TILES).round().astype(int))
+        chosen = evenly_spread(np.arange(len(tiles)), _MOST_TILES)
         parts = [
             FieldLikelihood(replace(self, grid=tiles[i][0], values=self.values[tiles[i][1]]))
             for i in chosen

@@ -11,8 +11,7 @@ from emulith._arrays import Array, Indices
 from emulith._caching import cached_property
 from emulith._gp.optimiser import Evaluation
 from emulith._gp.task import Task
-from emulith._solvers import lapack
-from emulith._solvers.dense import Solver, diagonal_of, factorise, rounding_floor
+from emulith._solvers.dense import Solver, factorise, rounding_floor
 from emulith.kernels._covariance import Gram
 from emulith.kernels._parameters import Parameters
 from emulith.structures._joint.terms import Family, MovingTerm, Term
@@ -116,12 +115,8 @@ class CokrigingLikelihood:
         return matrices
 
     def _set_weights(self, solver: Solver, solved: Array) -> None:
-        """`W = (P - a a') / 2`, folded into its upper triangle, in place of the matrix."""
-        if self._cells.tasks[0].restricted:
-            solved = np.concatenate([solved, solver.basis_correction()])
-        lapack.invert(self._work)
-        lapack.subtract_outer(self._work, 1.0, solved)
-        diagonal_of(self._work)[:] /= 2
+        """Put the gradient's weights in place of the matrix."""
+        solver.into_gradient_weights(solved, self._cells.tasks[0].restricted)
         self._square[:] = 0.0
         self._square[self._observed] = self._work
 

@@ -17,7 +17,7 @@ from emulith._gp.task import Task, Theta
 from emulith._solvers import pairs
 from emulith._tables.schema import Inputs
 from emulith.kernels._base import Formula
-from emulith.structures._components import Components, principal_components
+from emulith.structures._components import Components, principal_components, skew_signs
 from emulith.structures._latent import LatentModel
 
 _COLLINEAR = 1e-5
@@ -39,7 +39,7 @@ def directions_of(task: Task) -> Directions:
     scores, directions = principal_components(task.values)
     frame = np.linalg.qr(task.basis.T)[0]
     turn, sizes, _ = np.linalg.svd(scores - scores @ frame @ frame.T, full_matrices=False)
-    turn *= np.where(((turn.T @ scores) ** 3).sum(axis=1) < 0, -1.0, 1.0)
+    turn *= skew_signs(turn.T @ scores)
     rank = max(1, int((sizes > _COLLINEAR * sizes[0]).sum()))
     return Directions(Components(turn.T @ scores, turn.T @ directions), rank)
 

@@ -8,6 +8,7 @@ from emulith._arrays import Array
 from emulith._gp.block import Block
 from emulith._gp.solvers import condition
 from emulith._gp.task import Task
+from emulith.structures._components import skew_signs
 from emulith.structures._independent import independent_model
 from emulith.structures._joint.cokriging import (
     Margins,
@@ -107,7 +108,7 @@ def _error(block: Block, task: Task, directions: Array) -> float:
 def _decorrelated(task: Task, block: Block, directions: Array) -> tuple[Block, Array]:
     """The block and its loadings, turned so that the residuals' matrix S is diagonal."""
     turn = np.linalg.svd(block.whitened_residuals(task.values), full_matrices=False)[0].T
-    turn *= np.where(((turn @ task.values) ** 3).sum(axis=1) < 0, -1.0, 1.0)[:, None]
+    turn *= skew_signs(turn @ task.values)[:, None]
     turned = condition(replace(task, values=turn @ task.values), block.theta, block.label)
     return turned.allowing_for(block.freedom, task), turn @ directions
 
