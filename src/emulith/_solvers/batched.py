@@ -142,23 +142,28 @@ def _cholesky(factor: Array, floor: float, least_last: float) -> bool:
 
 
 @compiled
+def _factorise_one(packed: Array, extra: Array, floor: float, factor: Array) -> None:
+    jitter, size = 0.0, len(extra)
+    while True:
+        for i in range(size):
+            first = np.uint64(i * (i + 1) // 2)
+            for j in range(i + 1):
+                factor[i, j] = packed[first + np.uint64(j)]
+            factor[i, i] += extra[i] + jitter
+        if _cholesky(factor, floor / 2, max(extra[size - 1], EPSILON)):
+            return
+        jitter = max(10 * jitter, floor)
+        if jitter > 0.1:
+            raise np.linalg.LinAlgError("the covariance matrix is not positive semidefinite")
+
+
+@compiled
 def factorise(packed: Array, extra: Array, floor: float) -> Array:
     """The factors of `matrix + diag(extra)`. A set that rounding makes singular gets jitter."""
     count, size = extra.shape
     factors = np.empty((count, size, size))
     for s in range(count):
-        jitter = 0.0
-        while True:
-            for i in range(size):
-                first = np.uint64(i * (i + 1) // 2)
-                for j in range(i + 1):
-                    factors[s, i, j] = packed[s, first + np.uint64(j)]
-                factors[s, i, i] += extra[s, i] + jitter
-            if _cholesky(factors[s], floor / 2, max(extra[s, size - 1], EPSILON)):
-                break
-            jitter = max(10 * jitter, floor)
-            if jitter > 0.1:
-                raise np.linalg.LinAlgError("the covariance matrix is not positive semidefinite")
+        _factorise_one(packed[s], extra[s], floor, factors[s])
     return factors
 
 
@@ -191,6 +196,18 @@ def innovations(factors: Array) -> Array:
     rows = np.zeros(factors.shape[:2])
     rows[:, -1] = 1.0
     solve_transposed(factors, rows)
+    return rows
+
+
+@compiled
+def innovations_alone(packed: Array, extra: Array, floor: float) -> Array:
+    """`innovations(factorise(...))`, with one factor at a time, which then stays in cache."""
+    count, size = extra.shape
+    rows, factor = np.zeros((count, size)), np.empty((1, size, size))
+    for s in range(count):
+        _factorise_one(packed[s], extra[s], floor, factor[0])
+        rows[s, size - 1] = 1.0
+        solve_transposed(factor, rows[s : s + 1])
     return rows
 
 

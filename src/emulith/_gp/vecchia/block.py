@@ -14,11 +14,12 @@ from emulith._gp.holdout import points_between
 from emulith._gp.likelihood import data_term
 from emulith._gp.noise import LOG_OF_NONE, Noise
 from emulith._gp.task import Task, Theta
-from emulith._gp.vecchia.factor import factors_of, pieces_of
+from emulith._gp.vecchia.factor import pieces_of
 from emulith._gp.vecchia.likelihood import determinant_term
 from emulith._gp.vecchia.shares import Whitened, resident, shares_of
 from emulith._parallel import Resident, thread_map
 from emulith._solvers import batched
+from emulith._solvers.dense import rounding_floor
 from emulith._solvers.neighbours import nearest, nearest_others, tree_of
 from emulith.kernels._local import Local
 
@@ -110,19 +111,22 @@ class VecchiaBlock(Block):
         places = self._local(points).coordinates(points.shape[1])
         return nearest(self._tree, np.clip(places, -1e100, 1e100), self.prediction_neighbours)
 
-    def _factors(self, points: Array, near: Indices) -> Array:
-        """The Cholesky factor for each point: of its neighbours, then the point without noise."""
-        sets = np.c_[np.arange(near.size).reshape(near.shape), near.size + np.arange(len(near))]
-        local = self._local(np.concatenate([self.points[:, near.ravel()], points], axis=1))
-        nugget = np.r_[self.nugget[near.ravel()] + self.jitter, np.zeros(len(near))]
-        return factors_of(local.matrices(sets).values, nugget, sets)
+    def _systems(self, points: Array, near: Indices) -> Iterator[tuple[Array, Array, float]]:
+        """The arguments of `factorise` for a few points at a time. Each set holds a point's
+        neighbours, and then the point itself without noise."""
+        runs, places = np.unique(near, return_inverse=True)
+        sets = np.c_[places.reshape(near.shape), len(runs) + np.arange(len(near))]
+        local = self._local(np.concatenate([self.points[:, runs], points], axis=1))
+        nugget = np.r_[self.nugget[runs] + self.jitter, np.zeros(len(near))]
+        floor = rounding_floor(near.shape[1])
+        for piece in pieces_of(*sets.shape):
+            yield local.matrices(sets[piece]).values, nugget[sets[piece]], floor
 
     def _krige(self, points: Array, near: Indices) -> tuple[Array, Array, Array]:
         """The weights on the neighbours, the variance that they leave, and rows (points, terms)
         whose inner products are what the uncertain trend adds."""
-        innovations = np.empty((len(near), near.shape[1] + 1))
-        for piece in pieces_of(*innovations.shape):
-            innovations[piece] = batched.innovations(self._factors(points[:, piece], near[piece]))
+        systems = self._systems(points, near)
+        innovations = np.concatenate([batched.innovations_alone(*system) for system in systems])
         weights = -innovations[:, :-1] / innovations[:, -1:]
         unexplained = self.trend.basis(points).T - batched.combine(near, weights, self._basis)
         return weights, innovations[:, -1] ** -2, unexplained @ self.trend_root.T
@@ -186,7 +190,8 @@ class VecchiaBlock(Block):
         return self._by_pieces(part, points.shape[1], len(self.variance))
 
     def _slope_weights(self, points: Array, near: Indices, column: int) -> Array:
-        factors, rows = self._factors(points, near), np.zeros((len(near), near.shape[1] + 1))
+        factors = np.concatenate([batched.factorise(*s) for s in self._systems(points, near)])
+        rows = np.zeros(factors.shape[:2])
         for i, runs in enumerate(near):
             point, others = points[:, i : i + 1], self.points[:, runs]
             rows[i, :-1] = self.covariance.slope(self.kernel_theta, point, others, column)[0]

@@ -11,9 +11,7 @@ from emulith._parallel import parallel_map
 from emulith.kernels import Stationary
 from emulith.structures._auto import constants
 from emulith.structures._auto.members import KERNELS, OUTPUTS, PLAIN, Member, other_kernel
-from emulith.structures._auto.refinement import (
-    restyled,
-)
+from emulith.structures._auto.refinement import restyled
 from emulith.structures._latent import LatentModel
 from emulith.structures._problem import Problem
 from emulith.structures._shared import LABEL, shared_fit
@@ -98,7 +96,7 @@ def member_problem(problem: Problem, name: str) -> Problem:
     search = replace(
         problem.search,
         tolerance=max(least, problem.runs / 700),
-        costly_steps=constants.COSTLY_STEPS,
+        costly_steps=min(problem.search.costly_steps, constants.COSTLY_STEPS),
     )
     return replace(problem, warm=warm, search=search)
 

@@ -36,6 +36,9 @@ FULL_SIZE_KERNELS = 8
 """With more outputs that each have a kernel, the first stage shrinks so as to cost the same."""
 LEAST_OTHER_RUNS = 300
 """So many runs at least are left for the second stage, which is estimated from them."""
+AMPLE_RUNS, FIRST_STAGE_STEPS = 2, 2
+"""With so many times its runs, the second stage makes up for a short search in the first. That
+search then takes so many steps on all its runs, after those on a third of them."""
 PILOT_TERMS, MOST_TERMS, MOST_PILOT_RUNS = 1500, 16_000, 100_000
 """Of the second stage's likelihood: in two pilot searches among the first runs, and in the last."""
 CHECKED_RUNS = 6000
@@ -82,6 +85,8 @@ def fit_in_two_stages(structure: Structure, problem: Problem, count: int) -> Two
     """The runs are in random order, so the last `count` are a fair sample."""
     some = problem.take(slice(-count, None))
     first = replace(some, neighbours=0, warm=problem.warm, same_members=problem.same_members)
+    if problem.runs >= AMPLE_RUNS * count:
+        first = replace(first, search=replace(first.search, costly_steps=FIRST_STAGE_STEPS))
     exact = fit_with_noise(structure, first)
     residuals = problem.values - in_jobs(exact.mean, problem.points, len(problem.values)).T
     others = problem.runs - count
