@@ -94,8 +94,8 @@ def fit_in_two_stages(structure: Structure, problem: Problem, count: int) -> Two
     evidence = Evidence(rest.take(slice(min(others, CHECKED_RUNS))))
     doubt = _Doubt.of(exact, evidence.problem)
     candidate, clear = _checked(_fit_residuals(rest, others), evidence, doubt)
-    correction = average({PLAIN: candidate}, evidence, None, {})
-    correction = _with_noise_of(exact, _widened_beyond_box(correction, exact, evidence.problem))
+    calibrated = average({PLAIN: candidate}, evidence, None, {})
+    correction = _with_noise_of(exact, _widened_beyond_box(calibrated, exact, evidence.problem))
     tested = (clear or others >= LEAST_CHECKED_RUNS) and not doubt.has_gaps
     narrowed = tested and _like_new_points(residual_model(correction), evidence)
     return TwoStageModel(exact, correction, count, narrowed)
