@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from emulith._arrays import Array, Indices
+from emulith._gp.detail import noise_has_pattern
 from emulith._gp.likelihood import precision_of, probe_columns
 from emulith._gp.optimiser import MOST_NEWTON_STEPS, Evaluation, Optimum, minimise
 from emulith._gp.solvers import likelihood_of
@@ -20,7 +21,7 @@ COSTLY_RUNS = 2000
 _CLEAR_OPTIMA_RUNS = 100
 """From so many runs, optima lie far enough apart to tell early which one a search will reach."""
 _SHORTER_LENGTHS = (1.5, 3.0)
-"""What further starts take from the log lengths, when the first ones end at mostly noise."""
+"""What further starts take from the log lengths, when the first ones end at implausible noise."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Search:
 
     seed: int = 0
     restarts: int | None = None
-    """Starts beyond the first. None chooses by the kind of inputs."""
+    """Starts beyond the first. None chooses by the runs and the kind of inputs."""
     n_jobs: int = 1
     tolerance: float | None = None
     """The gain in log likelihood that is not worth a step. None chooses by the cost of one."""
@@ -134,22 +135,24 @@ def _search(joined: _Joined, search: Search) -> Optimum:
     if joined.runs <= 1.5 * enough:
         return _plausible(joined, search, _best(joined, search, _starts(joined, search)))
     subset = max(enough, joined.runs // 3)
-    restarts = 1 if search.restarts is None and not levels else search.restarts
-    rough = replace(search, tolerance=subset / 400, restarts=restarts)
+    rough = replace(search, tolerance=subset / 400)
     screened = _search(joined.head(subset), rough).theta
     best = _best(joined, search, _starts_after_screening(joined, screened))
     return _plausible(joined, search, best)
 
 
 def _plausible(joined: _Joined, search: Search, best: Optimum) -> Optimum:
-    """The optimum, or a better one at short lengths if it takes most of the values for noise.
+    """The optimum, or a better one at short lengths if it takes too much for noise.
 
     From long lengths a quickly varying output looks like noise, and the gradient leads further
     that way. Asking for no restarts turns this off.
     """
     parameters, theta = joined.layout()[0], Theta.of(best.theta[: len(joined.first)])
     lengths = np.array([name.endswith("log_length") for name in parameters.names]) & parameters.free
-    if search.restarts == 0 or theta.nugget < 1 or not lengths.any():
+    if search.restarts == 0 or not lengths.any():
+        return best
+    checked = joined.runs <= COSTLY_RUNS  # Otherwise a part of the runs has been.
+    if theta.nugget < 1 and not (checked and noise_has_pattern(joined.tasks[0], theta.vector)):
         return best
     starts = [parameters.start - shift * lengths for shift in _SHORTER_LENGTHS]
     retried = _best(joined, search, starts)
@@ -194,7 +197,8 @@ def _best(joined: _Joined, search: Search, starts: Sequence[Array]) -> Optimum:
 
 def _starts(joined: _Joined, search: Search) -> list[Array]:
     parameters, rng = joined.layout()[0], np.random.default_rng(search.seed)
-    usual = 4 if joined.tasks[0].inputs.categorical else 2
+    numeric = 2 if joined.runs < _SCREENING_RUNS else 1
+    usual = 4 if joined.tasks[0].inputs.categorical else numeric
     restarts = usual if search.restarts is None else search.restarts
     return [parameters.start, *(parameters.random_start(rng) for _ in range(restarts))]
 

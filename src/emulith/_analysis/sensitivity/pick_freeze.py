@@ -173,7 +173,7 @@ class PickFreeze:
     def _small(self, design: Design) -> tuple[Array, Array]:
         """What each of some draws adds to the median's variances. Then the mean variance of their
         errors and the median's second and fourth central moments, (3, outputs)."""
-        central = np.concatenate([values for _, values in self._medians(design)], axis=1)
+        central = np.concatenate([values for _, values in self._medians(design)], 1, dtype=float)
         drawn, errors = [], []
         for values in self._draws(design, central):
             drawn.append(self._averages(values, design))
