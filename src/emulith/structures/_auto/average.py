@@ -51,7 +51,7 @@ def average(
     """The candidates must include the plain one."""
     problem, plan = evidence.problem, evidence.plan
     caution = _caution(evidence)
-    names = _worth_keeping(candidates, evidence.independent)
+    names = _worth_keeping(candidates, evidence)
     names += [plain] * (caution > 0 and plain not in names)
     members = [candidates[name] for name in names]
     weights = stacking_weights(members, evidence.independent)
@@ -103,15 +103,15 @@ def _with_at_least(weights: Array, member: int, least: float) -> Array:
     return weights
 
 
-def _worth_keeping(candidates: Mapping[str, Candidate], independent: Array) -> list[str]:
+def _worth_keeping(candidates: Mapping[str, Candidate], evidence: Evidence) -> list[str]:
     """The members with some weight, after the best one whose outputs are uncorrelated."""
     weights = dict(
-        zip(candidates, stacking_weights([*candidates.values()], independent), strict=True)
+        zip(candidates, stacking_weights([*candidates.values()], evidence.independent), strict=True)
     )
     apart = [name for name, candidate in candidates.items() if candidate.model.uncorrelated]
     guide = max(apart, key=lambda name: weights[name].mean().round(6))
     useful = [n for n, w in weights.items() if w.mean() >= constants.LEAST_WEIGHT or w.max() >= 0.5]
-    names = without_idle({name: candidates[name] for name in (guide, *useful)}, independent)
+    names = without_idle({name: candidates[name] for name in (guide, *useful)}, evidence)
     apart = [name for name in names if name in apart] or [guide]
     return list(dict.fromkeys([max(apart, key=lambda name: weights[name].mean().round(6)), *names]))
 

@@ -27,6 +27,8 @@ RIDGE_DIRECTIONS, RIDGE_POINTS = 3, 200
 # Effort
 
 FOLDS = 5
+RESTARTS = 2
+"""Of the plain member of numeric inputs, at any size, since every other member starts from it."""
 STEPS, FRONT_STEPS, ENRICHING_STEPS = 12, 25, 5
 """Newton steps from a related fit, which make nearly all of the gain."""
 COSTLY_STEPS = 3
@@ -35,9 +37,10 @@ TOLERANCE = 0.15
 """In log likelihood. Averaging forgives a member that stops a little short of its optimum."""
 LEAST_WEIGHT, PROMOTING_WEIGHT, MOST_FINALISTS = 0.03, 0.1, 3
 """A member with less weight is dropped. Few others are fitted again, to all runs or to folds."""
-LEAST_PRUNING_RUNS, IDLE_GAIN, MOST_IDLE_GAIN = 160, 0.01, 0.05
-"""From so many independent errors, a member is also dropped if that raises the held-out error by
-less than the first share on average, and by less than the second for every output."""
+LEAST_PRUNING_RUNS, PRUNING_RUNS_AN_INPUT = 160, 20
+IDLE_GAIN, MOST_IDLE_GAIN = 0.01, 0.05
+"""From so many independent errors and runs, a member is also dropped if that raises the held-out
+error by less than the first share on average, and by less than the second for every output."""
 NEGLIGIBLE_FREEDOM = 0.05
 """Parameters for each run, below which a formula allows for them well enough."""
 PRODUCT_HANDICAP = 0.15

@@ -61,7 +61,10 @@ class Fits:
 
     def __post_init__(self) -> None:
         if PLAIN not in self.models:
-            self.models[PLAIN] = shared_fit(member_problem(self.problem, PLAIN))
+            plain = member_problem(self.problem, PLAIN)
+            if plain.search.restarts is None and not plain.inputs.categorical:
+                plain = replace(plain, search=replace(plain.search, restarts=constants.RESTARTS))
+            self.models[PLAIN] = shared_fit(plain)
 
     def fit(self, names: Iterable[str]) -> dict[str, LatentModel]:
         """The models of these members, less those that fail or add nothing."""

@@ -162,7 +162,7 @@ def _raced(
     fits.problem = replace(fits.problem, warm=labelled(heat.fit(heat.members)))
     shares = _shares(candidates, evidence)
     leaders = [n for n in shares if n != PLAIN and shares[n] >= constants.PROMOTING_WEIGHT]
-    needed = without_idle({n: candidates[n] for n in (PLAIN, *leaders)}, evidence.independent)
+    needed = without_idle({n: candidates[n] for n in (PLAIN, *leaders)}, evidence)
     most = 1 if fits.problem.runs > COSTLY_RUNS else constants.MOST_FINALISTS
     promoted = [name for name in leaders if name in needed][:most]
     for name, candidate in candidates.items():

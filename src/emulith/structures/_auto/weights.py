@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from emulith._arrays import Array, Indices, chunks
 from emulith.structures._auto import constants
-from emulith.structures._auto.evidence import Candidate
+from emulith.structures._auto.evidence import Candidate, Evidence
 
 _MOST_OWN_WEIGHTS = 5000
 
@@ -34,13 +34,15 @@ def stacking_weights(candidates: Sequence[Candidate], independent: Array) -> Arr
     return np.array([simplex_minimum(*pair) for pair in zip(blends, evenness, strict=True)]).T
 
 
-def without_idle(candidates: Mapping[str, Candidate], independent: Array) -> list[str]:
+def without_idle(candidates: Mapping[str, Candidate], evidence: Evidence) -> list[str]:
     """The members that are left when those that add nearly nothing go, the costliest first.
 
-    Each costs time in every prediction. With few errors, nothing can be shown to be idle.
+    Each costs time in every prediction. With few errors nothing can be shown to be idle, and with
+    few runs for each input the errors flatter a lone member.
     """
-    names = list(candidates)
-    if independent.min() < constants.LEAST_PRUNING_RUNS:
+    names, independent = list(candidates), evidence.independent
+    sparse = evidence.problem.runs < constants.PRUNING_RUNS_AN_INPUT * len(evidence.problem.inputs)
+    if sparse or independent.min() < constants.LEAST_PRUNING_RUNS:
         return names
     products = _error_products([c.errors for c in candidates.values()])
 
