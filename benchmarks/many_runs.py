@@ -9,7 +9,7 @@ from peer_trials import FUNCTIONS, Series, arguments, report, run
 
 
 def main():
-    options = arguments(__doc__, sizes=[3000, 10_000, 100_000]).parse_args()
+    options = arguments(__doc__, sizes=[3000, 10_000, 30_000, 100_000]).parse_args()
     sizes = tuple(sorted(options.sizes))
     models = {"emulith-vecchia": sizes, "emulith": sizes[:1], "dgpsi": sizes}
 
