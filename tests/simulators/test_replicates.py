@@ -136,6 +136,17 @@ def test_many_outputs_share_one_shape():
     assert np.median(np.abs(np.log(noise / np.outer(sd_of(POINTS), sizes)))) < 0.2
 
 
+@pytest.mark.parametrize("varies", [True, False])
+def test_a_sample_of_very_many_outputs_decides_whether_to_test_them_all(varies, monkeypatch):
+    monkeypatch.setattr("emulith.structures._stochastic.constants.SCREENED_OUTPUTS", 30)
+    rng = np.random.default_rng(0)
+    X = rng.random((80, 2))
+    sd = sd_of(X) if varies else np.full(80, 0.2)
+    Y = mean_of(X)[:, None] + sd[:, None] * rng.standard_normal((80, 60))
+    noise = em.fit(X, Y, structure="shared", n_jobs=1).predict(POINTS).noise_sd
+    assert np.ptp(noise, axis=0).astype(bool).tolist() == [varies] * 60
+
+
 @pytest.mark.parametrize("law", ["standard_normal", "standard_cauchy", "standard_exponential"])
 def test_the_test_keeps_its_level_whatever_the_distribution(law):
     rng = np.random.default_rng(0)

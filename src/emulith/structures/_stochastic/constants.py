@@ -14,6 +14,8 @@ LEAST_RATIO = 1.5
 """Unless varying noise was asked for, its sd must differ by this factor among the runs."""
 MOST_OWN_SHAPES = 24
 """More outputs than this share one shape of noise, each with a size of its own."""
+SCREENED_OUTPUTS = 2000
+"""Of more outputs with one kernel, so many are tested first."""
 MOST_ERRORS = 20_000
 """The runs or settings from which the noise is estimated."""
 TYPICAL_POINTS = 100

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulith._arrays import Array, Indices
+from emulith._arrays import Array, Indices, spread_sample
 from emulith._gp.holdout import points_between
 from emulith._gp.noise import Noise
 from emulith._limits import room_for
@@ -15,7 +15,7 @@ from emulith.structures._independent import independent_model
 from emulith.structures._latent import LatentModel
 from emulith.structures._model import Model, Structure
 from emulith.structures._problem import Problem
-from emulith.structures._shared import shared_fit
+from emulith.structures._shared import shared_fit, shared_model
 from emulith.structures._stochastic import constants
 from emulith.structures._stochastic.detection import p_value, size_scores
 from emulith.structures._stochastic.model import StochasticModel
@@ -33,6 +33,8 @@ def fit_with_noise(structure: Structure, problem: Problem) -> Model:
         )
     model = structure._fit(problem)
     if not _may_vary(structure, problem) or (leader := _noisy_leader(model)) is None:
+        return model
+    if _sample_shows_none(problem, leader):
         return model
     errors = _Errors.of(problem, leader)
     if (noise := _noise_that_varies(problem, errors)) is None:
@@ -173,6 +175,17 @@ def _noisy_leader(model: Model) -> LatentModel | None:
     if (leader := model.leader()) is None:
         return None
     return leader if leader.noise_variance.max() > constants.LEAST_NOISE**2 else None
+
+
+def _sample_shows_none(problem: Problem, leader: LatentModel) -> bool:
+    """Whether some of very many outputs under one kernel show no sign of varying noise. Testing
+    them all would take more time and memory than the fit."""
+    block, *others = leader.members
+    if len(problem.values) <= constants.SCREENED_OUTPUTS or others or leader.loadings is not None:
+        return False
+    values = problem.values[spread_sample(problem.values, constants.SCREENED_OUTPUTS)]
+    sample = replace(problem.of_latents(values, "output"), kernel=block.kernel)
+    return _noise_that_varies(sample, _Errors.of(sample, shared_model(sample, block.theta))) is None
 
 
 def _pilot(problem: Problem) -> LatentModel:
