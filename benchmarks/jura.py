@@ -18,7 +18,7 @@ import pandas as pd
 import emulith as em
 from emulith import kernels as k
 
-STRUCTURES = ("independent", "separable", "lmc", "convolution")
+STRUCTURES = ("auto", "independent", "separable", "lmc", "convolution")
 OPTIONS = {
     "defaults": {},
     "Matern12": {"kernel": k.Matern12()},
