@@ -94,7 +94,7 @@ def against_runs(name: str) -> Figure:
         column[-1].set_xlabel("Runs")
     lines = {line.get_label(): line for line in panels[0, 0].lines}
     handles = [lines[library] for library in libraries if library in lines]
-    figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
