@@ -7,14 +7,19 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
+import emulith as em
 from emulith._gp.holdout import hold_out
 from emulith._tables.schema import Continuous, Inputs
 
 RNG = np.random.default_rng(0)
 
 
+def uneven_grid(*levels):
+    return np.array([*itertools.product(*(np.linspace(0, 1, count) for count in levels))])
+
+
 def grid(levels, inputs):
-    return np.array(list(itertools.product(np.linspace(0, 1, levels), repeat=inputs)))
+    return uneven_grid(*[levels] * inputs)
 
 
 def plan(X, count=5):
@@ -71,6 +76,24 @@ def test_a_grid_loses_inner_levels_of_every_input():
     for kept, _ in plan(X).folds:
         lost |= {(i, round(v, 2)) for i in range(3) for v in np.setdiff1d(X[:, i], X[kept, i])}
     assert lost == set(itertools.product(range(3), [0.33, 0.67]))
+
+
+def test_every_fold_of_an_uneven_grid_keeps_runs():
+    for inputs in (2, 3):
+        for levels in itertools.combinations_with_replacement([2, 3, 4, 5, 6, 10], inputs):
+            X = uneven_grid(*levels)
+            folds = plan(X).folds
+            assert min(len(fold.kept) for fold in folds) >= 2, levels
+            assert sorted(np.concatenate([fold.held_out for fold in folds])) == [*range(len(X))]
+
+
+def test_a_grid_whose_coarsest_input_has_three_levels_is_fitted_and_validated():
+    X, new = uneven_grid(3, 5), np.random.default_rng(0).random((200, 2))
+    assert all(0.5 not in X[kept, 0] for kept, _ in plan(X).folds)
+    emulator, truth = em.fit(X, np.sin(2 * X.sum(axis=1))), np.sin(2 * new.sum(axis=1))
+    lower, upper = emulator.predict(new).interval()
+    assert np.mean((lower[:, 0] <= truth) & (truth <= upper[:, 0])) > 0.9
+    assert "share a value of 'x0'" in " ".join(str(emulator.validate()).split())
 
 
 @pytest.mark.parametrize("inputs", [1, 2, 5, 20])

@@ -240,6 +240,8 @@ class _Design:
         chosen = [same for distance, same in ranked[:count] if distance >= _AS_HARD * max(apart)]
         each = max(2, -(-count // len(chosen)))
         slabs = [slab for same in chosen for slab in _slabs(by_value[same[0]], len(same), each)]
+        if len(slabs) == 1:  # A lone fold would have to test every run, and so would keep none.
+            slabs *= count
         names = listing(self._inputs.names[i] for i in sorted(i for same in chosen for i in same))
         return {
             "by_value": True,
