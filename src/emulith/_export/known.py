@@ -15,8 +15,8 @@ from emulith._gp.vecchia.block import VecchiaBlock
 from emulith._tables.outputs import Outputs
 from emulith._tables.schema import Categorical, Condition, Continuous, Inputs
 from emulith._tables.transforms import Censored, Logit, Power
-from emulith.structures._auto.average import AverageModel
 from emulith.structures._auto.few_runs import FewRuns
+from emulith.structures._auto.model import AverageModel
 from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
 from emulith.structures._conditional import ConditionalModel
 from emulith.structures._field.model import OuterProductModel

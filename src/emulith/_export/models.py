@@ -23,7 +23,7 @@ from emulith._tables import ranges
 from emulith._tables.schema import Categorical, Column, Condition
 from emulith._tables.transforms import Censored, Logit, Power
 from emulith.structures._auto import constants
-from emulith.structures._auto.average import AverageModel
+from emulith.structures._auto.model import AverageModel
 from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
 from emulith.structures._conditional import ConditionalModel
 from emulith.structures._field.model import OuterProductModel

@@ -52,8 +52,8 @@ from emulith._gp.spread_basis import SpreadBasis
 from emulith._gp.trend import Trend
 from emulith.kernels._continuous import Additive
 from emulith.kernels._ridge import Ridge
-from emulith.structures._auto.average import AverageModel
 from emulith.structures._auto.few_runs import FewRuns
+from emulith.structures._auto.model import AverageModel
 from emulith.structures._auto.widths import NearbyErrors, UntestedSpace
 from emulith.structures._fixed import NothingToModel
 from emulith.structures._latent import LatentModel

@@ -151,8 +151,8 @@ def _plausible(joined: _Joined, search: Search, best: Optimum) -> Optimum:
     lengths = np.array([name.endswith("log_length") for name in parameters.names]) & parameters.free
     if search.restarts == 0 or not lengths.any():
         return best
-    checked = joined.runs <= COSTLY_RUNS  # Otherwise a part of the runs has been.
-    if theta.nugget < 1 and not (checked and noise_has_pattern(joined.tasks[0], theta.vector)):
+    affordable = joined.runs <= COSTLY_RUNS  # A larger table was checked on its screening subset.
+    if theta.nugget < 1 and not (affordable and noise_has_pattern(joined.tasks[0], theta.vector)):
         return best
     starts = [parameters.start - shift * lengths for shift in _SHORTER_LENGTHS]
     retried = _best(joined, search, starts)

@@ -15,9 +15,10 @@ from emulith._gp.trend import Trend
 from emulith._gp.vecchia.block import VecchiaBlock
 from emulith._limits import room_for
 from emulith._progress import track
-from emulith.structures._auto.average import AverageModel, average
+from emulith.structures._auto.average import average
 from emulith.structures._auto.evidence import Candidate, Evidence
 from emulith.structures._auto.members import PLAIN
+from emulith.structures._auto.model import AverageModel
 from emulith.structures._auto.structure import Auto
 from emulith.structures._auto.widths import UntestedSpace
 from emulith.structures._independent import Independent
